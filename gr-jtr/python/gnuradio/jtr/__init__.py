@@ -1,0 +1,1 @@
+"""gr-jtr's blocks under GNU Radio's namespace: `from gnuradio import jtr`."""

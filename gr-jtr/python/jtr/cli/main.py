@@ -1,0 +1,77 @@
+"""The `jtr` command: finds the subcommand, and turns errors and warnings into one line each."""
+
+import importlib
+import os
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from jtr import __version__
+from jtr.errors import JtrError, JtrWarning
+
+# Listed here so that `jtr --help` imports none of them. Each is `command` in the module of its name.
+COMMANDS = {
+    "demo": "Run four simulated radios and show estimates beside the truth.",
+    "simulate": "Run a scenario and write its exchange log and truth.",
+    "detect": "Find and time bursts in a SigMF recording.",
+    "assemble": "Pair nodes' stamp logs into an exchange log.",
+    "solve": "Fit clocks and ranges to a whole log (MGLS or MPLS).",
+    "track": "Follow ranges and clocks through a log.",
+    "calibrate": "Find each node's delay from known distances.",
+    "report": "Write a log's results as one HTML page.",
+    "study": "Run Monte Carlo sweeps beside the Cramér-Rao bound.",
+    "node": "Run one or more ADALM-Plutos as ranging nodes.",
+    "fuse": "Collect stamps from nodes over ZeroMQ and estimate live.",
+    "doctor": "Check the installation, and a radio.",
+    "grc": "Open GNU Radio Companion with the blocks, or compile a flowgraph.",
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return importlib.import_module(f"jtr.cli.{cmd_name}").command if cmd_name in COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", JtrWarning)
+            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {printable(str(message))}", err=True)
+            try:
+                return super().invoke(ctx)
+            except JtrError as error:
+                raise click.ClickException(printable(str(error))) from None
+            except BrokenPipeError:
+                raise  # click ends quietly when a pager or `head` has seen enough
+            except OSError as error:
+                raise click.ClickException(printable(_describe(error))) from None
+
+
+def _describe(error: OSError) -> str:
+    return f"{error.filename}: {error.strerror}" if error.filename else str(error)
+
+
+def printable(text: str) -> str:
+    """Return text with control characters spelled out, so that a node's name cannot drive the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="jtr")
+def cli() -> None:
+    """Joint time and ranging for software-defined radios. Start with `jtr demo`."""
+
+
+def main() -> None:
+    # Our matrices are small: BLAS threads only spin, and take cores from the radio.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    cli(prog_name="jtr")

@@ -1,0 +1,1 @@
+"""Clocks, ranges and positions from exchange logs."""

@@ -1,0 +1,1 @@
+"""Exact time, stamps, exchange logs and their files."""

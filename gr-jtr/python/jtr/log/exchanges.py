@@ -1,0 +1,141 @@
+"""The exchange log in memory: one row for each packet and receiver."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jtr.errors import InputError
+from jtr.log.time import Time, Times
+
+SPEED_OF_LIGHT_MPS = 299_792_458.0
+
+# What stands in an optional column where a row has no value.
+OPTIONAL_COLUMNS: dict[str, Any] = {
+    "seq": -1,
+    "sigma_s": math.nan,
+    "tx_segment": 0,
+    "rx_segment": 0,
+    "snr_db": math.nan,
+    "cfo_hz": math.nan,
+    "phase_rad": math.nan,
+    "clipped": False,
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Exchange:
+    """One row: a packet's departure on the sender's clock and its arrival on the receiver's."""
+
+    tx_node: str
+    rx_node: str
+    tx_time: Time
+    rx_time: Time
+    seq: int = -1
+    sigma_s: float = math.nan
+    tx_segment: int = 0
+    rx_segment: int = 0
+    snr_db: float = math.nan
+    cfo_hz: float = math.nan
+    phase_rad: float = math.nan
+    clipped: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class ExchangeLog:
+    """Rows as columns. `tx` and `rx` index `nodes`; an optional column that no row has is None."""
+
+    nodes: tuple[str, ...]
+    tx: np.ndarray
+    rx: np.ndarray
+    tx_time: Times
+    rx_time: Times
+    seq: np.ndarray | None = None
+    sigma_s: np.ndarray | None = None
+    tx_segment: np.ndarray | None = None
+    rx_segment: np.ndarray | None = None
+    snr_db: np.ndarray | None = None
+    cfo_hz: np.ndarray | None = None
+    phase_rad: np.ndarray | None = None
+    clipped: np.ndarray | None = None
+
+    @classmethod
+    def from_arrays(
+        cls,
+        tx_node: Iterable[Any],
+        rx_node: Iterable[Any],
+        tx_time: Times | Iterable[Any],
+        rx_time: Times | Iterable[Any],
+        **optional: ArrayLike,
+    ) -> ExchangeLog:
+        """Build a log from names and times (floats, decimal strings or `Times`), and optional columns by name."""
+        senders, receivers = [str(name) for name in tx_node], [str(name) for name in rx_node]
+        departures, arrivals = Times.of(tx_time), Times.of(rx_time)
+        if unknown := sorted(set(optional) - set(OPTIONAL_COLUMNS)):
+            raise InputError(f"a log has no column {unknown[0]!r}; its optional ones are {', '.join(OPTIONAL_COLUMNS)}")
+        columns = {name: np.asarray(values, dtype=type(OPTIONAL_COLUMNS[name])) for name, values in optional.items()}
+        shapes = {(len(receivers),), departures.whole.shape, arrivals.whole.shape, *(c.shape for c in columns.values())}
+        if shapes != {(len(senders),)}:
+            raise InputError("the columns differ in length; give each one value for each row")
+        if np.isnan(departures.fraction).any() or np.isnan(arrivals.fraction).any():
+            raise InputError("a time is NaN or infinite; leave that row out")
+        index: dict[str, int] = {}
+        ends = [index.setdefault(name, len(index)) for pair in zip(senders, receivers, strict=True) for name in pair]
+        tx, rx = np.array(ends[::2], dtype=np.int32), np.array(ends[1::2], dtype=np.int32)
+        if (tx == rx).any():
+            raise InputError(f"{senders[int(np.argmax(tx == rx))]!r} is both ends of a row; leave that row out")
+        return cls(tuple(index), tx, rx, departures, arrivals, **columns)
+
+    @classmethod
+    def from_rows(cls, rows: Sequence[Exchange]) -> ExchangeLog:
+        names = ("tx_node", "rx_node", "tx_time", "rx_time", *OPTIONAL_COLUMNS)
+        return cls.from_arrays(**{name: [getattr(row, name) for row in rows] for name in names})
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[ExchangeLog]) -> ExchangeLog:
+        """Join logs end to end, matching their nodes by name."""
+        if not parts:
+            return cls.from_rows([])
+        nodes, tx, rx = join_nodes([(part.nodes, part.tx, part.rx) for part in parts])
+        columns = {
+            name: np.concatenate([part.column(name) for part in parts])
+            for name in OPTIONAL_COLUMNS
+            if any(getattr(part, name) is not None for part in parts)
+        }
+        departures = Times.concatenate([part.tx_time for part in parts])
+        return cls(nodes, tx, rx, departures, Times.concatenate([part.rx_time for part in parts]), **columns)
+
+    def __len__(self) -> int:
+        return len(self.tx)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> ExchangeLog:
+        """Return the chosen rows. `nodes` stays as it is, so some may have no row left."""
+        names = ("tx", "rx", "tx_time", "rx_time", *OPTIONAL_COLUMNS)
+        return replace(self, **{name: getattr(self, name)[rows] for name in names if getattr(self, name) is not None})
+
+    def column(self, name: str) -> np.ndarray:
+        """Return an optional column, filled with its blank value if the log lacks it."""
+        values = getattr(self, name)
+        return np.full(len(self), OPTIONAL_COLUMNS[name]) if values is None else values
+
+    def rows(self) -> list[Exchange]:
+        optional = zip(*(self.column(name).tolist() for name in OPTIONAL_COLUMNS), strict=True)
+        return [
+            Exchange(self.nodes[self.tx[k]], self.nodes[self.rx[k]], self.tx_time.at(k), self.rx_time.at(k), *rest)
+            for k, rest in enumerate(optional)
+        ]
+
+
+def join_nodes(parts: Sequence[tuple[Any, ...]]) -> tuple[Any, ...]:
+    """Join parts of the form (names, index column, ...) into one, with one list of names."""
+    index: dict[str, int] = {}
+    renumbered = []
+    for names, *columns in parts:
+        numbers = np.array([index.setdefault(name, len(index)) for name in names], dtype=np.int32)
+        renumbered.append([numbers[column] for column in columns])
+    return (tuple(index), *(np.concatenate(column) for column in zip(*renumbered, strict=True)))

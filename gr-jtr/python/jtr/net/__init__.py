@@ -1,0 +1,1 @@
+"""What a node does on the air and on the LAN."""

@@ -1,0 +1,1 @@
+"""The burst: its frame, its waveform, detection and fine timing."""

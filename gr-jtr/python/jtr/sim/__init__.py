@@ -1,0 +1,1 @@
+"""Simulated clocks, motion, channels and radios."""

@@ -1,0 +1,69 @@
+#!/usr/bin/env bash
+# Makes .venv, unless it is up to date.
+#   core  any Python 3.10 or later, and nothing from the system
+#   full  the system's Python with GNU Radio and libiio, and the development tools
+set -euo pipefail
+cd "$(dirname "$0")/.."
+wanted=${1:?usage: environment.sh core|full}
+stamp=.venv/made-as
+
+has_gnuradio() { "$1" -c 'from gnuradio import gr' 2>/dev/null; }
+
+gnuradio_python() {
+    for python in ${PYTHON:-} /usr/bin/python3 python3; do
+        if has_gnuradio "$python"; then
+            "$python" -c 'import os, sys; print(os.path.realpath(sys.executable))'
+            return
+        fi
+    done
+    return 1
+}
+
+install_system_packages() {
+    local python missing=()
+    python=$(gnuradio_python) || { python=/usr/bin/python3; missing+=(gnuradio); }
+    # SciPy and matplotlib come from the system too, as the builds that match its NumPy.
+    for pair in ensurepip:python3-venv scipy:python3-scipy matplotlib:python3-matplotlib; do
+        "$python" -c "import ${pair%:*}" 2>/dev/null || missing+=("${pair#*:}")
+    done
+    "$python" -c 'import ctypes.util, sys; sys.exit(not ctypes.util.find_library("iio"))' 2>/dev/null || missing+=(libiio0)
+    [ ${#missing[@]} -eq 0 ] || scripts/apt-install.sh "${missing[@]}"
+}
+
+is_current() {
+    [ -f $stamp ] && [ $stamp -nt pyproject.toml ] && .venv/bin/jtr --version >/dev/null 2>&1
+}
+
+make_core() {
+    local python=${PYTHON:-python3}
+    "$python" -c 'import sys; sys.exit(sys.version_info < (3, 10))' ||
+        { echo "gr-jtr needs Python 3.10 or later; name one with PYTHON=/path/to/python." >&2; exit 1; }
+    echo "Installing gr-jtr into .venv" >&2
+    "$python" -m venv --clear .venv
+    .venv/bin/python -m pip install --quiet --editable .
+    echo core >$stamp
+}
+
+make_full() {
+    install_system_packages
+    local python numpy
+    python=$(gnuradio_python) || { echo "GNU Radio is installed, but no Python here imports it; name one with PYTHON=." >&2; exit 1; }
+    numpy=$("$python" -c 'import numpy; print(numpy.__version__)')
+    local recipe="full $python numpy==$numpy"
+    if [ "$(cat $stamp 2>/dev/null)" = "$recipe" ] && is_current; then return; fi
+    # Always from scratch: a NumPy that came in before GNU Radio did would hide the one it was built for.
+    echo "Installing gr-jtr into .venv, beside GNU Radio and its NumPy $numpy" >&2
+    "$python" -m venv --clear --system-site-packages .venv
+    .venv/bin/python -m pip install --quiet --editable '.[dev]' "numpy==$numpy"
+    .venv/bin/python -c 'from gnuradio import gr; import adi'
+    echo "$recipe" >$stamp
+}
+
+case $wanted in
+full) make_full ;;
+core)
+    if is_current; then exit; fi
+    if grep -qs ^full $stamp && gnuradio_python >/dev/null; then make_full; else make_core; fi
+    ;;
+*) echo "usage: environment.sh core|full" >&2; exit 2 ;;
+esac

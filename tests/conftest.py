@@ -1,0 +1,52 @@
+import ctypes.util
+import functools
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # tests already run one to a core
+
+import pytest
+from click.testing import CliRunner
+from hypothesis import settings
+
+from jtr.cli.main import cli
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@functools.cache
+def _installed(marker):
+    if marker == "gnuradio":
+        return subprocess.run([sys.executable, "-c", "from gnuradio import gr"], capture_output=True).returncode == 0
+    return bool(ctypes.util.find_library("iio") if marker == "libiio" else shutil.which("chromium"))
+
+
+def pytest_runtest_setup(item):
+    for marker in ("gnuradio", "libiio", "chromium"):
+        if item.get_closest_marker(marker) and not _installed(marker):
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{marker} is not installed")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of recordings from real radios, which are not ours to ship."""
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the recordings in ../shared/data are absent")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def jtr():
+    """Run a command in this process; it must succeed, or with `fails=True` fail without a traceback."""
+
+    def run(*arguments, fails=False, stdin=None):
+        result = CliRunner().invoke(cli, [str(a) for a in arguments], input=stdin, catch_exceptions=False)
+        assert (result.exit_code != 0) == fails, result.output
+        return result
+
+    return run
