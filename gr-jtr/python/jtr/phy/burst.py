@@ -1,0 +1,82 @@
+"""The burst: an up chirp, a down chirp and a QPSK frame with pilots, all shaped by one pulse.
+
+Symbol k is centred on sample 1.5 k. The pulse is a root raised cosine that ends within the silent guard
+symbols, so the burst starts and ends at zero and stays within ±0.38 of the sample rate.
+"""
+
+import numpy as np
+from scipy import fft
+
+from jtr.phy.frame import CODED_BITS, Frame, encode, pseudorandom_signs
+
+SAMPLES_PER_SYMBOL = 1.5
+_ROLL_OFF = 0.125
+_GUARD = 16
+_PILOT_SPACING = 11
+
+# Positions in symbols. Sweeps are in cycles a symbol: the up chirp is the slower, so that a search of
+# a quarter of the band still collects much of its energy.
+UP = slice(_GUARD, _GUARD + 324)
+DOWN = slice(UP.stop, UP.stop + 194)
+BODY = slice(DOWN.stop, DOWN.stop + CODED_BITS // 2 * _PILOT_SPACING // (_PILOT_SPACING - 1))
+UP_SWEEP = 0.75
+DOWN_SWEEP = -1.0
+PILOTS = np.arange(BODY.start + _PILOT_SPACING - 1, BODY.stop, _PILOT_SPACING)
+DATA = np.setdiff1d(np.arange(BODY.start, BODY.stop), PILOTS)
+
+BURST_SAMPLES = round((BODY.stop + _GUARD) * SAMPLES_PER_SYMBOL)
+BURST_CENTRE = (BURST_SAMPLES - 1) / 2
+
+# Both ends work on the spectrum of the burst padded to this length, in which a delay is a phase ramp.
+FFT_SAMPLES = 2688
+FFT_SYMBOLS = round(FFT_SAMPLES / SAMPLES_PER_SYMBOL)
+
+
+def _chirp(span: slice, sweep: float) -> np.ndarray:
+    count = span.stop - span.start
+    return np.exp(1j * np.pi * sweep / count * (np.arange(count) - (count - 1) / 2) ** 2)
+
+
+def _qpsk(signs: np.ndarray) -> np.ndarray:
+    return (signs * np.float32(0.5**0.5)).view(np.complex64)
+
+
+def _known_symbols() -> np.ndarray:
+    known = np.zeros(FFT_SYMBOLS, np.complex64)
+    known[UP], known[DOWN] = _chirp(UP, UP_SWEEP), _chirp(DOWN, DOWN_SWEEP)
+    known[PILOTS] = _qpsk(pseudorandom_signs("gr-jtr pilots", 2 * len(PILOTS)))
+    return known
+
+
+def _pulse_spectrum() -> np.ndarray:
+    """Return the pulse's spectrum, scaled so that no choice of symbols takes a sample past 1."""
+    points = 3 * FFT_SYMBOLS  # on a grid of half samples, where every symbol has a point of its own
+    edge = (np.abs(fft.fftfreq(points, 1 / 3)) - (1 - _ROLL_OFF) / 2) / _ROLL_OFF
+    pulse = fft.ifft(np.cos(np.pi / 2 * np.clip(edge, 0, 1))).real
+    symbols_away = np.abs(fft.fftfreq(points, 1 / FFT_SYMBOLS))
+    pulse *= np.cos(np.pi / 2 * np.clip(2 * symbols_away / _GUARD - 1, 0, 1)) ** 2
+    pulse /= np.abs(pulse).reshape(-1, 3).sum(axis=0).max()
+    return fft.fft(pulse[::2]).real.astype(np.float32)
+
+
+KNOWN_SYMBOLS = _known_symbols()
+PULSE_SPECTRUM = _pulse_spectrum()
+BURST_POWER = float(np.mean(PULSE_SPECTRUM**2)) * (BODY.stop - UP.start) / BURST_SAMPLES
+
+
+def spectrum_of(symbols: np.ndarray) -> np.ndarray:
+    """Return the spectrum, on FFT_SAMPLES bins, of FFT_SYMBOLS symbols shaped by the pulse."""
+    periodic = fft.fft(symbols)
+    return np.concatenate((periodic[: FFT_SAMPLES // 2], periodic[-FFT_SAMPLES // 2 :])) * PULSE_SPECTRUM
+
+
+def symbols_of(frame: Frame) -> np.ndarray:
+    """Return every symbol of the burst that carries a frame."""
+    symbols = KNOWN_SYMBOLS.copy()
+    symbols[DATA] = _qpsk(encode(frame))
+    return symbols
+
+
+def modulate(frame: Frame) -> np.ndarray:
+    """Return the BURST_SAMPLES complex64 samples that carry a frame; none exceeds 1 in magnitude."""
+    return fft.ifft(spectrum_of(symbols_of(frame)))[:BURST_SAMPLES]

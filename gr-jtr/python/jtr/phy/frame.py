@@ -1,0 +1,77 @@
+"""What a burst says, and the code that protects it.
+
+Sender, sequence number, payload and CRC-32 make 55 bytes. Each byte becomes one word of a quasi-cyclic
+[40, 8, 16] code, so maximum-likelihood decoding of a whole frame is one matrix product.
+"""
+
+import hashlib
+import struct
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from jtr.errors import InputError
+
+FRAME_VERSION = 1  # seeds the CRC, so a frame of another version is never misread
+PAYLOAD_BYTES = 48
+_BODY = struct.Struct(f">BH{PAYLOAD_BYTES}s")
+_FRAME_BYTES = _BODY.size + 4
+_CIRCULANTS = (0x01, 0xFB, 0x36, 0xB2, 0xC5)
+_WORD_BITS = 8 * len(_CIRCULANTS)
+CODED_BITS = _FRAME_BYTES * _WORD_BITS
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One burst's contents. A short payload is padded with zeros."""
+
+    sender: int
+    seq: int
+    payload: bytes = b""
+
+    def __post_init__(self) -> None:
+        for name, value, limit in (("sender", self.sender, 255), ("seq", self.seq, 65535)):
+            if not (isinstance(value, (int, np.integer)) and 0 <= value <= limit):
+                raise InputError(f"a frame's {name} must be a whole number from 0 to {limit}, not {value!r}")
+        if len(self.payload) > PAYLOAD_BYTES:
+            raise InputError(f"a frame's payload holds at most {PAYLOAD_BYTES} bytes, not {len(self.payload)}")
+        object.__setattr__(self, "payload", bytes(self.payload).ljust(PAYLOAD_BYTES, b"\0"))
+
+
+def pseudorandom_signs(label: str, count: int) -> np.ndarray:
+    """Return the bits of SHAKE-128(label) as +1 for 0 and -1 for 1."""
+    digest = hashlib.shake_128(label.encode()).digest((count + 7) // 8)
+    return 1 - 2 * np.unpackbits(np.frombuffer(digest, np.uint8))[:count].astype(np.float32)
+
+
+def _codewords() -> np.ndarray:
+    bits = (np.arange(256)[:, None] >> np.arange(8)) & 1
+    generator = np.array([np.concatenate([np.roll(bits[row], i) for row in _CIRCULANTS]) for i in range(8)])
+    return (1 - 2 * (bits @ generator % 2)).astype(np.float32)
+
+
+_CODEWORDS = _codewords()
+_SCRAMBLER = pseudorandom_signs("gr-jtr scrambler", CODED_BITS)
+
+
+def encode(frame: Frame) -> np.ndarray:
+    """Return the coded bits as ±1, interleaved so that each word is spread over the whole frame."""
+    body = _BODY.pack(frame.sender, frame.seq, frame.payload)
+    return _CODEWORDS[np.frombuffer(body + _crc(body), np.uint8)].T.ravel() * _SCRAMBLER
+
+
+def decode(soft_bits: np.ndarray) -> Frame | None:
+    """Return the most likely frame for noisy ±1 values of any scale, or None if its CRC fails."""
+    words = (soft_bits * _SCRAMBLER).reshape(_WORD_BITS, _FRAME_BYTES)
+    # The code is systematic, and at a good SNR its first eight bits are right as they stand.
+    plain = np.packbits(words[:8] < 0, axis=0, bitorder="little").tobytes()
+    return _checked(plain) or _checked((words.T @ _CODEWORDS.T).argmax(axis=1).astype(np.uint8).tobytes())
+
+
+def _crc(body: bytes) -> bytes:
+    return zlib.crc32(body, FRAME_VERSION).to_bytes(4, "big")
+
+
+def _checked(data: bytes) -> Frame | None:
+    return Frame(*_BODY.unpack(data[:-4])) if _crc(data[:-4]) == data[-4:] else None
