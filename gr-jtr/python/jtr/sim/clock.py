@@ -1,0 +1,109 @@
+"""A node's true clock: its oscillator, and the count of samples that the node is given."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jtr.log.time import Time, Times
+from jtr.sim.scenario import Drop
+from jtr.sim.wander import Wander
+
+_ENDLESS = 1 << 62
+
+
+class Oscillator:
+    """Reads offset + (1 + skew) t + wander(t) at true time t. It drives the sample clock and the carrier alike.
+
+    A signal that reaches the antenna at t is sampled at that reading, so the offset includes the receive latency.
+    The sample count is the reading times the nominal sample rate.
+    """
+
+    def __init__(self, offset: Time, skew: float, wander: Wander, sample_rate_hz: float) -> None:
+        self.offset, self.skew, self.sample_rate_hz = offset, skew, sample_rate_hz
+        self._wander = wander
+
+    def drift_s(self, time_s: ArrayLike) -> np.ndarray:
+        """Return what the oscillator has gained on true time since time 0."""
+        time_s = np.asarray(time_s, dtype=float)
+        return self.skew * time_s + self._wander.error_s(time_s)
+
+    def reading(self, time_s: ArrayLike, after_s: ArrayLike = 0.0) -> Times:
+        """Return the reading at `time_s + after_s`. The sum is never rounded, so a flight time keeps its digits."""
+        small = self.offset.fraction + np.asarray(after_s) + self.drift_s(np.add(time_s, after_s))
+        return Times(self.offset.whole, time_s) + small
+
+    def true_time(self, reading: Times | Time) -> np.ndarray:
+        elapsed_s = np.asarray(reading - self.offset)  # type: ignore[operator]
+        time_s = elapsed_s / (1 + self.skew)
+        for _ in range(3):
+            time_s = (elapsed_s - self._wander.error_s(np.asarray(time_s))) / (1 + self.skew)
+        return time_s
+
+    def count_at(self, time_s: float) -> int:
+        """Return the first sample taken at or after a true time."""
+        reading = self.reading([time_s]).at(0)
+        rate, per = self.sample_rate_hz.as_integer_ratio()
+        count, rest = divmod(reading.whole * rate, per)
+        return count + math.ceil(rest / per + reading.fraction * self.sample_rate_hz)
+
+    def time_of(self, count: int) -> float:
+        """Return the true time of a sample."""
+        return float(self.true_time(Time.from_samples(count, 0.0, self.sample_rate_hz)))
+
+
+@dataclass(frozen=True)
+class Run:
+    """Samples `first` to `end` of the oscillator's count, which reach the node unbroken, numbered `lost` lower."""
+
+    first: int
+    end: int
+    lost: int = 0
+    segment: int = 0
+    restarts: int = 0
+
+
+class Clock:
+    """What a node's stamps read: its oscillator, less the samples that were dropped uncounted."""
+
+    def __init__(self, oscillator: Oscillator, drops: Sequence[Drop]) -> None:
+        self.oscillator = oscillator
+        self.runs = _runs(oscillator, drops)
+        self._lost_s = np.array([run.lost for run in self.runs]) / oscillator.sample_rate_hz
+        self._resumes_s = np.array([oscillator.time_of(run.first) for run in self.runs[1:]])
+        self._stops_s = np.array([*(oscillator.time_of(run.end) for run in self.runs[:-1]), np.inf])
+
+    def reading(self, time_s: ArrayLike, after_s: ArrayLike = 0.0) -> Times:
+        return self.oscillator.reading(time_s, after_s) + -self._lost_s[self._run_at(np.add(time_s, after_s))]
+
+    def true_time(self, reading: Times) -> np.ndarray:
+        """Return the true time at which the node's clock read this; the count never repeats, so there is one."""
+        resumes = self.reading(self._resumes_s) - self.oscillator.offset
+        run = np.searchsorted(resumes, reading - self.oscillator.offset, side="right")
+        return self.oscillator.true_time(reading + self._lost_s[run])
+
+    def segment(self, time_s: ArrayLike) -> np.ndarray:
+        """Return how many losses of count the node has been told of by then."""
+        return np.array([run.segment for run in self.runs])[self._run_at(time_s)]
+
+    def sampling(self, time_s: ArrayLike) -> np.ndarray:
+        """Return whether the samples taken then reach the node."""
+        return np.asarray(time_s) < self._stops_s[self._run_at(time_s)]
+
+    def _run_at(self, time_s: ArrayLike) -> np.ndarray:
+        return np.searchsorted(self._resumes_s, np.asarray(time_s), side="right")
+
+
+def _runs(oscillator: Oscillator, drops: Sequence[Drop]) -> list[Run]:
+    runs = []
+    first, lost, segment, restarts = -_ENDLESS, 0, 0, 0
+    for drop in sorted(drops, key=lambda drop: drop.at_s):
+        end = max(first, oscillator.count_at(drop.at_s))
+        runs.append(Run(first, end, lost, segment, restarts))
+        first = end + drop.samples
+        lost += 0 if drop.kind == "counted" else drop.samples
+        segment += drop.kind in ("flagged", "restart")
+        restarts += drop.kind == "restart"
+    return [*runs, Run(first, _ENDLESS, lost, segment, restarts)]

@@ -1,0 +1,196 @@
+"""What a scenario file may say. Every default describes a pair of stock ADALM-Plutos."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+
+from jtr.errors import InputError
+from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
+from jtr.log.settings import Settings, check_settings, read_settings
+
+FORMAT = 1
+BUILT_IN = ("demo", "pair", "paper")
+MAX_TIME_S = 1e8
+MAX_NODES = 2000
+
+
+def _span(low: float, high: float) -> Any:
+    """Return the type of a figure given as one number, or as [least, most] for the seed to draw from."""
+
+    def check(span: tuple[float, float]) -> tuple[float, float]:
+        if not low <= span[0] <= span[1] <= high:
+            raise ValueError(f"give a number from {low:g} to {high:g}, or [least, most] within that")
+        return span
+
+    return AfterValidator(check)
+
+
+def _three_axes(values: Any) -> Any:
+    if not isinstance(values, (list, tuple)) or not 1 <= len(values) <= 3:
+        raise ValueError("give [x, y] or [x, y, z]")
+    return (*values, 0.0, 0.0)[:3]
+
+
+Span = Annotated[tuple[float, float], BeforeValidator(lambda v: v if isinstance(v, (list, tuple)) else (v, v))]
+Axis = Annotated[float, Field(ge=-1e10, le=1e10)]
+Vector = Annotated[tuple[Axis, Axis, Axis], BeforeValidator(_three_axes)]
+Instant = Annotated[float, Field(ge=-MAX_TIME_S, le=MAX_TIME_S)]
+Decibels = Annotated[float, Field(ge=-200, le=200)]
+
+
+class Echo(Settings):
+    """A copy of a path, `delay_s` later and `gain_db` stronger, whose phase turns at `fade_rate_hz`."""
+
+    delay_s: float = Field(ge=0, le=1)
+    gain_db: Decibels
+    phase_rad: Annotated[Span, _span(-7, 7)] = (-math.pi, math.pi)
+    fade_rate_hz: float = Field(0.0, ge=-1e3, le=1e3)
+
+
+class Drop(Settings):
+    """Received samples that never reach the node, and how much the node learns of that."""
+
+    at_s: Instant
+    samples: int = Field(ge=1, le=10**12)
+    kind: Literal["silent", "flagged", "counted", "restart"] = "silent"
+
+
+class NodeSettings(Settings):
+    name: str = Field("", max_length=200)
+    position_m: Vector = (0.0, 0.0, 0.0)
+    velocity_mps: Vector = (0.0, 0.0, 0.0)
+    turn_rate_rad_s: float = Field(0.0, ge=-100, le=100)
+    acceleration_mps2: Vector = (0.0, 0.0, 0.0)
+    skew_ppm: Annotated[Span, _span(-1e4, 1e4)] = (-25.0, 25.0)
+    offset_s: Annotated[Span, _span(-4e9, 4e9)] = (0.0, 100.0)
+    white_adev: float = Field(5e-11, ge=0, le=1e-5)
+    walk_adev: float = Field(1e-9, ge=0, le=1e-5)
+    rx_latency_s: Annotated[Span, _span(0, 1)] = (5e-6, 15e-6)
+    tx_latency_s: Annotated[Span, _span(0, 1)] = (0.0, 1e-3)
+    tx_jitter_s: float = Field(2e-3, ge=0, le=1)
+    leakage_dbfs: Decibels = -6.0
+    leakage_delay_s: Annotated[Span, _span(0, 0.01)] = (1e-9, 3e-9)
+    leakage_echoes: tuple[Echo, ...] = Field((), max_length=64)
+    transmits: bool = True
+    join_s: Instant = -MAX_TIME_S
+    leave_s: Instant = MAX_TIME_S
+    drops: tuple[Drop, ...] = ()
+
+
+class RadioSettings(Settings):
+    sample_rate_hz: float = Field(2e6, ge=1e3, le=1e9)
+    carrier_hz: float = Field(2.4e9, ge=0, le=1e12)
+    noise_dbfs: Decibels = -59.0
+    bits: int = Field(12, ge=2, le=24)
+    rx_bandwidth_hz: float | None = Field(None, gt=0)
+
+
+class ChannelSettings(Settings):
+    snr_db: Decibels = 20.0
+    reference_range_m: float = Field(150.0, ge=1e-3, le=1e10)
+    path_loss_exponent: float = Field(2.0, ge=0, le=6)
+    loss: float = Field(0.0, ge=0, lt=1)
+    echoes: tuple[Echo, ...] = Field((), max_length=64)
+
+
+class Scenario(Settings):
+    format: int = Field(FORMAT, ge=1)
+    start_s: Instant = 0.0
+    duration_s: float = Field(10.0, gt=0, le=MAX_TIME_S)
+    speed_mps: float = Field(SPEED_OF_LIGHT_MPS, ge=1, le=3e8)
+    moving: bool = True
+    burst_rate_hz: float = Field(20.0, ge=1e-3, le=1e4)
+    stamps_only: bool = False
+    sigma_s: float = Field(3e-10, ge=0, le=1)
+    packets_per_link: int | None = Field(None, ge=1, le=10**7)
+    radio: RadioSettings = RadioSettings()
+    channel: ChannelSettings = ChannelSettings()
+    every_node: NodeSettings = NodeSettings()
+    nodes: tuple[NodeSettings, ...] = Field(min_length=2, max_length=MAX_NODES)
+    links: tuple[tuple[str, str], ...] | None = None
+    one_way_links: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(node.name for node in self.nodes)
+
+    @property
+    def end_s(self) -> float:
+        return self.start_s + self.duration_s
+
+    def updated(self, **changes: Any) -> Scenario:
+        """Return a checked copy with these keys changed; a dict changes only the keys of that table that it names."""
+        return check_settings(_merged(self.model_dump(exclude_unset=True), changes), Scenario, "scenario")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _start_from_base(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        if isinstance(version := values.get("format"), int) and version > FORMAT:
+            raise ValueError(f"format {version} is newer than this gr-jtr reads ({FORMAT}); upgrade gr-jtr")
+        if "base" not in values:
+            return values
+        if values["base"] not in BUILT_IN:
+            raise ValueError(f"base must be one of {', '.join(BUILT_IN)}")
+        changes = {key: value for key, value in values.items() if key != "base"}
+        return _merged(load_scenario(values["base"]).model_dump(exclude_unset=True), changes)
+
+    @field_validator("nodes")
+    @classmethod
+    def _fill_nodes(cls, nodes: tuple[NodeSettings, ...], info: ValidationInfo) -> tuple[NodeSettings, ...]:
+        """Take what a node leaves unsaid from [every_node]. It stays marked unsaid, so `updated` fills it afresh."""
+        shared = dict(info.data.get("every_node", NodeSettings()))
+        filled = []
+        for index, node in enumerate(nodes):
+            own = {key: getattr(node, key) for key in node.model_fields_set}
+            values = {**shared, **own, "name": node.name or f"n{index}"}
+            filled.append(NodeSettings.model_construct(set(own), **values))
+        return tuple(filled)
+
+    @model_validator(mode="after")
+    def _check_network(self) -> Scenario:
+        known: set[str] = set()
+        for node in self.nodes:
+            if node.name in known:
+                raise ValueError(f"two nodes are named {node.name!r}; give each its own name")
+            known.add(node.name)
+            self._check_node(node)
+        for link in (*(self.links or ()), *self.one_way_links):
+            if link[0] == link[1] or not known.issuperset(link):
+                raise ValueError(f"the link {list(link)} must name two different nodes of the scenario")
+        if self.every_node.name:
+            raise ValueError("every_node cannot have a name; name each of the [[nodes]]")
+        return self
+
+    def _check_node(self, node: NodeSettings) -> None:
+        if node.name != node.name.strip() or not node.name.isprintable():
+            raise ValueError(f"the name {node.name!r} has control characters or outer spaces; remove them")
+        if node.leave_s <= node.join_s:
+            raise ValueError(f"{node.name} leaves before it joins; make leave_s later than join_s")
+        longest_s = max(abs(self.start_s), abs(self.end_s))
+        if math.hypot(*node.velocity_mps) + math.hypot(*node.acceleration_mps2) * longest_s > self.speed_mps / 4:
+            raise ValueError(f"{node.name} moves at over a quarter of the wave speed; slow it down")
+
+
+def _merged(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(values)
+    for key, change in changes.items():
+        both_tables = isinstance(change, dict) and isinstance(values.get(key), dict)
+        merged[key] = {**values[key], **change} if both_tables else change
+    return merged
+
+
+def load_scenario(source: str | Path | Scenario) -> Scenario:
+    """Return the built-in scenario of that name, or read a TOML file."""
+    if isinstance(source, Scenario):
+        return source
+    if source in BUILT_IN:
+        return read_settings(Path(__file__).with_name("scenarios") / f"{source}.toml", Scenario)
+    if not Path(source).exists():
+        raise InputError(f"{source}: no such scenario; give a TOML file or one of {', '.join(BUILT_IN)}")
+    return read_settings(source, Scenario)

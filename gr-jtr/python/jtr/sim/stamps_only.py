@@ -1,0 +1,85 @@
+"""Exchange logs made straight from the true clocks and flight times, with Gaussian noise and no IQ."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from jtr.log.exchanges import ExchangeLog
+from jtr.log.stamp import SEQ_MODULUS
+from jtr.sim.clock import Clock
+from jtr.sim.randomness import key_for, uniform_at
+from jtr.sim.world import World
+
+_ROWS_AT_ONCE = 100_000
+
+Rows = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # sender, receiver, sender's packet number, true time
+
+
+def stamp_logs(world: World) -> Iterator[ExchangeLog]:
+    """Yield the scenario's log piece by piece, in order of departure."""
+    plan = _broadcasts if world.scenario.packets_per_link is None else _alternating_packets
+    for rows in plan(world):
+        order = np.argsort(rows[3], kind="stable")
+        yield _stamped(world, *(column[order] for column in rows))
+
+
+def _rounds(count: int, rows_each: int) -> Iterator[np.ndarray]:
+    """Yield the numbers below `count` as columns of modest size."""
+    step = max(1, _ROWS_AT_ONCE // max(1, rows_each))
+    for first in range(0, count, step):
+        yield np.arange(first, min(first + step, count))[:, None]
+
+
+def _flat(*columns: np.ndarray) -> Rows:
+    tx, rx, packet, time_s = (column.ravel() for column in np.broadcast_arrays(*columns))
+    return tx, rx, packet, time_s
+
+
+def _broadcasts(world: World) -> Iterator[Rows]:
+    """Nodes take even turns, as a schedule that has settled; each burst is late by part of its node's jitter."""
+    scenario = world.scenario
+    tx, rx = np.nonzero(world.reaches)
+    turn_s = 1 / (scenario.burst_rate_hz * len(world.names))
+    jitter_s = np.minimum([node.tx_jitter_s for node in scenario.nodes], turn_s)
+    for packet in _rounds(math.ceil(scenario.duration_s * scenario.burst_rate_hz), len(tx)):
+        turn = packet * len(world.names) + tx
+        time_s = scenario.start_s + turn * turn_s + jitter_s[tx] * uniform_at(key_for(world.seed, "jitter"), turn)
+        yield _flat(tx, rx, packet, time_s)
+
+
+def _alternating_packets(world: World) -> Iterator[Rows]:
+    """Each link has its own packets, evenly spread from start to end. A link that goes both ways alternates."""
+    scenario = world.scenario
+    count = scenario.packets_per_link or 0
+    low, high = np.nonzero(np.triu(world.reaches | world.reaches.T))
+    for packet in _rounds(count, len(low)):
+        upward = np.where(packet % 2 == 0, world.reaches[low, high], ~world.reaches[high, low])
+        tx, rx = np.where(upward, low, high), np.where(upward, high, low)
+        time_s = scenario.start_s + scenario.duration_s * (packet / max(1, count - 1))
+        yield _flat(tx, rx, packet * len(world.names) + rx, time_s)
+
+
+def _stamped(world: World, tx: np.ndarray, rx: np.ndarray, packet: np.ndarray, time_s: np.ndarray) -> ExchangeLog:
+    """Return the rows that get through. A packet's rows share its departure stamp, and so that stamp's noise."""
+    scenario = world.scenario
+    flight_s = world.flight_s(tx, rx, time_s)
+    burst = packet * len(world.names) + tx
+    row = burst * len(world.names) + rx
+    stamp_sigma_s = scenario.sigma_s / math.sqrt(2)
+    tx_noise_s = stamp_sigma_s * ndtri(uniform_at(key_for(world.seed, "departure"), burst))
+    rx_noise_s = stamp_sigma_s * ndtri(uniform_at(key_for(world.seed, "arrival"), row))
+    log = ExchangeLog(
+        world.names,
+        tx.astype(np.int32),
+        rx.astype(np.int32),
+        world.reading(tx, time_s) + tx_noise_s,
+        world.reading(rx, time_s, flight_s) + rx_noise_s,
+        seq=packet % SEQ_MODULUS,
+        tx_segment=world.ask_clocks(Clock.segment, tx, time_s, int),
+        rx_segment=world.ask_clocks(Clock.segment, rx, time_s + flight_s, int),
+    )
+    sent = np.array([node.transmits for node in scenario.nodes])[tx] & (time_s <= scenario.end_s)
+    heard = uniform_at(key_for(world.seed, "loss"), row) >= scenario.channel.loss
+    return log[sent & heard & world.present(tx, time_s) & world.present(rx, time_s + flight_s)]

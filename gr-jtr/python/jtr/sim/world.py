@@ -1,0 +1,118 @@
+"""The truth of one run of a scenario: where each node is, and what its clock reads. Receivers never see it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jtr.errors import InputError
+from jtr.log.time import Time, Times
+from jtr.sim.clock import Clock, Oscillator
+from jtr.sim.randomness import draw, key_for
+from jtr.sim.scenario import Scenario
+from jtr.sim.wander import Wander
+
+
+class World:
+    """Nodes are numbered as the scenario lists them. Methods take numbers or arrays of nodes and true times alike."""
+
+    def __init__(self, scenario: Scenario, seed: int = 0) -> None:
+        if not isinstance(seed, (int, np.integer)) or seed < 0:
+            raise InputError(f"the seed must be a whole number from 0 up, not {seed!r}")
+        self.scenario, self.seed, self.names = scenario, int(seed), scenario.names
+        nodes = range(len(self.names))
+        self.clocks = [Clock(self._oscillator(node), scenario.nodes[node].drops) for node in nodes]
+        self.leakage_delays_s = np.array([self.drawn(node, "leakage_delay_s") for node in nodes])
+        self.reaches = _reaches(scenario)
+        self._position = self._column("position_m")
+        self._velocity = self._column("velocity_mps") * scenario.moving
+        self._acceleration = self._column("acceleration_mps2") * scenario.moving
+        self._turn_rate = self._column("turn_rate_rad_s")
+        self._sideways = np.cross([0, 0, 1], self._velocity)
+        self._climb = self._velocity * [0, 0, 1]
+
+    def index(self, name: str) -> int:
+        if name not in self.names:
+            raise InputError(f"the scenario has no node {name!r}; its nodes are {', '.join(self.names[:20])}")
+        return self.names.index(name)
+
+    def drawn(self, node: int, key: str) -> float:
+        """Return this run's value of a node's setting that the scenario may give as [least, most]."""
+        return draw(getattr(self.scenario.nodes[node], key), self.seed, key, node)
+
+    def position_m(self, node: ArrayLike, time_s: ArrayLike) -> np.ndarray:
+        """Return x, y, z along a last axis. The horizontal velocity turns at a constant rate, which makes a circle."""
+        node, t = np.asarray(node), np.asarray(time_s, dtype=float)[..., None]
+        half_angle = self._turn_rate[node][..., None] * t / 2 + 1e-100  # never quite zero: it divides
+        sine = np.sin(half_angle)
+        climb = self._climb[node]
+        heading = (self._velocity[node] - climb) * np.cos(half_angle) + self._sideways[node] * sine
+        return self._position[node] + t * (heading * (sine / half_angle) + climb + self._acceleration[node] * (t / 2))
+
+    def true_range_m(self, a: ArrayLike, b: ArrayLike, time_s: ArrayLike) -> np.ndarray:
+        """Return the distance between two nodes at one instant."""
+        return _length(self.position_m(a, time_s) - self.position_m(b, time_s))
+
+    def flight_s(self, tx: ArrayLike, rx: ArrayLike, time_s: ArrayLike) -> np.ndarray:
+        """Return τ with c τ = |p_rx(t + τ) − p_tx(t)|, for a wave that leaves at t through a medium at rest."""
+        origin = self.position_m(tx, time_s)
+        flight_s = np.zeros(())
+        for _ in range(40):  # each turn gains a factor v / c
+            last_s = flight_s
+            flight_s = _length(self.position_m(rx, time_s + flight_s) - origin) / self.scenario.speed_mps
+            if np.all(abs(flight_s - last_s) <= 1e-12 + 1e-14 * flight_s):
+                break
+        return flight_s
+
+    def reading(self, node: np.ndarray, time_s: np.ndarray, after_s: ArrayLike = 0.0) -> Times:
+        """Return what each node's clock reads at `time_s + after_s`."""
+        after_s = np.broadcast_to(after_s, time_s.shape)
+        whole, fraction = np.zeros(len(node), dtype=np.int64), np.zeros(len(node))
+        for clock, rows in self._by_clock(node):
+            reading = clock.reading(time_s[rows], after_s[rows])
+            whole[rows], fraction[rows] = reading.whole, reading.fraction
+        return Times(whole, fraction)
+
+    def ask_clocks(self, method: Callable[[Clock, Any], Any], node: np.ndarray, values: Any, dtype: type) -> np.ndarray:
+        """Return, row by row, a method of that row's clock applied to that row's value."""
+        answers: np.ndarray = np.zeros(len(node), dtype=dtype)
+        for clock, rows in self._by_clock(node):
+            answers[rows] = method(clock, values[rows])
+        return answers
+
+    def present(self, node: np.ndarray, time_s: np.ndarray) -> np.ndarray:
+        """Return whether each node is switched on, and getting its samples."""
+        joined = (self._column("join_s")[node] <= time_s) & (time_s < self._column("leave_s")[node])
+        return joined & self.ask_clocks(Clock.sampling, node, time_s, bool)
+
+    def _by_clock(self, node: np.ndarray) -> list[tuple[Clock, np.ndarray]]:
+        order = np.argsort(node, kind="stable")
+        numbers, starts = np.unique(node[order], return_index=True)
+        return [(self.clocks[n], rows) for n, rows in zip(numbers, np.split(order, starts[1:]), strict=False)]
+
+    def _column(self, key: str) -> np.ndarray:
+        return np.array([getattr(node, key) for node in self.scenario.nodes])
+
+    def _oscillator(self, node: int) -> Oscillator:
+        settings = self.scenario.nodes[node]
+        offset = Time(0, self.drawn(node, "offset_s")) + self.drawn(node, "rx_latency_s")
+        wander = Wander(settings.white_adev, settings.walk_adev, key_for(self.seed, "wander", node))
+        return Oscillator(offset, self.drawn(node, "skew_ppm") * 1e-6, wander, self.scenario.radio.sample_rate_hz)
+
+
+def _length(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt((vectors * vectors).sum(axis=-1))
+
+
+def _reaches(scenario: Scenario) -> np.ndarray:
+    """Return whether the node of each row can be heard by the node of each column."""
+    index = {name: number for number, name in enumerate(scenario.names)}
+    reaches = np.full((len(index), len(index)), scenario.links is None)
+    for a, b in scenario.links or ():
+        reaches[index[a], index[b]] = reaches[index[b], index[a]] = True
+    for forward in (False, True):
+        for a, b in scenario.one_way_links:
+            reaches[(index[a], index[b]) if forward else (index[b], index[a])] = forward
+    np.fill_diagonal(reaches, False)
+    return reaches
