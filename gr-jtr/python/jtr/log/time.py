@@ -127,7 +127,12 @@ class Times:
 
     def texts(self) -> list[str]:
         """Return each time as decimal seconds."""
-        return list(map(format_time, self.whole.tolist(), self.fraction.tolist()))
+        unusual = (self.whole < 0) | ~(self.fraction < 1 - 1e-15)  # negative, not known, or about to carry
+        parts = np.stack([self.whole, np.rint(np.where(unusual, 0.0, self.fraction) * 1e15).astype(np.int64)], axis=1)
+        texts = ("%d.%015d\n" * len(self) % tuple(parts.ravel().tolist())).splitlines()
+        for row in np.flatnonzero(unusual).tolist():
+            texts[row] = format_time(int(self.whole[row]), float(self.fraction[row]))
+        return texts
 
 
 def as_time(value: Time | str | float) -> Time:

@@ -1,0 +1,142 @@
+"""Pairing departures with arrivals."""
+
+from __future__ import annotations
+
+import math
+from collections import OrderedDict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jtr.errors import InputError
+from jtr.log.exchanges import Exchange
+from jtr.log.stamp import SEQ_MODULUS, Stamp
+
+MAX_SKEW = 1e-3  # between two clocks; crystals differ by under 1e-4
+_MAX_NAMES = 1024
+_SAME_STAMP_S = 1e-5  # far above what a piggybacked stamp is rounded by, far below the time between bursts
+_SAME_OFFSET_S = 1e-3
+
+
+@dataclass
+class AssemblerCounts:
+    """What became of the stamps. `unpaired` counts arrivals that were forgotten before their departure came."""
+
+    stamps: int = 0
+    rows: int = 0
+    duplicates: int = 0
+    unpaired: int = 0
+    refused: int = 0
+
+
+@dataclass(slots=True)
+class _Held:
+    stamp: Stamp
+    turn: int  # its place in the input
+    paired: bool = False
+
+
+class _Pair(NamedTuple):
+    departure: _Held
+    arrival: _Held
+
+
+class Assembler:
+    """Turns stamps, in any order and with any losses and repeats, into rows of the exchange log.
+
+    A stamp waits for its partner while the sender's next `window` bursts go by, which bounds the memory.
+    Of two copies of a stamp the first is used. A sequence number comes round again when it wraps and when its
+    sender restarts, so equal numbers are not proof of one burst: see `_is_stale`.
+    """
+
+    def __init__(self, window: int = 1024) -> None:
+        if not 1 <= window <= SEQ_MODULUS // 2:
+            raise InputError(f"the window must be 1 to {SEQ_MODULUS // 2} bursts, not {window}")
+        self.counts = AssemblerCounts()
+        self._window = window
+        self._bursts: dict[str, OrderedDict[int, dict[str, _Held]]] = {}  # by sender, number and listener
+        self._latest: dict[tuple[str, str], _Pair] = {}
+
+    def push(self, stamps: Iterable[Stamp]) -> list[Exchange]:
+        """Return the rows that these stamps complete."""
+        return [row for stamp in stamps for row in self._take(stamp)]
+
+    @property
+    def waiting(self) -> int:
+        """The number of arrivals that still lack their departure."""
+        return sum(_unpaired(burst) for bursts in self._bursts.values() for burst in bursts.values())
+
+    def _take(self, stamp: Stamp) -> list[Exchange]:
+        self.counts.stamps += 1
+        for name in (stamp.sender, stamp.node):
+            if name not in self._bursts:
+                if len(self._bursts) == _MAX_NAMES:
+                    self.counts.refused += 1
+                    return []
+                self._bursts[name] = OrderedDict()
+        bursts = self._bursts[stamp.sender]
+        burst = bursts.setdefault(stamp.seq, {})
+        if earlier := burst.get(stamp.node):
+            if abs(stamp.time - earlier.stamp.time) < _SAME_STAMP_S:
+                self.counts.duplicates += 1
+                return []
+            self._forget_run(stamp, earlier)
+            bursts.move_to_end(stamp.seq)
+        burst[stamp.node] = held = _Held(stamp, self.counts.stamps)
+        if len(bursts) > self._window:
+            self.counts.unpaired += _unpaired(bursts.popitem(last=False)[1])
+        if (departure := burst.get(stamp.sender)) is None:
+            return []
+        arrivals = [other for other in burst.values() if other is not held] if stamp.is_departure else [held]
+        pairs = [_Pair(departure, arrival) for arrival in arrivals if not arrival.paired]
+        return [self._row(pair) for pair in pairs if not self._is_stale(pair)]
+
+    def _forget_run(self, stamp: Stamp, earlier: _Held) -> None:
+        """A node has stamped one number twice, so the sender has restarted. Drop what followed the first time."""
+        for seq, burst in self._bursts[stamp.sender].items():
+            held = burst.get(stamp.node)
+            if held and held.turn >= earlier.turn and (seq - stamp.seq) % SEQ_MODULUS < SEQ_MODULUS // 2:
+                self.counts.unpaired += not (held.paired or stamp.is_departure)
+                del burst[stamp.node]
+
+    def _is_stale(self, pair: _Pair) -> bool:
+        """Tell whether one of the two stamps is left over from an earlier burst with the same number.
+
+        Such a pair breaks the link's clock offset. So does a clock step, but then both stamps are new.
+        """
+        departure, arrival = pair
+        latest = self._latest.get((departure.stamp.node, arrival.stamp.node))
+        if latest is None:
+            return False
+        sent_s, heard_s = (
+            departure.stamp.time - latest.departure.stamp.time,
+            arrival.stamp.time - latest.arrival.stamp.time,
+        )
+        if abs(sent_s - heard_s) <= _SAME_OFFSET_S + MAX_SKEW * abs(sent_s):
+            return False
+        return (departure.turn <= latest.departure.turn) != (arrival.turn <= latest.arrival.turn)
+
+    def _row(self, pair: _Pair) -> Exchange:
+        sent, heard = pair.departure.stamp, pair.arrival.stamp
+        pair.arrival.paired = True
+        self._latest[sent.node, heard.node] = pair
+        self.counts.rows += 1
+        sigma_s = heard.sigma_s if math.isnan(sent.sigma_s) else math.hypot(sent.sigma_s, heard.sigma_s)
+        return Exchange(
+            sent.node,
+            heard.node,
+            sent.time,
+            heard.time,
+            sent.seq,
+            sigma_s,
+            sent.segment,
+            heard.segment,
+            heard.snr_db,
+            heard.cfo_hz,
+            heard.phase_rad,
+            sent.clipped or heard.clipped,
+        )
+
+
+def _unpaired(burst: dict[str, _Held]) -> int:
+    return sum(not (held.paired or held.stamp.is_departure) for held in burst.values())

@@ -1,0 +1,146 @@
+"""Reading any of our CSV files: its header, its lines, and an account of the lines that were skipped."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections import deque
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jtr.errors import InputError, JtrWarning
+from jtr.log.cells import Column, Lines, cell_text, split_lines
+from jtr.log.header import Schema, find_header
+from jtr.log.text import read_blocks, source_name, warn_if_legacy
+
+MAX_NAME_CHARACTERS = 1000
+_GIVE_UP_AFTER = 1000  # unreadable lines, with no good row before them
+_REMEMBERED_LINES = 100
+_LINES_NAMED = 5
+
+
+class Sheet:
+    """A CSV file, read once from top to bottom. Its reader reports to `sift` what it could not use."""
+
+    def __init__(self, path: str | Path, schema: Schema, encoding: str | None = None) -> None:
+        self.name = source_name(path)
+        self.header, self._blocks = find_header(read_blocks(path, encoding), schema, self.name)
+        self.rows = 0
+        self._skipped = 0
+        self._skipped_lines: list[int] = []
+        self._first_cause = ""
+        self._legacy = False
+        self._recent: deque[Lines] = deque()
+
+    def __iter__(self) -> Iterator[Lines]:
+        header, blocks, delimiter = self.header, self._blocks, self.header.delimiter
+        if delimiter == b" ":
+            blocks, delimiter = _spaces_to_tabs(blocks), b"\t"
+        for lines in split_lines(blocks, delimiter, header.newline, header.line + 1, self.name):
+            if lines.unfinished and self._is_cut(lines):
+                cause = "it ends early, as when a crash cuts it (if it is whole, put a line break after it)"
+                self._skip(int(lines.number[0]), cause)
+            else:
+                self._remember(lines)
+                yield lines
+
+    def column(self, lines: Lines, name: str) -> Column:
+        return lines.column(self.header.columns[name])
+
+    def texts(self, lines: Lines, name: str) -> tuple[list[str], np.ndarray]:
+        """Return a column's different texts, and for each line which of them it has."""
+        cells, index = self.column(lines, name).distinct()
+        self._legacy = self._legacy or warn_if_legacy(b" ".join(cells), self.name)
+        return [cell_text(cell) for cell in cells], index
+
+    def sift(self, lines: Lines, faults: list[tuple[np.ndarray, str, str]]) -> np.ndarray:
+        """Return which lines are good, and count the rest. A fault is (its lines, column, what is wrong)."""
+        width = len(self.header.titles)
+        overfull = np.zeros(len(lines), dtype=bool)
+        for row in np.flatnonzero(lines.count > width).tolist():
+            overfull[row] = any(lines.cells(row)[width:])
+        bad = np.logical_or.reduce([overfull, *(where for where, _, _ in faults)])
+        for row in np.flatnonzero(bad).tolist():
+            cells = lines.cells(row)
+            if not any(cells) or cells == self.header.titles or (cells[0][:1] == "#" and len(cells) < width):
+                continue  # blank, or the header or a comment of a log that was appended to this one
+            self._skip(int(lines.number[row]), "" if self._skipped else self._cause(cells, row, overfull[row], faults))
+            if self._skipped >= _GIVE_UP_AFTER and not self.rows and bad[:row].all():
+                self.finish()
+        self.rows += len(lines) - int(bad.sum())
+        return ~bad
+
+    def finish(self, consequence: str = "") -> None:
+        """Say what was skipped; if that is everything, refuse the file."""
+        if not self._skipped:
+            return
+        first = f"line {self._skipped_lines[0]}"
+        if not self.rows:
+            raise InputError(f"{self.name} has no row that can be read; {first}: {self._first_cause}")
+        more = ", ..." if self._skipped > _LINES_NAMED else ""
+        which = f" (lines {', '.join(map(str, self._skipped_lines))}{more})" if self._skipped > 1 else ""
+        count = f"{self._skipped:,} of {self.rows + self._skipped:,} rows"
+        message = f"{self.name}: skipped {count}{which}; {first}: {self._first_cause}{consequence}"
+        warnings.warn(message, JtrWarning, stacklevel=2)
+
+    def _skip(self, line: int, cause: str) -> None:
+        self._skipped += 1
+        self._first_cause = self._first_cause or cause
+        if len(self._skipped_lines) < _LINES_NAMED:
+            self._skipped_lines.append(line)
+
+    def _cause(self, cells: list[str], row: int, overfull: bool, faults: list[tuple[np.ndarray, str, str]]) -> str:
+        if not overfull:
+            _, column, what = next(fault for fault in faults if fault[0][row])
+            place = self.header.columns[column]
+            if place < len(cells):
+                return f"{column} {cells[place][:40]!r} {what}" if cells[place] else f"{column} is empty"
+        advice = " (decimal commas need semicolons between cells)" if overfull and cells[-1].isdigit() else ""
+        return f"the header has {len(self.header.titles)} cells and this line {len(cells)}{advice}"
+
+    def _remember(self, lines: Lines) -> None:
+        self._recent.append(lines[-_REMEMBERED_LINES:])
+        while sum(map(len, self._recent)) - len(self._recent[0]) >= _REMEMBERED_LINES:
+            self._recent.popleft()
+
+    def _is_cut(self, last: Lines) -> bool:
+        """Judge a last line that has no line break. A cut number is still a number, but shorter than those above."""
+        cells, width = last.cells(0), len(self.header.titles)
+        needed = max(self.header.columns[column] for column in self.header.layout)
+        above = [lines.cells(row) for lines in self._recent for row in range(len(lines))][-_REMEMBERED_LINES:]
+        above = [line for line in above if len(line) > needed and line[needed] and line != self.header.titles]
+        if not above or len(cells) <= needed:
+            return False  # nothing to compare with, or sure to be skipped for what it lacks
+        if len(cells) < min(width, *map(len, above)):
+            return True
+        place = len(cells) - 1
+        if place not in self.header.columns.values():
+            return False
+        others = [line[place] if place < len(line) else "" for line in above]
+        if any(cells[place] in line for line in above) and cells[place]:
+            return False
+        if all(_EXPONENT.search(other) for other in others):
+            return _length(cells[place].lower().partition("e")[2]) < min(
+                _length(o.lower().partition("e")[2]) for o in others
+            )
+        return _length(cells[place]) < min(map(_length, others))
+
+
+_EXPONENT = re.compile(r"\d[eE][+-]\d+$")
+
+
+def _length(cell: str) -> tuple[bool, int]:
+    """Order numerals by how much of them there is: by their decimals, or with none by their digits."""
+    whole, mark, decimals = cell.replace(",", ".").partition(".")
+    return bool(mark), len(decimals if mark else whole)
+
+
+def _spaces_to_tabs(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    """Turn columns that are lined up with spaces into columns with one tab between them."""
+    last = b"\n"
+    for block in blocks:
+        joined = re.sub(rb"(?<=[\r\n])\t", b"", re.sub(rb"[ \t]+", b"\t", last + block))
+        last = joined[-1:]
+        yield joined[1:]

@@ -1,0 +1,125 @@
+"""Result tables: plain CSV with the header on line 1 and the version in a last column, `format`."""
+
+from __future__ import annotations
+
+import re
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jtr.errors import InputError
+from jtr.log.header import FORMAT, Schema, check_version
+from jtr.log.numbers import read_floats
+from jtr.log.output import BATCH_ROWS, Output, check_writable, csv_lines, format_column, quote
+from jtr.log.sheet import Sheet
+
+# A spreadsheet evaluates a cell that starts like this, quoted or not. A plain number is harmless.
+_FORMULA = re.compile(r"'*(?![+-]\d+(\.\d+)?\Z)(\s*[=+\-@＝＋－＠]|[\t\r\n])")
+_NO_VALUE = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+
+
+def guard(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
+    return "'" + text if _FORMULA.match(text) else text
+
+
+def unguard(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+class TableWriter:
+    """Writes a result table to a file, or to standard output for "-" or None.
+
+    The file is not touched until there is something to write, so a run that fails early leaves an old result alone.
+    `placeholders` is a queue of (number of rows before it, cells by column) for rows that have no result
+    but must keep their place; it may grow while the table is written.
+    """
+
+    def __init__(
+        self,
+        path: str | Path | None,
+        kind: str,
+        columns: Sequence[str],
+        *,
+        placeholders: deque[tuple[int, dict[str, str]]] | None = None,
+    ) -> None:
+        self._path = "-" if path is None else path
+        check_writable(self._path)
+        self._columns, self._ending = list(columns), f",{kind}/{FORMAT}\n"
+        self._placeholders = deque() if placeholders is None else placeholders
+        self._output: Output | None = None
+        self._rows = 0
+
+    def write(self, *columns: Any) -> None:
+        """Append rows, given as one array, list or `Times` for each column. NaN becomes an empty cell."""
+        if len(columns) != len(self._columns) or len({len(column) for column in columns}) != 1:
+            raise InputError(f"give {len(self._columns)} columns of one length: {', '.join(self._columns)}")
+        for at in range(0, len(columns[0]), BATCH_ROWS):
+            self._write(csv_lines([format_column(column[at : at + BATCH_ROWS], _text_cell) for column in columns]))
+
+    def close(self) -> None:
+        self._write([]).close()
+
+    def __enter__(self) -> TableWriter:
+        return self
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        if failure is None:
+            self.close()
+        elif self._output:
+            self._output.close()
+
+    def _write(self, lines: list[str]) -> Output:
+        if self._output is None:
+            self._output = Output(self._path)
+            self._output.write(",".join(map(_text_cell, [*self._columns, "format"])) + "\n")
+        first = self._rows
+        self._rows += len(lines)
+        while self._placeholders and self._placeholders[0][0] <= self._rows:
+            before, cells = self._placeholders.popleft()
+            lines.insert(before - first, ",".join(_text_cell(cells.get(column, "")) for column in self._columns))
+            first -= 1
+        if lines:
+            self._output.write(self._ending.join(lines) + self._ending)
+        return self._output
+
+
+def _text_cell(text: str) -> str:
+    return quote(guard(text))
+
+
+def read_columns(
+    path: str | Path, wanted: Mapping[str, Callable[..., Any]], optional: Sequence[str] = ()
+) -> dict[str, np.ndarray]:
+    """Read columns of a small table, each as `float` or `str`. Those named in `optional` may be absent.
+
+    An empty number is NaN. A line with an empty text or an unreadable number is skipped, with a warning.
+    """
+    required = [name for name in wanted if name not in optional]
+    sheet = Sheet(path, Schema("table", [required], [*optional, "format"]))
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in wanted if name in sheet.header.columns}
+    for lines in sheet:
+        if "format" in sheet.header.columns:
+            for stated in sheet.texts(lines, "format")[0]:
+                if version := re.fullmatch(r"[\w -]+/(\d{1,9})", stated):
+                    check_version(int(version[1]), sheet.name)
+        values, faults = {}, []
+        for name in parts:
+            texts, index = sheet.texts(lines, name)
+            if wanted[name] is str:
+                values[name] = np.array([unguard(text) for text in texts], dtype=object)[index]
+                faults.append(((values[name] == "") & (name in required), name, "is empty"))
+            else:
+                values[name] = read_floats(sheet.column(lines, name))
+                written = np.array([text.lower() not in _NO_VALUE for text in texts])[index]
+                faults.append((np.isnan(values[name]) & written, name, "is not a number"))
+        good = sheet.sift(lines, faults)
+        for name, part in parts.items():
+            part.append(values[name][good])
+    sheet.finish()
+    return {
+        name: np.concatenate([np.zeros(0, object if wanted[name] is str else float), *parts[name]]) for name in parts
+    }

@@ -1,0 +1,98 @@
+"""Text files as people save them, read as a stream of UTF-8."""
+
+from __future__ import annotations
+
+import codecs
+import itertools
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import nullcontext
+from pathlib import Path
+
+from jtr.errors import InputError, JtrWarning
+
+BLOCK_BYTES = 1 << 20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_NOT_TEXT = (
+    (b"PK\x03\x04", "a workbook or a zip archive; save the sheet as CSV, or unpack the archive"),
+    (b"\xd0\xcf\x11\xe0", "an Excel workbook; save the sheet as CSV"),
+    (b"\x1f\x8b", "compressed; unpack it with gunzip"),
+)
+
+
+def source_name(path: str | Path) -> str:
+    """Return what messages call a file."""
+    return "standard input" if path == "-" else str(path)
+
+
+def read_blocks(path: str | Path, encoding: str | None = None) -> Iterator[bytes]:
+    """Yield the bytes of a file, or of standard input for "-", as soon as they come.
+
+    UTF-16, UTF-32 and a given `encoding` become UTF-8. An unmarked legacy code page is left for `decode`.
+    """
+    blocks = _raw_blocks(path)
+    head = b""
+    while len(head) < 4 and (block := next(blocks, b"")):
+        head += block
+    for magic, what in _NOT_TEXT:
+        if head.startswith(magic):
+            raise InputError(f"{source_name(path)} is {what}")
+    encoding = _marked_encoding(head) or encoding or "utf-8"
+    if encoding == "utf-8":
+        blocks = itertools.chain([head.removeprefix(codecs.BOM_UTF8)], blocks)
+    else:
+        decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
+        blocks = (decoder.decode(block).encode() for block in itertools.chain([head], blocks))
+    for block in blocks:
+        yield block.replace(b"\0", b"") if b"\0" in block else block  # a power cut leaves zeros at a file's end
+
+
+def check_encoding(encoding: str | None) -> None:
+    try:
+        b"a".decode(encoding or "utf-8", errors="replace")
+    except (LookupError, ValueError):
+        raise InputError(f"{encoding!r} is not a text encoding; try utf-8, cp1252, cp1251 or shift_jis") from None
+
+
+def decode(raw: bytes) -> str:
+    """Decode UTF-8 or, failing that, Windows-1252, in a way that keeps different bytes different."""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="backslashreplace")
+
+
+def warn_if_legacy(raw: bytes, where: str) -> bool:
+    """Say so if `decode` has to guess the code page of `raw`, and return whether it has to."""
+    guessed = decode(raw).encode() != raw
+    if guessed:
+        message = f"{where} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8"
+        warnings.warn(message, JtrWarning, stacklevel=2)
+    return guessed
+
+
+def _raw_blocks(path: str | Path) -> Iterator[bytes]:
+    try:
+        with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
+            while block := file.read1(BLOCK_BYTES):  # type: ignore[attr-defined]
+                yield block
+    except OSError as error:
+        raise InputError(f"cannot read {source_name(path)}: {error.strerror or error}") from None
+
+
+def _marked_encoding(head: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    zeros = [byte == 0 for byte in head[:4]]
+    if zeros == [False, True, False, True]:
+        return "utf-16-le"
+    return "utf-16-be" if zeros == [True, False, True, False] else None
