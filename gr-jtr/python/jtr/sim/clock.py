@@ -38,20 +38,38 @@ class Oscillator:
     def true_time(self, reading: Times | Time) -> np.ndarray:
         elapsed_s = np.asarray(reading - self.offset)  # type: ignore[operator]
         time_s = elapsed_s / (1 + self.skew)
-        for _ in range(3):
-            time_s = (elapsed_s - self._wander.error_s(np.asarray(time_s))) / (1 + self.skew)
+        for _ in range(8):
+            last_s, time_s = time_s, (elapsed_s - self._wander.error_s(np.asarray(time_s))) / (1 + self.skew)
+            if (abs(time_s - last_s) < 1e-6).all():  # each turn gains the wander's slope, a factor of about 1e-8
+                break
         return time_s
-
-    def count_at(self, time_s: float) -> int:
-        """Return the first sample taken at or after a true time."""
-        reading = self.reading([time_s]).at(0)
-        rate, per = self.sample_rate_hz.as_integer_ratio()
-        count, rest = divmod(reading.whole * rate, per)
-        return count + math.ceil(rest / per + reading.fraction * self.sample_rate_hz)
 
     def time_of(self, count: int) -> float:
         """Return the true time of a sample."""
         return float(self.true_time(Time.from_samples(count, 0.0, self.sample_rate_hz)))
+
+    def count_at(self, time_s: float) -> int:
+        """Return the first sample taken at or after a true time."""
+        count, beyond = self.counts(time_s, np.zeros(1))
+        return count + math.ceil(beyond[0])
+
+    def counts(self, time_s: float, after_s: np.ndarray) -> tuple[int, np.ndarray]:
+        """Return the count at each `time_s + after_s`, as one whole number near the first and what each adds to it."""
+        whole_s = math.floor(time_s)
+        rate, per = self.sample_rate_hz.as_integer_ratio()
+        count, rest = divmod((self.offset.whole + whole_s) * rate, per)
+        seconds = (self.offset.fraction + (time_s - whole_s)) + after_s + self.drift_s(time_s + after_s)
+        beyond = rest / per + seconds * self.sample_rate_hz
+        nearest = round(beyond[0])
+        return count + nearest, beyond - nearest
+
+    def instants(self, count: int, beyond: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return when the count is each `count + beyond`, as one true time and what each adds to it."""
+        time_s = self.time_of(count)
+        seconds_per_sample = 1 / (self.sample_rate_hz * (1 + self.skew))
+        after_s = beyond * seconds_per_sample
+        first, reached = self.counts(time_s, after_s)
+        return time_s, after_s + (beyond - reached + (count - first)) * seconds_per_sample
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,7 @@ class NodeSettings(Settings):
 class RadioSettings(Settings):
     sample_rate_hz: float = Field(2e6, ge=1e3, le=1e9)
     carrier_hz: float = Field(2.4e9, ge=0, le=1e12)
-    noise_dbfs: Decibels = -59.0
+    noise_dbfs: Decibels = -62.5
     bits: int = Field(12, ge=2, le=24)
     rx_bandwidth_hz: float | None = Field(None, gt=0)
 
