@@ -1,0 +1,64 @@
+"""A radio set-up, as the TOML files in `hw_profiles` describe one."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field, model_validator
+
+from jtr.errors import InputError
+from jtr.log.settings import FormatVersion, Settings, read_settings
+from jtr.resources import shipped_folder
+
+MAX_BURST_SAMPLES = 4096
+_MAX_QUEUE_BYTES = 32 << 20
+_LEAD_BLOCKS = 4  # two that the reader may be ahead of its caller, and two for the way to the radio
+
+
+class Profile(Settings):
+    """The limits here are the widest that any AD936x has; each radio's own are checked when it is opened."""
+
+    format: FormatVersion = 1
+    carrier_hz: int = Field(ge=70_000_000, le=6_000_000_000)
+    sample_rate_hz: int = Field(2_000_000, ge=521_000, le=61_440_000)
+    rf_bandwidth_hz: int = Field(18_000_000, ge=200_000, le=40_000_000)
+    tx_gain_db: float = Field(-30.0, ge=-89.75, le=0.0)
+    rx_gain_db: float | None = Field(None, ge=-10.0, le=77.0)  # None: found at start-up
+    headroom_db: float = Field(9.0, ge=3.0, le=40.0)
+    firmware: Literal["auto", "stock", "timestamp"] = "auto"
+    burst_rate_hz: float = Field(20.0, ge=0.1, le=200.0)
+    block_samples: int = Field(16384, ge=MAX_BURST_SAMPLES, le=1 << 20, multiple_of=2)
+    kernel_buffers: int = Field(32, ge=2, le=64)
+    timeout_s: float = Field(5.0, ge=0.1, le=3600.0)
+    reconnect_s: float = Field(5.0, ge=0.0, le=86400.0)
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Profile:
+        if self.rf_bandwidth_hz < self.sample_rate_hz:
+            raise ValueError("rf_bandwidth_hz is below sample_rate_hz, which cuts the burst; raise it")
+        if 4 * self.block_samples * self.kernel_buffers > _MAX_QUEUE_BYTES:
+            raise ValueError("the radio has no room for so many samples; lower block_samples or kernel_buffers")
+        most_hz = self.sample_rate_hz / (2 * self.block_samples + MAX_BURST_SAMPLES)
+        if self.burst_rate_hz > most_hz:
+            raise ValueError(f"these blocks carry {most_hz:.0f} bursts a second; lower burst_rate_hz or block_samples")
+        return self
+
+    @property
+    def lead_s(self) -> float:
+        """How long after the newest received sample a burst can still be sent on time."""
+        return _LEAD_BLOCKS * self.block_samples / self.sample_rate_hz
+
+
+def profile_names() -> list[str]:
+    """Return the names of the profiles that ship with the package."""
+    return sorted(path.stem for path in shipped_folder("hw_profiles").glob("*.toml"))
+
+
+def load_profile(name_or_path: str | Path) -> Profile:
+    """Read a shipped profile by name, or a TOML file."""
+    if str(name_or_path) in profile_names():
+        return read_settings(shipped_folder("hw_profiles") / f"{name_or_path}.toml", Profile)
+    if not Path(name_or_path).is_file():
+        raise InputError(f"no profile {str(name_or_path)!r}; give a TOML file or one of {', '.join(profile_names())}")
+    return read_settings(name_or_path, Profile)

@@ -1,0 +1,170 @@
+"""An ADALM-Pluto as a `Radio`."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import queue
+import threading
+import time
+import warnings
+
+import numpy as np
+
+from jtr.errors import InputError, JtrWarning, RadioError
+from jtr.radio.base import Block
+from jtr.radio.pluto.device import Device
+from jtr.radio.pluto.gain import find_gain
+from jtr.radio.pluto.profile import MAX_BURST_SAMPLES, Profile
+from jtr.radio.pluto.stream import Counts, Stream, choose_stream
+
+_POLL_S = 0.05
+_RETRY_S = 0.5
+_MAX_WAITING_BURSTS = 64
+
+
+class PlutoRadio:
+    """Opens, configures and levels a Pluto; it streams from the first `receive` until `close`.
+
+    A thread of its own moves blocks and bursts, one block ahead of the caller, and the radio's kernel buffers
+    ride out the caller's pauses. A flagged overflow on stock firmware and any reconnection open a new segment.
+    `transmit` and `close` may be called from any thread.
+
+    Args:
+        uri: `ip:ADDRESS[:PORT]` or `usb:BUS.DEVICE.INTERFACE`.
+        profile: The settings; see `load_profile`.
+        first_segment: The number of the first clock segment, which should differ from those of earlier runs.
+    """
+
+    def __init__(self, uri: str, profile: Profile, *, first_segment: int = 0) -> None:
+        self.profile = profile
+        self.sample_rate_hz, self.carrier_hz = float(profile.sample_rate_hz), float(profile.carrier_hz)
+        self.lead_s = profile.lead_s
+        self.counts = Counts()
+        self._blocks: queue.Queue[Block] = queue.Queue(maxsize=1)
+        self._lock = threading.Lock()
+        self._waiting: list[tuple[int, np.ndarray]] = []
+        self._ends: list[int] = []  # of bursts that the radio has taken and may not have sent yet
+        self._closing = threading.Event()
+        self._failure: BaseException | None = None
+        self._thread: threading.Thread | None = None
+        self._device = Device(uri, profile)
+        self.uri, self.about = self._device.uri, self._device.about
+        try:
+            self._device.configure()
+            self._stream: Stream = choose_stream(self._device, Counts())
+            self.rx_gain_db, self.own_level_dbfs = find_gain(self._stream)
+            self._device.stop_streams()
+        except BaseException:
+            self._device.release()
+            raise
+        self.firmware = self._stream.firmware
+        self._stream.counts, self._stream.now, self._stream.segment = self.counts, 0, first_segment
+        atexit.register(self.close)
+
+    def __enter__(self) -> PlutoRadio:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def receive(self) -> Block | None:
+        """Wait for the next block; None once closed. Raises RadioError if the radio is lost for good."""
+        with self._lock:
+            if self._thread is None and not self._closing.is_set():
+                self._thread = threading.Thread(target=self._run, name=f"pluto {self.uri}", daemon=True)
+                self._thread.start()
+        while not self._closing.is_set():
+            failure = self._failure
+            try:
+                return self._blocks.get(block=failure is None, timeout=_POLL_S)
+            except queue.Empty:
+                if failure is not None:
+                    raise failure from None
+        return None
+
+    def transmit(self, burst: np.ndarray, at_sample: int) -> None:
+        """Queue a burst. One that is late goes as soon as it can; `counts` tells of late and unsent ones."""
+        burst = np.array(burst, dtype=np.complex64)
+        if burst.ndim != 1 or len(burst) > MAX_BURST_SAMPLES or not np.isfinite(burst).all():
+            raise InputError(f"a burst must be one row of at most {MAX_BURST_SAMPLES} finite samples")
+        with self._lock:
+            if self._closing.is_set() or len(self._waiting) >= _MAX_WAITING_BURSTS:
+                self.counts.unsent_bursts += 1
+            else:
+                self._waiting.append((int(at_sample), burst))
+                self._waiting.sort(key=lambda entry: entry[0])
+
+    def close(self) -> None:
+        """Stop transmitting at once and release the radio. Bursts that may not have gone out count as unsent."""
+        with self._lock:
+            if self._thread is None and not self._closing.is_set():
+                self._device.release()
+            self._closing.set()
+        if self._thread is not None:
+            self._thread.join()
+        self._abandon_bursts()
+        atexit.unregister(self.close)
+
+    def _run(self) -> None:
+        try:
+            self._stream.start()
+            while not self._closing.is_set():
+                try:
+                    self._pump()
+                except RadioError as error:
+                    self._reconnect(error)
+        except BaseException as error:
+            self._failure = error
+        finally:
+            self._device.release()
+
+    def _pump(self) -> None:
+        paused = False
+        while not self._closing.is_set():
+            block = self._stream.read(after_pause=paused)
+            paused = self._blocks.full()
+            self._deliver(block)
+            paused |= self._send_due_burst()
+
+    def _deliver(self, block: Block) -> None:
+        while not self._closing.is_set():
+            with contextlib.suppress(queue.Full):
+                return self._blocks.put(block, timeout=_POLL_S)
+        return None
+
+    def _send_due_burst(self) -> bool:
+        self._ends = [end for end in self._ends if end > self._stream.now]
+        with self._lock:
+            if self._closing.is_set() or not (self._waiting and self._stream.is_due(self._waiting[0][0])):
+                return False
+            at_sample, burst = self._waiting.pop(0)
+        # A stock radio begins a little later than asked, by an amount that it does not tell.
+        self._ends.append(self._stream.send(burst, at_sample) + len(burst) + self._stream.block_samples)
+        return True
+
+    def _abandon_bursts(self) -> None:
+        with self._lock:
+            self.counts.unsent_bursts += len(self._waiting) + len(self._ends)
+            self._waiting, self._ends = [], []
+
+    def _reconnect(self, cause: RadioError) -> None:
+        """Open the radio afresh, as it may have rebooted, for up to `reconnect_s`; then give up with `cause`."""
+        self._abandon_bursts()
+        deadline = time.monotonic() + self.profile.reconnect_s
+        self._device.release()
+        while time.monotonic() < deadline and not self._closing.is_set():
+            try:
+                self._device = self._stream.device = Device(self.uri, self.profile)
+                self._device.configure()
+                self._device.set_rx_gain(self.rx_gain_db)
+                self._stream.start()
+            except RadioError:
+                self._device.release()
+                self._closing.wait(_RETRY_S)
+                continue
+            self._stream.segment += 1
+            self.counts.reconnections += 1
+            warnings.warn(f"{self.uri} was lost and is back; a new clock segment begins", JtrWarning, stacklevel=1)
+            return
+        raise cause
