@@ -1,0 +1,34 @@
+"""What the emulated radios share: true time, and the air."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from jtr.sim.air import Air
+from jtr.sim.emulator.timekeeper import Timekeeper
+from jtr.sim.scenario import Scenario
+from jtr.sim.world import World
+
+
+class Bench:
+    """Radios hear each other when they have the same sample rate and carrier, whatever the scenario says of those.
+
+    `on_radiate`, if set, is told the node, the samples and the true time of everything that goes on the air.
+    """
+
+    def __init__(self, scenario: Scenario, seed: int, *, realtime: bool, patience_s: float) -> None:
+        self.world = World(scenario, seed)
+        self.transmitters: list[Callable[[], None]] = []
+        self.receivers: list[Callable[[], None]] = []
+        self.on_radiate: Callable[[int, np.ndarray, float], None] | None = None
+        self.time = Timekeeper(scenario.start_s, self._catch_up, realtime=realtime, patience_s=patience_s)
+        self.air = functools.lru_cache(maxsize=16)(self._new_air)
+
+    def _new_air(self, sample_rate_hz: float, carrier_hz: float) -> Air:
+        scenario = self.world.scenario.updated(radio={"sample_rate_hz": sample_rate_hz, "carrier_hz": carrier_hz})
+        return Air(World(scenario, self.world.seed))
+
+    def _catch_up(self) -> None:
+        for catch_up in (*self.transmitters, *self.receivers):  # nothing is received before it is sent
+            catch_up()

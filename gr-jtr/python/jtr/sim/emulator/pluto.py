@@ -1,0 +1,126 @@
+"""One emulated Pluto: what iiod can ask of it, and the faults that a test can give it."""
+
+import contextlib
+import errno
+from collections.abc import Iterator
+
+from jtr.sim.emulator.attributes import RX, TX, Attribute, Transceiver, describe, refusal
+from jtr.sim.emulator.bench import Bench
+from jtr.sim.emulator.cores import ReceiveCore, TransmitCore
+
+_FIRMWARE_VERSIONS = {"stock": "v0.38", "timestamp": "v0.38_timestamp"}
+FIRMWARES = tuple(_FIRMWARE_VERSIONS)
+
+
+class EmulatedPluto:
+    """Safe to call from any thread. While `silent` is set it takes connections and commands, and answers none."""
+
+    def __init__(self, bench: Bench, node: int, firmware: str) -> None:
+        self.silent = False
+        self.boots = 0
+        self._bench, self._node, self._firmware = bench, node, firmware
+        self._power_on()
+        about = {
+            "hw_model": "Emulated PlutoSDR Rev.C (Z7010-AD9363A)",
+            "hw_serial": f"{node:034x}",
+            "fw_version": _FIRMWARE_VERSIONS[firmware],
+        }
+        self.description = describe(self.settings.attributes, about)
+        bench.transmitters.append(lambda: self.tx.catch_up())
+        bench.receivers.append(lambda: self.rx.catch_up())
+
+    def _power_on(self) -> None:
+        self.settings = Transceiver()
+        self.rx = ReceiveCore(self._bench, self._node, self.settings, self._firmware)
+        self.tx = TransmitCore(self._bench, self._node, self.settings, self._firmware)
+        for device, core in ((RX, self.rx), (TX, self.tx)):
+            register = Attribute(core.read_register, core.access_register)
+            self.settings.attributes[device, "DEBUG", "direct_reg_access"] = register
+
+    def stall(self, blocks: int, *, erase_flag: bool = False) -> None:
+        """Hold up the next read for that many blocks' time; with `erase_flag`, an overflow leaves no flag."""
+        with self._locked():
+            self.rx.stall_blocks, self.rx.erases_flag_at_once = blocks, erase_flag
+
+    def lose_samples(self, count: int) -> None:
+        """Drop that many received samples, and leave no flag."""
+        with self._locked():
+            self.rx.lose(count, flagged=False)
+
+    def reboot(self) -> None:
+        """Forget every setting, and hang up on every client."""
+        with self._locked():
+            self.boots += 1
+            self.rx.queue = None
+            self._bench.time.leave(self)
+            self._power_on()
+
+    @property
+    def is_transmitting(self) -> bool:
+        """Whether a transmit buffer is open, or a tone is on."""
+        return self.tx.queue is not None or any(scale.value for scale in self.settings.tone_scales)
+
+    def read_attribute(self, device: str, place: str, name: str) -> str:
+        with self._locked():
+            return self._attribute(device, place, name).read()
+
+    def write_attribute(self, device: str, place: str, name: str, text: str) -> None:
+        with self._locked():
+            write = self._attribute(device, place, name).write
+            if write is None:
+                raise refusal(errno.EACCES)
+            write(text)
+
+    def set_kernel_buffers(self, device: str, count: int) -> None:
+        with self._locked():
+            if count < 1:
+                raise refusal(errno.EINVAL)
+            self._idle_core(device).kernel_buffers = count
+
+    def open(self, device: str, samples: int, *, cyclic: bool) -> None:
+        with self._locked():
+            self._idle_core(device).open(samples, cyclic)
+            if device == RX:
+                self._bench.time.join(self)
+
+    def close(self, device: str) -> None:
+        """End a stream, and with it any blocks that are still queued."""
+        with self._locked():
+            self._core(device).queue = None
+            if device == RX:
+                self._bench.time.leave(self)
+
+    def read_block(self, device: str, size: int) -> bytes:
+        with self._locked():
+            if device != RX:
+                raise refusal(errno.EPERM)
+            self._bench.time.join(self)
+            return self.rx.read(size, self)
+
+    def write_block(self, device: str, data: bytes) -> None:
+        with self._locked():
+            if device != TX:
+                raise refusal(errno.EPERM)
+            self.tx.write(data, self)
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        with self._bench.time.lock:
+            self._bench.time.follow_wall_clock()
+            yield
+
+    def _attribute(self, device: str, place: str, name: str) -> Attribute:
+        if (device, place, name) not in self.settings.attributes:
+            raise refusal(errno.ENOENT)
+        return self.settings.attributes[device, place, name]
+
+    def _core(self, device: str) -> ReceiveCore | TransmitCore:
+        if device not in (RX, TX):
+            raise refusal(errno.ENODEV)
+        return self.rx if device == RX else self.tx
+
+    def _idle_core(self, device: str) -> ReceiveCore | TransmitCore:
+        core = self._core(device)
+        if core.queue is not None:
+            raise refusal(errno.EBUSY)
+        return core
