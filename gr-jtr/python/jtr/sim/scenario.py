@@ -10,9 +10,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, fie
 
 from jtr.errors import InputError
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
-from jtr.log.settings import Settings, check_settings, read_settings
+from jtr.log.settings import FormatVersion, Settings, check_settings, read_settings
 
-FORMAT = 1
 BUILT_IN = ("demo", "pair", "paper")
 MAX_TIME_S = 1e8
 MAX_NODES = 2000
@@ -98,7 +97,7 @@ class ChannelSettings(Settings):
 
 
 class Scenario(Settings):
-    format: int = Field(FORMAT, ge=1)
+    format: FormatVersion = 1
     start_s: Instant = 0.0
     duration_s: float = Field(10.0, gt=0, le=MAX_TIME_S)
     speed_mps: float = Field(SPEED_OF_LIGHT_MPS, ge=1, le=3e8)
@@ -129,11 +128,7 @@ class Scenario(Settings):
     @model_validator(mode="before")
     @classmethod
     def _start_from_base(cls, values: Any) -> Any:
-        if not isinstance(values, dict):
-            return values
-        if isinstance(version := values.get("format"), int) and version > FORMAT:
-            raise ValueError(f"format {version} is newer than this gr-jtr reads ({FORMAT}); upgrade gr-jtr")
-        if "base" not in values:
+        if not isinstance(values, dict) or "base" not in values:
             return values
         if values["base"] not in BUILT_IN:
             raise ValueError(f"base must be one of {', '.join(BUILT_IN)}")

@@ -1,10 +1,12 @@
-"""Run a scenario."""
+"""Run a scenario, from IQ or from stamps alone."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from jtr.log.exchanges import ExchangeLog
+from jtr.sim.network import Network, Observer
 from jtr.sim.scenario import Scenario, load_scenario
 from jtr.sim.stamps_only import stamp_logs
 from jtr.sim.truth import Truth, truth_of
@@ -25,5 +27,11 @@ class Simulation:
 
 def simulate(scenario: str | Path | Scenario, *, seed: int = 0, stamps_only: bool | None = None) -> Simulation:
     """Run a built-in scenario, a TOML file or a `Scenario`; `stamps_only` overrides what it says."""
-    world = World(load_scenario(scenario), seed)
-    return Simulation(ExchangeLog.concatenate(list(stamp_logs(world))), world)
+    scenario = load_scenario(scenario)
+    world = World(scenario if stamps_only is None else scenario.updated(stamps_only=stamps_only), seed)
+    return Simulation(ExchangeLog.concatenate([log for _, log in run(world)]), world)
+
+
+def run(world: World, observer: Observer | None = None) -> Iterator[tuple[float, ExchangeLog]]:
+    """Return the log piece by piece, each with the true time reached, so that a long run needs little memory."""
+    return stamp_logs(world) if world.scenario.stamps_only else Network(world).run(observer)

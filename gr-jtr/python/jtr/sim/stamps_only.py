@@ -17,12 +17,12 @@ _ROWS_AT_ONCE = 100_000
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # sender, receiver, sender's packet number, true time
 
 
-def stamp_logs(world: World) -> Iterator[ExchangeLog]:
-    """Yield the scenario's log piece by piece, in order of departure."""
+def stamp_logs(world: World) -> Iterator[tuple[float, ExchangeLog]]:
+    """Yield the true time reached and the next rows, in order of departure."""
     plan = _broadcasts if world.scenario.packets_per_link is None else _alternating_packets
     for rows in plan(world):
         order = np.argsort(rows[3], kind="stable")
-        yield _stamped(world, *(column[order] for column in rows))
+        yield float(rows[3].max(initial=world.scenario.start_s)), _stamped(world, *(column[order] for column in rows))
 
 
 def _rounds(count: int, rows_each: int) -> Iterator[np.ndarray]:

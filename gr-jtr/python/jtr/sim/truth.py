@@ -1,13 +1,17 @@
-"""The truth beside each row of a log, and how far a track is from it."""
+"""The truth beside each row of a log."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from jtr.log.exchanges import ExchangeLog
+from jtr.log.table import TableWriter
 from jtr.log.time import Times
 from jtr.sim.clock import Clock
 from jtr.sim.world import World
+
+TRUTH_COLUMNS = ("tx_node", "rx_node", "true_time", "range_m", "range_rate_mps", "tx_offset_s", "rx_offset_s")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,16 +28,41 @@ class Truth:
     rx_offset: Times
 
 
+def departures_s(world: World, log: ExchangeLog) -> np.ndarray:
+    """Return the true time at which each row's sender's clock read `tx_time`."""
+    return world.ask_clocks(Clock.true_time, world.numbers(log.nodes)[log.tx], log.tx_time, float)
+
+
+def without_leakage(world: World, log: ExchangeLog) -> ExchangeLog:
+    """Return the log with each departure moved back by its node's leakage delay, to when the burst really left."""
+    return replace(log, tx_time=log.tx_time + -world.leakage_delays_s[world.numbers(log.nodes)[log.tx]])
+
+
 def truth_of(world: World, log: ExchangeLog, time_s: np.ndarray | None = None) -> Truth:
-    """Return the truth for any log of this world. A packet left when its sender's true clock read `tx_time`.
+    """Return the truth for any log of this world.
 
     A radio that numbers its samples in its own way has to give the true times of departure as `time_s`.
     """
-    number = np.array([world.index(name) for name in log.nodes], dtype=int)
-    tx, rx = number[log.tx], number[log.rx]
-    if time_s is None:
-        time_s = world.ask_clocks(Clock.true_time, tx, log.tx_time, float)
+    tx, rx = world.numbers(log.nodes)[np.array([log.tx, log.rx])]
+    time_s = departures_s(world, log) if time_s is None else time_s
     step_s = 1e-3
     before_m, range_m, after_m = (world.true_range_m(tx, rx, time_s + k * step_s) for k in (-1, 0, 1))
     offsets = (world.reading(node, time_s) + -time_s for node in (tx, rx))
     return Truth(time_s, range_m, (after_m - before_m) / (2 * step_s), *offsets)
+
+
+class TruthWriter:
+    """Writes truth.csv as a log grows: one row for each of its rows, in its order."""
+
+    def __init__(self, path: str | Path, world: World) -> None:
+        self._world = world
+        self._table = TableWriter(path, "truth", TRUTH_COLUMNS)
+
+    def write(self, log: ExchangeLog, time_s: np.ndarray | None = None) -> None:
+        truth = truth_of(self._world, log, time_s)
+        names = np.array(log.nodes, dtype=object)
+        figures = (Times(0, truth.time_s), truth.range_m, truth.range_rate_mps, truth.tx_offset, truth.rx_offset)
+        self._table.write(names[log.tx], names[log.rx], *figures)
+
+    def close(self) -> None:
+        self._table.close()

@@ -1,6 +1,6 @@
 """The truth of one run of a scenario: where each node is, and what its clock reads. Receivers never see it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ class World:
         if not isinstance(seed, (int, np.integer)) or seed < 0:
             raise InputError(f"the seed must be a whole number from 0 up, not {seed!r}")
         self.scenario, self.seed, self.names = scenario, int(seed), scenario.names
+        self._numbers = {name: number for number, name in enumerate(self.names)}
         nodes = range(len(self.names))
         self.clocks = [Clock(self._oscillator(node), scenario.nodes[node].drops) for node in nodes]
         self.leakage_delays_s = np.array([self.drawn(node, "leakage_delay_s") for node in nodes])
@@ -33,9 +34,12 @@ class World:
         self._climb = self._velocity * [0, 0, 1]
 
     def index(self, name: str) -> int:
-        if name not in self.names:
+        if name not in self._numbers:
             raise InputError(f"the scenario has no node {name!r}; its nodes are {', '.join(self.names[:20])}")
-        return self.names.index(name)
+        return self._numbers[name]
+
+    def numbers(self, names: Iterable[str]) -> np.ndarray:
+        return np.array([self.index(name) for name in names], dtype=int)
 
     def drawn(self, node: int, key: str) -> float:
         """Return this run's value of a node's setting that the scenario may give as [least, most]."""

@@ -1,0 +1,47 @@
+"""`jtr simulate`: run a scenario and write its exchange log and truth."""
+
+import warnings
+from pathlib import Path
+
+import click
+
+from jtr.cli.terminal import progress
+from jtr.errors import JtrWarning
+from jtr.sim.folder import RunFolder
+from jtr.sim.scenario import load_scenario
+from jtr.sim.simulate import run
+from jtr.sim.world import World
+
+seed_option = click.option(
+    "--seed", type=click.IntRange(min=0), default=0, show_default=True, metavar="N", help="Seed of everything random."
+)
+
+
+@click.command()
+@click.argument("scenario")
+@click.option("--out", required=True, type=click.Path(path_type=Path), metavar="DIR", help="Folder for the results.")
+@seed_option
+@click.option("--duration", type=float, metavar="S", help="Seconds to simulate, in place of the scenario's.")
+@click.option("--stamps-only", is_flag=True, help="Skip IQ: draw the stamps from the true clocks, with Gaussian noise.")
+def command(scenario: str, out: Path, seed: int, duration: float | None, stamps_only: bool) -> None:
+    """Run SCENARIO: demo, pair, paper or a TOML file.
+
+    Writes DIR/log.csv, with the leakage delays calibrated out, and DIR/truth.csv with the true range for each of
+    its rows.
+    """
+    settings = load_scenario(scenario)
+    if duration is not None:
+        settings = settings.updated(duration_s=duration)
+    if stamps_only:
+        settings = settings.updated(stamps_only=True)
+    world = World(settings, seed)
+    pieces = run(world)
+    with RunFolder(out, world) as folder, progress() as bar:
+        task = bar.add_task("Simulating", total=settings.duration_s)
+        for time_s, log in pieces:
+            folder.write(log)
+            bar.update(task, completed=time_s - settings.start_s)
+    if not folder.rows:
+        message = "no node heard another; look at the duration, the links, the distances and channel.snr_db"
+        warnings.warn(message, JtrWarning, stacklevel=1)
+    click.echo(f"Wrote {folder.rows} rows to {out / 'log.csv'}, and their truth to {out / 'truth.csv'}", err=True)

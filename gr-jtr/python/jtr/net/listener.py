@@ -1,0 +1,102 @@
+"""The half of a node that receives: blocks of samples go in, stamps come out."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jtr.errors import InputError, JtrWarning
+from jtr.log.stamp import Stamp
+from jtr.net.identity import check_node, name_table
+from jtr.net.piggyback import SEGMENT_MODULUS, picoseconds_of, time_of, unpack
+from jtr.phy.frame import Frame
+from jtr.phy.timestamper import Arrival, Timestamper
+from jtr.radio.base import Block
+
+
+@dataclass
+class NodeOutput:
+    """`stamps` are the node's own, and `reported` are peers' stamps out of their bursts; together they make exchanges.
+
+    `bursts` are (samples, count to send them at). `arrivals` are all that the timestamper found.
+    """
+
+    stamps: list[Stamp] = field(default_factory=list)
+    reported: list[Stamp] = field(default_factory=list)
+    bursts: list[tuple[np.ndarray, int]] = field(default_factory=list)
+    arrivals: list[Arrival] = field(default_factory=list)
+
+
+class Listener:
+    """Stamps every burst, its own node's too, and unpacks the stamps that peers' bursts carry.
+
+    Stamps are rounded to 1 ps, as bursts carry them, so every node holds the very same times. Their segment starts
+    at `first_segment` and moves on when the blocks' does, or when the count runs backwards. `has_sent` tells the
+    node's own frames from another radio's with the same id; without it, as in a replay, all are taken as its own.
+    """
+
+    def __init__(
+        self,
+        node_id: int,
+        sample_rate_hz: float,
+        carrier_hz: float | None,
+        *,
+        names: Mapping[int, str] | None = None,
+        first_segment: int = 0,
+        has_sent: Callable[[Frame], bool] | None = None,
+    ) -> None:
+        check_node(node_id, sample_rate_hz)
+        self.timestamper = Timestamper(sample_rate_hz, carrier_hz)
+        self.faults: Counter[str] = Counter()  # bursts that were a "twin", or whose stamps were "unreadable"
+        self._id, self._rate_hz, self._names, self._has_sent = node_id, sample_rate_hz, name_table(names), has_sent
+        self.name = self._names[node_id]
+        self._segment = first_segment % SEGMENT_MODULUS
+        self._block_segment: int | None = None
+        self._end = 0
+
+    def push(self, block: Block) -> NodeOutput:
+        output = NodeOutput()
+        if self._block_segment is not None and (block.segment != self._block_segment or block.start < self._end):
+            output = self.flush()
+            self._segment = (self._segment + 1) % SEGMENT_MODULUS
+        self._block_segment, self._end = block.segment, block.start + len(block.samples)
+        return self._read(self.timestamper.push(block.samples, block.start), output)
+
+    def flush(self) -> NodeOutput:
+        return self._read(self.timestamper.flush(), NodeOutput())
+
+    def _read(self, arrivals: list[Arrival], output: NodeOutput) -> NodeOutput:
+        output.arrivals += arrivals
+        for arrival in arrivals:
+            if (frame := arrival.frame) is None:
+                continue
+            if frame.sender != self._id:
+                output.reported += self._reported(frame)
+            elif self._has_sent and not self._has_sent(frame):
+                self._fault("twin", f"another radio also sends as id {self._id}; give each node its own id")
+                continue
+            output.stamps.append(self._stamp(arrival, frame))
+        return output
+
+    def _stamp(self, arrival: Arrival, frame: Frame) -> Stamp:
+        stamp = arrival.stamp(self.name, self._names[frame.sender], frame.seq, self._rate_hz, self._segment)
+        return replace(stamp, time=time_of(picoseconds_of(stamp.time)))
+
+    def _reported(self, frame: Frame) -> list[Stamp]:
+        peer = self._names[frame.sender]
+        try:
+            segment, entries = unpack(frame)
+        except InputError as error:
+            self._fault("unreadable", f"a burst came from {peer}, but {error}")
+            return []
+        return [
+            Stamp(peer, self._names[e.sender], e.seq, time_of(e.picoseconds), segment, e.sigma_s, clipped=e.clipped)
+            for e in reversed(entries)
+        ]
+
+    def _fault(self, kind: str, message: str) -> None:
+        self.faults[kind] += 1
+        if self.faults[kind] == 1:
+            warnings.warn(f"{self.name}: {message}", JtrWarning, stacklevel=2)

@@ -1,0 +1,47 @@
+"""A whole ranging node, with no I/O: the caller moves blocks from the radio, and bursts to it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jtr.net.listener import Listener, NodeOutput
+from jtr.net.piggyback import SEGMENT_MODULUS
+from jtr.net.talker import DEFAULT_LEAD_S, Talker
+from jtr.radio.base import Block
+
+
+class Node:
+    """A `Listener` that feeds a `Talker`.
+
+    The first sequence number and clock segment are random, so that nobody takes a restarted node for its former
+    self. Give a `seed` only in simulations, and a new one for each start.
+    """
+
+    def __init__(
+        self,
+        node_id: int,
+        sample_rate_hz: float,
+        carrier_hz: float | None,
+        *,
+        burst_rate_hz: float = 20.0,
+        names: Mapping[int, str] | None = None,
+        seed: int | None = None,
+        lead_s: float = DEFAULT_LEAD_S,
+    ) -> None:
+        self.talker = Talker(
+            node_id, sample_rate_hz, burst_rate_hz=burst_rate_hz, names=names, seed=seed, lead_s=lead_s
+        )
+        segment = int(np.random.default_rng(None if seed is None else [seed, node_id, 1]).integers(SEGMENT_MODULUS))
+        self.listener = Listener(
+            node_id, sample_rate_hz, carrier_hz, names=names, first_segment=segment, has_sent=self.talker.has_sent
+        )
+        self.name = self.listener.name
+
+    def push(self, block: Block) -> NodeOutput:
+        output = self.listener.push(block)
+        output.bursts = self.talker.push(output.stamps + output.reported, block.start + len(block.samples))
+        return output
+
+    def flush(self) -> NodeOutput:
+        """Return the stamps of the last samples, at the end of the stream."""
+        return self.listener.flush()

@@ -1,0 +1,143 @@
+"""When to transmit, with no master: keep a place in the period, and move only when it proves a bad one."""
+
+import math
+import statistics
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+_MAX_LOAD = 0.4  # of the channel's time; beyond that the period doubles
+_FORGET_PERIODS = 8
+_MAX_PATIENCE = 64
+_MAX_LISTENING_BURSTS = 200
+
+
+@dataclass
+class _Peer:
+    at: int  # its latest burst, with the jitter smoothed out
+    unanswered: int = 0  # its bursts since it last reported one of ours
+
+
+class Schedule:
+    """One burst a period. All times are counts of the node's own samples.
+
+    A node listens first, and takes a free place. It edges away from a neighbour that comes too near. Two nodes in
+    one place cannot hear that they collide, so a node also jumps when its peers stop reporting its bursts.
+    A radio sends late, by a latency and a jitter that are learnt from hearing the node's own bursts.
+    """
+
+    def __init__(self, period: int, burst_samples: int, rng: np.random.Generator) -> None:
+        self._shortest_period, self._burst, self._rng = period, burst_samples, rng
+        self._peers: dict[int, _Peer] = {}
+        self._latencies: deque[int] = deque(maxlen=24)
+        self._listening_until: int | None = None
+        self._next: int | None = None
+        self._alone = 0  # own bursts since a peer was heard
+        self._patience = 1
+
+    @property
+    def period(self) -> int:
+        """Doubling keeps nodes in step with one another even when they count different numbers of peers."""
+        load = (len(self._peers) + 1) * self._burst / self._shortest_period
+        return self._shortest_period << max(0, math.ceil(math.log2(load / _MAX_LOAD)))
+
+    def heard(self, sender: int, at: int) -> None:
+        peer = self._peers.setdefault(sender, _Peer(at))
+        surprise = self._wrapped(at - peer.at)
+        peer.at = at - round(0.75 * surprise) if abs(surprise) < self._room_wanted() else at
+        peer.unanswered += 1
+        self._alone = 0
+
+    def answered(self, sender: int) -> None:
+        """Note that a peer reported hearing this node."""
+        if sender in self._peers:
+            self._peers[sender].unanswered = 0
+
+    def departed(self, asked: int, at: int) -> None:
+        self._latencies.append(at - asked)
+
+    def due(self, now: int, earliest: int, until: int) -> list[int]:
+        """Return the counts before `until` at which to ask for bursts; a change of place waits for `earliest`."""
+        if self._listening_until is None:
+            listening = min(self.period, _MAX_LISTENING_BURSTS * self._burst)
+            self._listening_until = now + round(listening * self._rng.uniform(1, 2))
+        if now < self._listening_until:
+            return []
+        if self._next is None:
+            self._next = earliest + self._free_place(self._offsets(earliest))
+        if self._next < now:  # samples were lost, and with them some turns
+            self._next = earliest + (self._next - earliest) % self.period
+        due = []
+        while self._next < until:
+            due.append(self._next)
+            self._forget_peers(now)
+            self._alone += 1
+            self._next += self.period + self._shift(self._next)
+            while self._next < max(earliest, due[-1] + self._burst):
+                self._next += self.period
+        return due
+
+    def _shift(self, asked: int) -> int:
+        offsets = self._offsets(asked)
+        if self._unheard():
+            return self._wrapped(self._free_place(offsets))
+        if not offsets:
+            return 0
+        ahead, behind = offsets[0], self.period - offsets[-1]
+        lacking = self._room_wanted() - min(ahead, behind)
+        if lacking <= 0:
+            return 0
+        # By chance, or every crowded node would make for the same gap at once.
+        if max(self._gaps(offsets)) > 2 * (ahead + behind) and self._rng.random() < 0.25:
+            return self._wrapped(self._free_place(offsets))
+        return round(0.4 * max(-lacking, min(lacking, (ahead - behind) / 2)))
+
+    def _unheard(self) -> bool:
+        """Return whether to jump. Each jump that does not help doubles the wait: the link may be one-way."""
+        silence = max([self._alone, *(peer.unanswered for peer in self._peers.values())])
+        # A report takes a trip through the peer's transmitter, and waits its turn among that peer's other stamps.
+        usual = 3 + len(self._peers) // 2 + 2 * self._latency() // self.period
+        if silence <= usual * self._patience:
+            if self._peers and not any(peer.unanswered for peer in self._peers.values()):
+                self._patience = 1
+            return False
+        self._patience = min(2 * self._patience, max(1, _MAX_PATIENCE // max(1, usual)))
+        self._alone = 0
+        for peer in self._peers.values():
+            peer.unanswered = 0
+        return True
+
+    def _free_place(self, offsets: list[int]) -> int:
+        """Return a random offset that is clear of every peer, or else the middle of the widest gap."""
+        if not offsets:
+            return int(self._rng.random() * self.period)
+        gaps = np.array(self._gaps(offsets))
+        free = np.maximum(gaps - 2 * self._room_wanted(), 0)
+        gap = self._rng.choice(len(gaps), p=free / free.sum()) if free.any() else gaps.argmax()
+        return round(offsets[gap] + gaps[gap] / 2 + free[gap] * self._rng.uniform(-0.5, 0.5)) % self.period
+
+    def _offsets(self, asked: int) -> list[int]:
+        """Return, in order, how long after a burst asked for then each peer's burst would start."""
+        start, period = asked + self._latency(), self.period
+        return sorted((peer.at - start) % period for peer in self._peers.values())
+
+    def _gaps(self, offsets: list[int]) -> list[int]:
+        return [b - a for a, b in zip(offsets, [*offsets[1:], offsets[0] + self.period], strict=True)]
+
+    def _latency(self) -> int:
+        return statistics.median_low(self._latencies or [0])
+
+    def _room_wanted(self) -> float:
+        """Return how far apart two nodes' places must be; peers are taken to have jitter like this node's."""
+        ordered = sorted(self._latencies) or [0]
+        outliers = len(ordered) // 12
+        return 1.5 * (self._burst + ordered[-1 - outliers] - ordered[outliers])
+
+    def _wrapped(self, offset: int) -> int:
+        period = self.period
+        return (offset + period // 2) % period - period // 2
+
+    def _forget_peers(self, now: int) -> None:
+        memory = _FORGET_PERIODS * self.period
+        self._peers = {sender: peer for sender, peer in self._peers.items() if abs(now - peer.at) < memory}

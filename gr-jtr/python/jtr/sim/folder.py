@@ -1,0 +1,53 @@
+"""The files of one simulated run."""
+
+import re
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+
+from jtr.errors import InputError
+from jtr.log.exchanges import OPTIONAL_COLUMNS, ExchangeLog
+from jtr.log.writer import LogWriter
+from jtr.sim.truth import TRUTH_COLUMNS, TruthWriter
+from jtr.sim.world import World
+
+_STAMPS_ONLY_COLUMNS = ("seq", "tx_segment", "rx_segment")
+
+
+class RunFolder(ExitStack):
+    """Writes log.csv and truth.csv as the run goes. It replaces an earlier simulation, but nobody's measurements."""
+
+    def __init__(self, path: str | Path, world: World) -> None:
+        super().__init__()
+        self.path, self.rows = Path(path), 0
+        _check_replaceable(self.path)
+        self.path.mkdir(parents=True, exist_ok=True)
+        self._truth = self.enter_context(closing(TruthWriter(self.path / "truth.csv", world)))
+        columns = _STAMPS_ONLY_COLUMNS if world.scenario.stamps_only else OPTIONAL_COLUMNS
+        self._log = self.enter_context(LogWriter(self.path / "log.csv", columns))
+
+    def write(self, log: ExchangeLog, time_s: np.ndarray | None = None) -> None:
+        """Append rows; `time_s` is as for `truth_of`."""
+        self._truth.write(log, time_s)
+        self._log.write(log)
+        self.rows += len(log)
+
+
+def _check_replaceable(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; give a folder for the results")
+    if (truth := folder / "truth.csv").is_file():
+        with truth.open("rb") as file:
+            if file.readline(200).startswith(",".join(TRUTH_COLUMNS).encode()):
+                return
+    patterns = ("log.csv", "truth.csv", "report.html", "calibration.toml", "*.sigmf-*", "*.stamps.csv")
+    if found := [path for pattern in patterns for path in folder.glob(pattern)]:
+        raise InputError(f"{found[0]} was not written by a simulation; move it, or choose another folder")
+
+
+def file_stems(names: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the nodes' names if all are fit for file names on any system, or else n0, n1 and so on."""
+    if all(re.fullmatch(r"\w[\w-]{0,60}", name) for name in names) and len({n.lower() for n in names}) == len(names):
+        return names
+    return tuple(f"n{number}" for number in range(len(names)))
