@@ -1,0 +1,81 @@
+"""Learns a stream's DC offset, tones and coloured noise, so that the search and the fits can discount them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from jtr.phy.window import Window
+
+ORDER = 32
+_BINS = 256
+_ROWS = 32
+_TAPER = np.hanning(_BINS + 1)[:-1].astype(np.float32)
+_COLOURED = 5  # in white noise no bin's median stands this far above the floor
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """A DC offset, and a whitening filter of ORDER + 1 taps (None where the noise is white enough)."""
+
+    dc: complex = 0j
+    taps: np.ndarray | None = None
+
+    def cleaned(self, window: Window, start: int, count: int) -> np.ndarray:
+        """Return a copy of some samples, less the offset and whitened."""
+        if self.taps is None:
+            return window.read(start, count) - np.complex64(self.dc)
+        return np.convolve(window.read(start - ORDER, count + ORDER) - np.complex64(self.dc), self.taps, "valid")
+
+    def response(self, bins: int, frequency: float = 0.0) -> np.ndarray | np.float32:
+        """Return the filter's spectrum as seen by a signal that is `frequency` cycles a sample off centre."""
+        if self.taps is None:
+            return np.float32(1)
+        turned = self.taps * np.exp(-2j * np.pi * frequency * np.arange(ORDER + 1))
+        return fft.fft(turned.astype(np.complex64), bins)
+
+
+class BackgroundLearner:
+    """Learns the background for one template.
+
+    Medians over time ignore bursts. The filter inverts `noise spectrum + floor`, where the floor is the level
+    in the quietest quarter of the template's band. So it lowers what stands above the floor but never lifts an
+    empty band, where a real signal would not match its template.
+    """
+
+    def __init__(self, template: np.ndarray) -> None:
+        fine = _BINS * -(-len(template) // _BINS)
+        energy = np.roll(np.abs(fft.fft(template, fine)) ** 2, fine // _BINS // 2).reshape(_BINS, -1).sum(axis=1)
+        self._share = energy / energy.sum()
+
+    def learn(self, samples: np.ndarray) -> Background:
+        rows = samples[: len(samples) // _BINS * _BINS].reshape(-1, _BINS)
+        if len(rows) < _ROWS // 2:
+            return Background()
+        rows = rows[:: max(1, len(rows) // _ROWS)]
+        dc = _steady_mean(rows)
+        spectra = fft.fft((rows - np.complex64(dc)) * _TAPER, overwrite_x=True)
+        power = spectra.real**2 + spectra.imag**2
+        power /= power.sum(axis=1, keepdims=True) + np.float32(1e-35)  # or bursts would unsettle the median
+        spectrum = np.sort(power.T)[:, len(rows) // 2].astype(float)
+        ranked = np.argsort(spectrum)
+        floor = spectrum[ranked[np.searchsorted(np.cumsum(self._share[ranked]), 0.25)]]
+        if not _COLOURED * floor < spectrum.max():
+            return Background(dc)
+        return Background(dc, _whitening_taps(spectrum + max(floor, 1e-8 * spectrum.max())))
+
+
+def _steady_mean(rows: np.ndarray) -> complex:
+    """Return the rows' median mean, or zero if that could be chance."""
+    means, middle = rows.mean(axis=1), len(rows) // 2
+    median = complex(np.sort(means.real)[middle], np.sort(means.imag)[middle])
+    scatter = np.sort(np.abs(means - median))[middle]
+    return median if abs(median) * len(rows) ** 0.5 > 6 * scatter else 0j
+
+
+def _whitening_taps(spectrum: np.ndarray) -> np.ndarray:
+    """Return the prediction-error filter for a power spectrum, from the Yule-Walker equations."""
+    correlation = fft.ifft(spectrum / spectrum.max())
+    lags = np.arange(ORDER)
+    predictor = np.linalg.solve(correlation[lags[:, None] - lags], correlation[1 : ORDER + 1])
+    return np.concatenate(([1], -predictor)).astype(np.complex64)

@@ -1,0 +1,128 @@
+"""The streaming timestamper: samples in, arrivals out."""
+
+import math
+import numbers
+import warnings
+
+import numpy as np
+
+from jtr.errors import InputError, JtrWarning
+from jtr.phy.arrival import Arrival, Counts
+from jtr.phy.burst_receiver import BurstReceiver
+from jtr.phy.search import Candidate
+from jtr.phy.template_receiver import TemplateReceiver
+from jtr.phy.window import Window
+
+__all__ = ["Arrival", "Timestamper"]
+
+FALSE_ALARM_RATE_HZ = 1e-3
+_MAX_MAGNITUDE = 1e15  # beyond it, powers overflow float32
+
+
+class Timestamper:
+    """Finds and times the gr-jtr burst, or any template, in a stream of complex samples.
+
+    Arrivals come out in order, once the stream has run a little past them. They do not depend on how
+    the stream is cut into chunks, and memory does not grow with its length.
+
+    Args:
+        sample_rate_hz: the stream's nominal rate.
+        carrier_hz: its centre frequency, if known. It tells how far a frequency offset stretches a burst.
+        template: samples to look for, at the stream's rate, in place of the gr-jtr burst.
+        max_cfo_hz: the largest frequency offset to search. By default a fifth of the sample rate for the
+            burst, and no search for a template.
+        false_alarm_rate_hz: how often noise may pass for a template. The burst's CRC keeps its rate far lower.
+    """
+
+    def __init__(
+        self,
+        sample_rate_hz: float,
+        carrier_hz: float | None = None,
+        *,
+        template: np.ndarray | None = None,
+        max_cfo_hz: float | None = None,
+        false_alarm_rate_hz: float = FALSE_ALARM_RATE_HZ,
+    ) -> None:
+        _check_hertz("sample rate", sample_rate_hz, 1e-3)
+        _check_hertz("carrier frequency", 0 if carrier_hz is None else carrier_hz, 0)
+        _check_hertz("largest frequency offset", 0 if max_cfo_hz is None else max_cfo_hz, 0)
+        _check_hertz("false-alarm rate", false_alarm_rate_hz, 1e-30)
+        self._receiver = (
+            BurstReceiver(sample_rate_hz, carrier_hz, max_cfo_hz)
+            if template is None
+            else TemplateReceiver(template, sample_rate_hz, carrier_hz, max_cfo_hz, false_alarm_rate_hz)
+        )
+        search = self._receiver.search
+        self._ahead = max(search.span - search.lead, search.step + self._receiver.reach)
+        self._behind = max(search.lead, self._receiver.reach)
+        self._warned = False
+        self._open(0)
+
+    @property
+    def counts(self) -> Counts:
+        return self._receiver.counts
+
+    def push(self, samples: np.ndarray, start: int | None = None) -> list[Arrival]:
+        """Take the next samples. `start` is the counter at the first; if it jumps, nothing is timed across the gap."""
+        samples = np.asarray(samples)
+        if samples.ndim != 1 or samples.dtype.kind not in "iufc":
+            raise InputError(f"push one row of complex samples, not {samples.dtype} of shape {samples.shape}")
+        arrivals = []
+        if start is not None and start != self._window.end:
+            arrivals = self.flush()
+            self._open(int(start))
+        while len(samples):
+            wanted = self._position + self._ahead - self._window.end
+            self._window.append(samples[:wanted])
+            if len(samples) >= wanted:
+                arrivals += self._advance(final=False)
+            samples = samples[wanted:]
+        return arrivals
+
+    def flush(self) -> list[Arrival]:
+        """End the stream and return its last arrivals. Later samples carry on the count, as after a gap."""
+        arrivals = []
+        while self._position < self._window.end or self._waiting:
+            arrivals += self._advance(final=self._position + self._receiver.search.step >= self._window.end)
+        self._open(self._window.end)
+        return arrivals
+
+    def _open(self, start: int) -> None:
+        self._window = Window(start, 4 * (self._behind + self._ahead))
+        self._position = start - self._receiver.reach // 8  # a peak may come a little before its burst
+        self._checked_until = start
+        self._waiting: list[Candidate] = []
+        self._receiver.restart()
+
+    def _advance(self, final: bool) -> list[Arrival]:
+        """Search one frame."""
+        self._blank_bad_samples()
+        receiver = self._receiver
+        found = receiver.search.scan(self._window, self._position, receiver.threshold)
+        self._position += receiver.search.step
+        arrivals: list[Arrival] = []
+        if found or self._waiting:
+            frontier = math.inf if final else self._position
+            arrivals, self._waiting = receiver.resolve(self._window, self._waiting + found, frontier)
+        oldest = min((candidate.position for candidate in self._waiting), default=self._position)
+        self._window.release(oldest - self._behind)
+        return arrivals
+
+    def _blank_bad_samples(self) -> None:
+        """Zero what is not a number, since one such sample would blind the search to thousands."""
+        fresh = self._window.read(self._checked_until, self._window.end - self._checked_until)
+        self._checked_until = self._window.end
+        if np.vdot(fresh, fresh).real < _MAX_MAGNITUDE**2:
+            return
+        bad = ~(np.abs(fresh) < _MAX_MAGNITUDE)
+        fresh[bad] = 0
+        if bad.any() and not self._warned:
+            self._warned = True
+            message = "some samples are NaN, infinite or huge, and count as zero; if many are, check their datatype"
+            warnings.warn(message, JtrWarning, stacklevel=4)
+
+
+def _check_hertz(name: str, value: float, least: float) -> None:
+    if not (isinstance(value, numbers.Real) and least <= value <= 1e15):
+        kind = "positive" if least else "zero or positive"
+        raise InputError(f"the {name} must be a finite number of hertz, {kind}, not {value!r}")
