@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from jtr.errors import InputError
+from jtr.log.drift import MAX_SKEW
 from jtr.log.exchanges import Exchange
 from jtr.log.stamp import SEQ_MODULUS, Stamp
 
-MAX_SKEW = 1e-3  # between two clocks; crystals differ by under 1e-4
 _MAX_NAMES = 1024
 _SAME_STAMP_S = 1e-5  # far above what a piggybacked stamp is rounded by, far below the time between bursts
 _SAME_OFFSET_S = 1e-3
@@ -112,7 +112,7 @@ class Assembler:
             departure.stamp.time - latest.departure.stamp.time,
             arrival.stamp.time - latest.arrival.stamp.time,
         )
-        if abs(sent_s - heard_s) <= _SAME_OFFSET_S + MAX_SKEW * abs(sent_s):
+        if abs(sent_s - heard_s) <= _SAME_OFFSET_S + 10 * MAX_SKEW * abs(sent_s):
             return False
         return (departure.turn <= latest.departure.turn) != (arrival.turn <= latest.arrival.turn)
 

@@ -20,7 +20,7 @@ from jtr.log.optional import OptionalColumns
 from jtr.log.rounding import RoundingCheck
 from jtr.log.sheet import MAX_NAME_CHARACTERS, Sheet
 from jtr.log.time import MAX_SECONDS
-from jtr.log.wraps import WrapCounter
+from jtr.log.wraps import WrapCounter, warn_if_wrapping
 
 MAX_NODES = 4096
 _DEFAULT_NAMES = {"tx_node": "initiator", "rx_node": "responder"}
@@ -153,6 +153,8 @@ class _Parser:
         if self.wraps and "host_time" in sheet.header.columns:
             unit_hz = UNITS_HZ[sheet.header.units.get("host_time", "s")]
             columns["host_time"] = read_floats(sheet.column(lines, "host_time")) / unit_hz
+        if self._format.tick_rate_hz and not (self.wraps or before):
+            warn_if_wrapping(stamps[0], stamps[1], tx, rx, sheet.name)
         self._rounding.look_at(stamps[1], rx)
         first = _Packets(stamps[0], stamps[1], columns)
         return first if len(stamps) == 2 else self._with_replies(first, stamps)

@@ -46,7 +46,10 @@ class RoundingCheck:
         step, node = max(steps, default=(0.0, 0))
         step_s = step / self._rate_hz
         step_m = step_s * self._speed_mps
-        if step_m > _HARMLESS_M and not (step == 1 and self._rate_hz != 1):  # whole ticks are all that a counter has
+        if self._rate_hz == 1 and steps and min(steps)[0] >= 1:
+            message = "the stamps are whole numbers but were read as seconds; give --tick-rate or --time-unit"
+            warnings.warn(f"{self._name}: {message}, unless a spreadsheet has rounded them", JtrWarning, stacklevel=2)
+        elif step_m > _HARMLESS_M and not (step == 1 and self._rate_hz != 1):  # whole ticks are all that a counter has
             warnings.warn(
                 f"{self._name}: the stamps of {nodes[node]!r} are rounded to {step_s:.3g} s, which is "
                 f"{_metres(step_m)} of range, or about {_metres(step_m / math.sqrt(12))} of noise on each; "

@@ -1,28 +1,260 @@
-"""Counting the wraps of free-running counters."""
+"""Counting the wraps of free-running counters.
+
+Times here are in turns of the counter, so a stamp gives a reading's fraction and the task is its whole part.
+Each row has a rough time: its `host_time`, which is never early but may be late, or else the time of the
+row before. A node's reading is its `lead` ahead of that time, but for the row's `slip`:
+
+    reading = rough time + lead + slip
+
+The slip is taken to lie within one turn, mostly on the side that is expected. Three things make that safe.
+Both stamps of a row have one slip, so each checks the other. Nothing is learnt from a row whose stamps disagree
+unless its link's next row bears it out, so a corrupt stamp spoils no other row. And the drift between the
+two clocks overrules the count where it is sure (see `drift`).
+"""
 
 from __future__ import annotations
 
+import math
+import warnings
+from dataclasses import dataclass
+
 import numpy as np
 
+from jtr.errors import JtrWarning
+from jtr.log.drift import MAX_SKEW, Drifts
 from jtr.log.numbers import Numbers
+
+_BACKWARD = 0.2  # of a turn: how far a slip may lie on the side that is not expected
+_NEAR_LIMIT = 0.05
+_AGREED = 0.02  # the two slips of a sound row differ by less
+_APART = 0.25  # if they differ by more, one lead is wrong, not just both a little off
+_HOST_JITTER_S = 0.005
+_DISORDER_S = 1.0
+_ABSURD_S = 1e8
+_MOST_ROWS_BY_ORDER = 30
+_MOST_HOPS = 8
+
+
+@dataclass(slots=True)
+class _Node:
+    lead: float
+    seen: float
+    origin: tuple[float, float]  # an early (time, lead), from which the lead's rate of change is measured
+    rate: float = 0.0
+    rate_error: float = MAX_SKEW / 2
+    rows: int = 0
+
+    def lead_at(self, time: float) -> float:
+        return self.lead + self.rate * (time - self.seen)
+
+    def error_at(self, time: float) -> float:
+        return self.rate_error * abs(time - self.seen)
 
 
 class WrapCounter:
+    """Adds whole turns to stamps, row by row; a row's result depends only on the rows before it."""
+
     def __init__(self, name: str, bits: int, rate_hz: float) -> None:
-        self._modulus, self._rate_hz = 1 << bits, rate_hz
-        self._last: dict[int, tuple[int, float]] = {}
+        self._name, self._bits, self._modulus = name, bits, 1 << bits
+        self._turn_s = self._modulus / rate_hz
+        self._nodes: dict[int, _Node] = {}
+        self._drifts = Drifts(self._turn_s, self._modulus)
+        self._offsets: dict[tuple[int, int], tuple[float, float]] = {}  # each link's last (time, offset)
+        self._has_host = self._by_host = False  # the log, and the row in hand
+        self._host_epoch_s = self._now = 0.0
+        self._longest_gap = self._latest = 0.0  # of recent rows: the longest gap, and the latest host
+        self._rows = self._absurd_hosts = self._rows_by_order = self._line = self._largest = 0
+        self._doubts: dict[str, tuple[int, int]] = {}  # count and first line
 
     def unwrap(
         self, sent: Numbers, heard: Numbers, columns: dict[str, np.ndarray], *, any_order: bool
     ) -> tuple[Numbers, Numbers]:
-        hosts = columns.get("host_time", np.zeros(len(sent.whole))).tolist()
-        wholes = [sent.whole.tolist(), heard.whole.tolist()]
-        for row, host in enumerate(hosts):
-            for ticks, end in zip(wholes, ("tx", "rx"), strict=True):
-                last, then = self._last.get(columns[end][row], (ticks[row], host))
-                ticks[row] += self._modulus * round((last + (host - then) * self._rate_hz - ticks[row]) / self._modulus)
-                self._last[columns[end][row]] = ticks[row], host
-        return Numbers(np.array(wholes[0]), sent.fraction), Numbers(np.array(wholes[1]), heard.fraction)
+        """Return the stamps with their turns added. With `any_order`, shuffled rows are taken by host time."""
+        hosts = columns.get("host_time", np.full(len(sent.whole), np.nan))
+        shuffled = any_order and (np.diff(hosts) < -_DISORDER_S).any()
+        departures, arrivals = sent.whole.tolist(), heard.whole.tolist()
+        self._largest = max(self._largest, *departures, *arrivals)
+        parts = sent.fraction.tolist(), heard.fraction.tolist()
+        tx, rx, lines, host_s = (c.tolist() for c in (columns["tx"], columns["rx"], columns["line"], hosts))
+        modulus = self._modulus
+        for k in np.argsort(hosts, kind="stable").tolist() if shuffled else range(len(hosts)):
+            self._line = lines[k]
+            departure, arrival = departures[k] % modulus, arrivals[k] % modulus
+            phases = (departure + parts[0][k]) / modulus, (arrival + parts[1][k]) / modulus
+            turns = self._count(tx[k], rx[k], *phases, self._rough_time(host_s[k]))
+            departures[k], arrivals[k] = departure + turns[0] * modulus, arrival + turns[1] * modulus
+        return Numbers(_integers(departures), sent.fraction), Numbers(_integers(arrivals), heard.fraction)
 
     def finish(self) -> None:
-        self._last.clear()
+        """Say so if the count cannot be trusted."""
+        turn = f"a wrap of {self._turn_s:.3g} s"
+        remedy = "check --tick-rate and --wrap-bits" if self._has_host else "add a host_time column"
+        late = "host_time is late by" if self._has_host else "the rows are out of order, or their gap is"
+        causes = (  # the kind of doubt, how many are harmless, and what they mean
+            ("jump", self._rows // 4, f"clock offsets change faster than crystals drift, as if gaps exceed {turn}"),
+            ("limit", self._rows // 50 if self._has_host else 0, f"{late} most of {turn}"),
+            ("mended", self._rows if self._has_host else 0, f"the gap between rows exceeds {turn}"),
+            ("apart", self._rows if self._has_host else 0, "nodes were long apart before a link joined them"),
+            ("silence", 0, f"a clock was silent for so long that it may have drifted by half {turn}"),
+        )
+        messages = [
+            f"wraps cannot be counted for certain: in {count:,} rows, from line {line}, {cause}; {remedy}"
+            for kind, harmless, cause in causes
+            for count, line in [self._doubts.get(kind, (0, 0))]
+            if count > harmless
+        ]
+        used, breaks = self._largest.bit_length(), self._doubts.get("break", (0, 0))[0]
+        if used > self._bits or (used < self._bits and breaks > max(self._rows // 50, 3)):
+            messages.insert(0, f"the largest stamp has {used} bits, not the {self._bits} of --wrap-bits")
+        if messages:
+            warnings.warn(f"{self._name}: {messages[0]}", JtrWarning, stacklevel=2)
+
+    def _rough_time(self, host_s: float) -> float:
+        """Go by the row before if the host's time is missing or absurd. If it stays absurd, its clock was set."""
+        if not math.isnan(host_s):
+            self._absurd_hosts = self._absurd_hosts + 1 if abs(host_s - self._host_epoch_s) > _ABSURD_S else 0
+            if not self._has_host or self._absurd_hosts > 6:
+                self._has_host, self._host_epoch_s = True, host_s - self._now * self._turn_s
+        self._by_host = abs(host_s - self._host_epoch_s) <= _ABSURD_S
+        return (host_s - self._host_epoch_s) / self._turn_s if self._by_host else self._now
+
+    def _count(self, tx: int, rx: int, sent: float, heard: float, time: float) -> tuple[int, int]:
+        """Return the turns of one row's two stamps."""
+        self._rows += 1
+        sender, receiver = self._ends(tx, rx, sent, heard, time)
+        (tx_lead, tx_error), (rx_lead, rx_error) = self._lead(tx, time), self._lead(rx, time)
+        tx_phase, rx_phase = sent - time - tx_lead, heard - time - rx_lead
+        apart = _centred(rx_phase - tx_phase)
+        if abs(apart) < _APART:  # share the difference by how well each lead is known
+            tx_weight, rx_weight = rx_error + 0.1 / (receiver.rows + 1), tx_error + 0.1 / (sender.rows + 1)
+            share = rx_weight**2 / (tx_weight**2 + rx_weight**2)
+        else:  # believe the end that is nearer to what was expected
+            share = abs(self._slip(rx_phase, 0.0)) + rx_error < abs(self._slip(tx_phase, 0.0)) + tx_error
+        tx_lead, rx_lead = tx_lead - share * apart, rx_lead + (1 - share) * apart
+        slip = self._best_slip(tx_phase + share * apart, time, min(tx_error, rx_error))
+        tx_turns, rx_turns = round(time + tx_lead + slip - sent), round(time + rx_lead + slip - heard)
+        offset = (rx_turns - tx_turns) + (heard - sent)
+        if not self._continues(tx, rx, time + slip, offset) and abs(apart) > _AGREED:
+            if not self._by_host:  # one of the two gaps is the true one, so the shorter is safe
+                self._now += max(0.0, min(self._slip(tx_phase, 0.0), self._slip(rx_phase, 0.0), self._longest_gap))
+            return tx_turns, rx_turns
+        if abs(apart) > _APART and min(sender.rows, receiver.rows) < 10:
+            self._doubt("apart")
+        mended = self._mend(tx, rx, tx_turns + sent, offset, slip)
+        self._follow(sender, tx_lead, time, slip + mended)
+        self._follow(receiver, rx_lead, time, slip + mended)
+        self._longest_gap = max(min(time + slip - self._now, 1.0), 0.98 * self._longest_gap)
+        self._latest = max(-slip, 0.998 * self._latest) if self._rows_by_order < _MOST_ROWS_BY_ORDER else 0.0
+        self._now = time + slip + mended if self._by_host or mended else max(self._now, time + slip)
+        return tx_turns + mended, rx_turns + mended
+
+    def _lowest_slip(self, error: float) -> float:
+        """A host is late, so its slips are negative. The row before is earlier, so its slips are positive."""
+        if self._by_host:
+            return min(_BACKWARD + error, 0.5) - 1
+        return -min(max(_DISORDER_S / self._turn_s, 0.02), _BACKWARD)
+
+    def _slip(self, phase: float, error: float) -> float:
+        low = self._lowest_slip(error)
+        return (phase - low) % 1 + low
+
+    def _best_slip(self, phase: float, time: float, error: float) -> float:
+        """Where rows come thick and fast, their order is better than a host that has been seen to be very late."""
+        slip = self._slip(phase, error)
+        gap = (time + phase - self._now + _NEAR_LIMIT) % 1 - _NEAR_LIMIT
+        in_order = self._now + gap - time
+        possible = -max(1 - _BACKWARD, min(1.4 * self._latest, 3.0)) < in_order < _BACKWARD + 2 / (self._rows + 2)
+        if self._by_host and possible and gap < 0.5:
+            self._rows_by_order = self._rows_by_order + 1 if abs(in_order - slip) > 0.5 else 0
+            return in_order
+        self._rows_by_order = 0
+        if abs(_centred(slip - self._lowest_slip(error))) < _NEAR_LIMIT and abs(slip) > _NEAR_LIMIT:
+            self._doubt("limit")
+        return slip
+
+    def _ends(self, tx: int, rx: int, sent: float, heard: float, time: float) -> tuple[_Node, _Node]:
+        """Return the two nodes. A new one starts in its first turn, with the slip that its peer shows."""
+        nodes = self._nodes
+        if tx not in nodes or rx not in nodes:
+            ends = ((tx, sent), (rx, heard))
+            slips = [self._slip(phase - time - self._lead(end, time)[0], 0.0) for end, phase in ends if end in nodes]
+            slip = slips[0] if slips else -self._latest / 3 if self._by_host else self._longest_gap * 2 / 3
+            for end, phase in ends:
+                nodes.setdefault(end, _Node(phase - time - slip, time, (time, phase - time - slip)))
+        return nodes[tx], nodes[rx]
+
+    def _lead(self, number: int, time: float, hops: int = _MOST_HOPS) -> tuple[float, float]:
+        """Foretell a node's lead, with its error. After a silence, go by its drift against a peer heard since."""
+        node = self._nodes[number]
+        error = node.error_at(time)
+        if error > _BACKWARD / 2 and hops:
+            lines = self._drifts.lines[number]
+            peers = [number, *(peer for peer, line in lines.items() if line.span)]
+            peer = max(peers, key=lambda peer: (self._nodes[peer].seen, peer))
+            if peer != number:
+                lead, error = self._lead(peer, time, hops - 1)
+                return lines[peer].departure_for(time + lead) - time, error + _AGREED
+        if error > 0.5:
+            self._doubt("silence")
+        return node.lead_at(time), error
+
+    def _continues(self, tx: int, rx: int, time: float, offset: float) -> bool:
+        """Tell whether a row's clock offset is that of the link's last row, whole turns aside."""
+        link, offset = ((tx, rx), offset) if tx < rx else ((rx, tx), -offset)
+        last = self._offsets.get(link)
+        self._offsets[link] = time, offset
+        if last is None:
+            return False
+        change = abs(_centred(offset - last[1])) - 2 * MAX_SKEW * abs(time - last[0])
+        if change * self._turn_s > 1e-3:
+            self._doubt("break")
+        return change < _AGREED / 2
+
+    def _mend(self, tx: int, rx: int, sent: float, offset: float, slip: float) -> int:
+        turns = self._drifts.missing_turns(tx, rx, sent, offset)
+        if turns and not (self._by_host and slip + turns > 0.5):
+            self._doubt("mended")
+            return turns  # the line stays where it is, so a clock step that looks like this is not believed for long
+        if not self._drifts.extend(tx, rx, sent, offset):
+            self._doubt("jump")
+        return 0
+
+    def _follow(self, node: _Node, lead: float, time: float, slip: float) -> None:
+        """Move a node's lead so that few rows slip to the side that is not expected."""
+        error = node.error_at(time)
+        node.rows += 1
+        if self._by_host:
+            step = max(0.01, 3 / (node.rows + 8))
+            lead += min(slip, step + error) if slip > 0 else max(slip, -0.05 * step - error / 2)
+        elif slip < 0:  # nodes that share no link with the others drift from their time
+            lead += max(slip, -MAX_SKEW * abs(time - node.seen))
+        if node.rows <= 4:
+            node.origin = time, lead
+        # Shrink the measured rate towards 0 while the host's jitter outweighs any crystal's skew.
+        span, jitter = time - node.origin[0], max(_HOST_JITTER_S / self._turn_s, self._latest)
+        information = span**2 + (2 * jitter / MAX_SKEW) ** 2
+        node.rate = min(max((lead - node.origin[1]) * span / information, -MAX_SKEW), MAX_SKEW)
+        node.rate_error = max(jitter / math.sqrt(information), 2e-6)
+        node.lead, node.seen = lead, time
+
+    def _doubt(self, kind: str) -> None:
+        count, line = self._doubts.get(kind, (0, self._line))
+        self._doubts[kind] = count + 1, line
+
+
+def warn_if_wrapping(sent: Numbers, heard: Numbers, tx: np.ndarray, rx: np.ndarray, name: str) -> None:
+    """Say so if ticks that were not said to wrap do: a link's offset then jumps by just the counter's span."""
+    bits = int(max(sent.whole.max(), heard.whole.max())).bit_length()
+    order = np.lexsort((tx, rx))
+    same_link = (np.diff(tx[order]) == 0) & (np.diff(rx[order]) == 0)
+    jumps = np.abs(np.diff((heard.whole - sent.whole)[order].astype(float)))[same_link] / 2.0**bits
+    if (np.abs(jumps - 1) < 1e-3).any():
+        warnings.warn(f"{name}: the counters seem to wrap; if so, give --wrap-bits {bits}", JtrWarning, stacklevel=2)
+
+
+def _centred(turns: float) -> float:
+    return turns - round(turns)
+
+
+def _integers(values: list[int]) -> np.ndarray:
+    return np.array(values, dtype=np.int64 if max(map(abs, values)) < 1 << 63 else object)

@@ -1,0 +1,36 @@
+"""`jtr assemble`: from nodes' stamp logs to an exchange log."""
+
+import itertools
+from pathlib import Path
+
+import click
+
+from jtr.errors import InputError
+from jtr.log.exchanges import ExchangeLog
+from jtr.log.merge import merge_stamp_logs
+from jtr.log.output import check_writable
+from jtr.log.writer import LogWriter
+
+
+@click.command("assemble")
+@click.argument("stamp_logs", nargs=-1, required=True, type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.option("--out", default="-", metavar="FILE", help="Exchange log to write.  [default: standard output]")
+def command(stamp_logs: tuple[Path, ...], out: str) -> None:
+    """Pair the departures and arrivals in nodes' STAMP_LOGS, and write them as an exchange log.
+
+    Give the logs of all nodes, in any order, with every log of a node that was restarted. They need not
+    start or end together.
+    """
+    check_writable(out, *stamp_logs)
+    if pipes := [path for path in stamp_logs if not path.is_file()]:
+        raise InputError(f"{pipes[0]} is not a file; stamp logs are read more than once, so save it first")
+    batches = merge_stamp_logs(stamp_logs)
+    first = next((batch for batch in batches if batch[0]), None)
+    if first is None:
+        raise InputError("no burst is in two nodes' stamps; give the stamp logs of nodes that heard each other")
+    rows = unpaired = 0
+    with LogWriter(out) as writer:
+        for exchanges, so_far in itertools.chain([first], batches):
+            writer.write(ExchangeLog.from_rows(exchanges))
+            rows, unpaired = rows + len(exchanges), so_far
+    click.echo(f"Wrote {rows:,} rows; {unpaired:,} arrivals have no departure in these logs.", err=True)
