@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from jtr.cli.emulate import Emulation, emulator_options, serve_radios
 from jtr.cli.terminal import progress
 from jtr.errors import JtrWarning
 from jtr.sim.folder import RunFolder
@@ -19,11 +20,14 @@ seed_option = click.option(
 
 @click.command()
 @click.argument("scenario")
-@click.option("--out", required=True, type=click.Path(path_type=Path), metavar="DIR", help="Folder for the results.")
+@click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="Folder for the results.")
 @seed_option
 @click.option("--duration", type=float, metavar="S", help="Seconds to simulate, in place of the scenario's.")
 @click.option("--stamps-only", is_flag=True, help="Skip IQ: draw the stamps from the true clocks, with Gaussian noise.")
-def command(scenario: str, out: Path, seed: int, duration: float | None, stamps_only: bool) -> None:
+@emulator_options
+def command(
+    scenario: str, out: Path | None, seed: int, duration: float | None, stamps_only: bool, emulation: Emulation | None
+) -> None:
     """Run SCENARIO: demo, pair, paper or a TOML file.
 
     Writes DIR/log.csv, with the leakage delays calibrated out, and DIR/truth.csv with the true range for each of
@@ -34,8 +38,16 @@ def command(scenario: str, out: Path, seed: int, duration: float | None, stamps_
         settings = settings.updated(duration_s=duration)
     if stamps_only:
         settings = settings.updated(stamps_only=True)
-    world = World(settings, seed)
-    pieces = run(world)
+    if emulation and emulation.serve is not None:
+        if out or stamps_only:
+            raise click.UsageError("--serve writes nothing; leave out --out and --stamps-only.")
+        serve_radios(settings, seed, emulation, duration)
+        return
+    if out is None:
+        raise click.UsageError("Missing option '--out'.")
+    rehearsal = emulation and emulation.rehearsal(settings, seed)
+    world = rehearsal.world if rehearsal else World(settings, seed)
+    pieces = rehearsal.run() if rehearsal else run(world)
     with RunFolder(out, world) as folder, progress() as bar:
         task = bar.add_task("Simulating", total=settings.duration_s)
         for time_s, log in pieces:

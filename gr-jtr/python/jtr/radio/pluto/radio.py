@@ -33,10 +33,9 @@ class PlutoRadio:
     Args:
         uri: `ip:ADDRESS[:PORT]` or `usb:BUS.DEVICE.INTERFACE`.
         profile: The settings; see `load_profile`.
-        first_segment: The number of the first clock segment, which should differ from those of earlier runs.
     """
 
-    def __init__(self, uri: str, profile: Profile, *, first_segment: int = 0) -> None:
+    def __init__(self, uri: str, profile: Profile) -> None:
         self.profile = profile
         self.sample_rate_hz, self.carrier_hz = float(profile.sample_rate_hz), float(profile.carrier_hz)
         self.lead_s = profile.lead_s
@@ -59,7 +58,7 @@ class PlutoRadio:
             self._device.release()
             raise
         self.firmware = self._stream.firmware
-        self._stream.counts, self._stream.now, self._stream.segment = self.counts, 0, first_segment
+        self._stream.counts, self._stream.now, self._stream.segment = self.counts, 0, 0
         atexit.register(self.close)
 
     def __enter__(self) -> PlutoRadio:

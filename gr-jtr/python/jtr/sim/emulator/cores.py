@@ -86,8 +86,9 @@ class ReceiveCore(_Core):
         self._stamps = math.ceil(samples / (self._interval + 2)) if self._interval else 0
         self._stamp_offset = round(self._draw((0, 3), "stamp offset"))
         self._drops = sorted((d for d in self._scenario.drops if d.at_s > self.bench.time.now_s), key=lambda d: d.at_s)
-        first = self._now + round(self._draw((0, 1e-3), "start") * self._rate_hz)
-        self.queue = ReceiveQueue(first, max(samples - 2 * self._stamps, 1), self.kernel_buffers, self._capture)
+        self.stream_start = self._now + round(self._draw((0, 1e-3), "start") * self._rate_hz)
+        payload = max(samples - 2 * self._stamps, 1)
+        self.queue = ReceiveQueue(self.stream_start, payload, self.kernel_buffers, self._capture)
 
     def lose(self, samples: int, *, flagged: bool) -> None:
         """Drop samples from before the block that is being filled."""

@@ -66,7 +66,14 @@ class PlutoEmulator:
     @property
     def time_s(self) -> float:
         """True time, as the scenario counts it."""
-        return self.bench.time.now_s
+        with self.bench.time.lock:
+            self.bench.time.follow_wall_clock()
+            return self.bench.time.now_s
+
+    def start_together(self, radios: int) -> None:
+        """Hold virtual time until that many radios stream, so that a run does not depend on which came first."""
+        with self.bench.time.lock:
+            self.bench.time.expected_streams = radios
 
     def close(self) -> None:
         with self.bench.time.lock:

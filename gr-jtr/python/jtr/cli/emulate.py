@@ -1,0 +1,77 @@
+"""The options of `jtr simulate` that put emulated Plutos in place of the simulated radios."""
+
+import functools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import click
+
+from jtr.cli.main import printable
+from jtr.cli.running import caught_signals
+from jtr.errors import InputError
+from jtr.radio.pluto.profile import load_profile
+from jtr.sim.emulator.pluto import FIRMWARES
+from jtr.sim.emulator.rehearsal import Rehearsal
+from jtr.sim.emulator.server import PlutoEmulator
+from jtr.sim.scenario import Scenario
+
+_OPTIONS = (
+    click.option(
+        "--radio",
+        type=click.Choice(["simulated", "pluto-emulator"]),
+        default="simulated",
+        help="pluto-emulator runs the real Pluto driver, pyadi-iio and libiio against emulated radios.",
+    ),
+    click.option("--firmware", type=click.Choice(FIRMWARES), help="Of the emulator.  [default: stock]"),
+    click.option("--profile", metavar="NAME|FILE", help="Settings of the emulated Plutos.  [default: the scenario's]"),
+    click.option(
+        "--serve",
+        type=click.IntRange(0, 65535),
+        metavar="PORT",
+        help="Only serve the emulated Plutos until Ctrl-C, on 127.0.0.1 from this port up (0: any), and print their URIs.",
+    ),
+    click.option("--realtime", is_flag=True, help="With --serve: keep to the wall clock, and wait for no client."),
+)
+
+
+@dataclass(frozen=True)
+class Emulation:
+    firmware: str
+    profile: str | None
+    serve: int | None
+    realtime: bool
+
+    def rehearsal(self, scenario: Scenario, seed: int) -> Rehearsal:
+        return Rehearsal(scenario, seed, self.firmware, load_profile(self.profile) if self.profile else None)
+
+
+def emulator_options(function: Callable[..., None]) -> Callable[..., None]:
+    """Add the options, and pass them as `emulation`, which is None for simulated radios."""
+
+    @functools.wraps(function)
+    def run(
+        radio: str, firmware: str | None, profile: str | None, serve: int | None, realtime: bool, **rest: Any
+    ) -> None:
+        emulated = radio == "pluto-emulator"
+        if not emulated and (firmware or profile or serve is not None):
+            raise InputError("--firmware, --profile and --serve need --radio pluto-emulator")
+        if realtime and serve is None:
+            raise InputError("--realtime needs --serve")
+        if profile and serve is not None:
+            raise InputError("served radios are set up by their clients; give --profile to `jtr node` instead")
+        function(emulation=Emulation(firmware or "stock", profile, serve, realtime) if emulated else None, **rest)
+
+    return functools.reduce(lambda wrapped, option: option(wrapped), reversed(_OPTIONS), run)
+
+
+def serve_radios(scenario: Scenario, seed: int, emulation: Emulation, duration_s: float | None) -> None:
+    """Print each radio's URI and name, and serve until a signal, or until that much radio time has passed."""
+    options = {"firmware": emulation.firmware, "first_port": emulation.serve, "realtime": emulation.realtime}
+    with caught_signals() as caught, PlutoEmulator(scenario, seed=seed, **options) as emulator:
+        for uri, name in zip(emulator.uris, scenario.names, strict=True):
+            click.echo(f"{uri} {printable(name)}")
+        click.echo("Serving; Ctrl-C stops", err=True)
+        while not caught and (duration_s is None or emulator.time_s < scenario.start_s + duration_s):
+            time.sleep(0.1)

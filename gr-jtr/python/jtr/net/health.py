@@ -1,0 +1,111 @@
+"""Watches a Pluto node at work, and says what to change."""
+
+import math
+import statistics
+from collections import deque
+from dataclasses import dataclass
+from typing import Literal
+
+from jtr.log.stamp import Stamp
+from jtr.net.listener import NodeOutput
+from jtr.net.node import Node
+from jtr.radio.base import Block
+from jtr.radio.pluto.radio import PlutoRadio
+
+_RECENT = 200
+_WEAK_OWN_DB = 20.0
+_WEAK_PEER_DB = 5.0
+_LOW_SHARE = 0.8
+_SLOW_SHARE = 0.97
+_UNUSUAL_PPM = 60.0
+
+
+@dataclass(frozen=True)
+class Finding:
+    subject: str
+    verdict: Literal["ok", "note", "problem"]
+    text: str
+
+
+class Health:
+    """A station's sink. It keeps the latest stamps of each sender; `findings` may be called from another thread."""
+
+    def __init__(self, node: Node, radio: PlutoRadio) -> None:
+        self.node, self.radio = node, radio
+        self.sent = self.departures = 0
+        self._recent: dict[str, deque[Stamp]] = {}
+        self._heard_by: set[str] = set()
+
+    def __call__(self, block: Block | None, output: NodeOutput) -> None:
+        self.sent += len(output.bursts)
+        for stamp in output.stamps:
+            self.departures += stamp.is_departure
+            self._recent.setdefault(stamp.sender, deque(maxlen=_RECENT)).append(stamp)
+        self._heard_by.update(stamp.node for stamp in output.reported if stamp.sender == self.node.name)
+
+    def findings(self, speed: float = 1.0) -> list[Finding]:
+        """`speed` is how many seconds of samples came for each second of the host's clock, if that was measured."""
+        recent = {name: list(stamps) for name, stamps in list(self._recent.items())}
+        own = recent.pop(self.node.name, [])
+        peers = [self._peer(name, stamps) for name, stamps in sorted(recent.items())]
+        return [self._firmware(), self._rate(speed), self._own_burst(own), *(peers or [self._no_peer()])]
+
+    def _firmware(self) -> Finding:
+        about = self.radio.about
+        text = f"{about.get('hw_model', 'unknown model')}, {about.get('fw_version', 'unknown version')}"
+        return Finding("firmware", "ok", f"{text}; run as {self.radio.firmware}")
+
+    def _rate(self, speed: float) -> Finding:
+        counts, rate = self.radio.counts, f"{self.radio.sample_rate_hz / 1e6:g} MS/s"
+        remedy = "lower sample_rate_hz, raise block_samples, or give the radio a USB port of its own"
+        if counts.reconnections:
+            return Finding("rate", "problem", f"reconnections: {counts.reconnections}; check the cable and the power")
+        if counts.overflows:
+            return Finding("rate", "problem", f"overflows at {rate}: {counts.overflows}; {remedy}")
+        if speed < _SLOW_SHARE:
+            return Finding("rate", "note", f"only {speed:.0%} of {rate} came, so the queue will overflow; {remedy}")
+        return Finding("rate", "ok", f"{rate} with no loss seen")
+
+    def _own_burst(self, stamps: list[Stamp]) -> Finding:
+        radio = self.radio
+        stronger = "raise tx_gain_db, or couple the transmitter to the receiver"
+        if not self.sent:
+            return Finding("own burst", "note", "none was due yet; run for longer")
+        if not stamps:
+            return Finding("own burst", "problem", f"not heard, so no departure can be timed; {stronger}")
+        snr_db = statistics.median(stamp.snr_db for stamp in stamps)
+        peak = "" if math.isnan(radio.own_level_dbfs) else f"peak {radio.own_level_dbfs:.0f} dBFS, "
+        seen = f"{peak}SNR {snr_db:.0f} dB at {radio.rx_gain_db:.0f} dB of gain"
+        if any(stamp.clipped for stamp in stamps):
+            fixed = "rx_gain_db (or leave it out) or " if radio.profile.rx_gain_db is not None else ""
+            return Finding("own burst", "problem", f"{seen}, and it clips; lower {fixed}tx_gain_db")
+        if self.departures < _LOW_SHARE * (self.sent - 3):  # the last few may still be on their way
+            lost = f"only {self.departures} of {self.sent} heard"
+            return Finding("own burst", "problem", f"{seen}, but {lost}; raise block_samples or lower burst_rate_hz")
+        if snr_db < _WEAK_OWN_DB:
+            return Finding("own burst", "note", f"{seen}, which is weak; {stronger}")
+        return Finding("own burst", "ok", seen)
+
+    def _peer(self, name: str, stamps: list[Stamp]) -> Finding:
+        subject = f"peer {name}"
+        snr_db = statistics.median(stamp.snr_db for stamp in stamps)
+        cfo_hz = statistics.median(stamp.cfo_hz for stamp in stamps)
+        ppm = 1e6 * cfo_hz / self.radio.carrier_hz
+        seen = f"SNR {snr_db:.0f} dB, frequency offset {cfo_hz / 1e3:+.1f} kHz ({ppm:+.1f} ppm)"
+        if any(stamp.clipped for stamp in stamps):
+            return Finding(subject, "problem", f"{seen}, and it clips; raise headroom_db, or lower its tx_gain_db")
+        if name not in self._heard_by:
+            return Finding(subject, "problem", f"{seen}, but it does not hear us; raise tx_gain_db here")
+        if snr_db < _WEAK_PEER_DB:
+            return Finding(subject, "note", f"{seen}, which is weak; raise its tx_gain_db, or move it closer")
+        if abs(ppm) > _UNUSUAL_PPM:
+            return Finding(subject, "note", f"{seen}, more than two Plutos differ by; give both one carrier_hz")
+        return Finding(subject, "ok", seen)
+
+    def _no_peer(self) -> Finding:
+        counts = self.node.listener.timestamper.counts
+        if self.node.listener.faults["twin"]:
+            return Finding("peers", "problem", "the only one heard has this node's id; give one of them another --id")
+        if counts.failed + counts.collided > 2:
+            return Finding("peers", "problem", "bursts come but cannot be read; raise the peer's tx_gain_db")
+        return Finding("peers", "note", "none heard; start another node with the same profile, or raise its tx_gain_db")

@@ -1,0 +1,119 @@
+"""A whole scenario through the real Pluto driver, pyadi-iio and libiio, against the emulator."""
+
+import math
+import queue
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from jtr.errors import InputError
+from jtr.log.assembler import Assembler
+from jtr.log.exchanges import Exchange, ExchangeLog
+from jtr.log.settings import check_settings
+from jtr.log.stamp import Stamp
+from jtr.net.runner import Runner, Station, pluto_station
+from jtr.radio.base import Block
+from jtr.radio.pluto.device import load_libraries
+from jtr.radio.pluto.profile import Profile
+from jtr.radio.pluto.radio import PlutoRadio
+from jtr.sim.emulator.server import PlutoEmulator
+from jtr.sim.network import Observer
+from jtr.sim.scenario import Scenario
+from jtr.sim.truth import departures_s, without_leakage
+from jtr.sim.world import World
+
+_HELD_BLOCKS = 8  # a row is complete this long after its burst left
+
+
+class Rehearsal:
+    """The radios take their settings from `profile`, or else from the scenario. A seed always gives the same log."""
+
+    def __init__(self, scenario: Scenario, seed: int, firmware: str, profile: Profile | None = None) -> None:
+        load_libraries()
+        if scenario.stamps_only or scenario.packets_per_link is not None:
+            raise InputError("this scenario has stamps only, and no radios to emulate; try pair or demo")
+        profile = profile or _profile_of(scenario)
+        radio = {"sample_rate_hz": profile.sample_rate_hz, "carrier_hz": profile.carrier_hz}
+        scenario = scenario.updated(radio=radio, burst_rate_hz=profile.burst_rate_hz)
+        self.world = World(_with_counted_drops(scenario) if firmware == "timestamp" else scenario, seed)
+        self._firmware = firmware
+        self._profile = profile.model_copy(update={"timeout_s": 600.0})  # virtual time waits for a busy host
+
+    def run(self, observer: Observer | None = None) -> Iterator[tuple[float, ExchangeLog]]:
+        """Yield the true time reached and the next rows, in order of departure, with the leakage delays taken out."""
+        world, assembler = self.world, Assembler()
+        held_s = _HELD_BLOCKS * self._profile.block_samples / self._profile.sample_rate_hz
+        stamps: queue.SimpleQueue[list[Stamp]] = queue.SimpleQueue()
+        rows: list[Exchange] = []
+        with ExitStack() as stack:
+            emulator = PlutoEmulator(world.scenario, seed=world.seed, firmware=self._firmware, patience_s=math.inf)
+            stack.enter_context(emulator)
+            stations = [self._station(emulator, number, stamps, observer, stack) for number in range(len(world.names))]
+            emulator.start_together(len(stations))
+            runner, running = stack.enter_context(Runner(stations, world.scenario.duration_s)), True
+            stack.callback(emulator.start_together, 0)  # an interrupted start must not leave a radio waiting
+            while running:
+                running, time_s = runner.wait(0.2), emulator.time_s
+                while not stamps.empty():
+                    rows += assembler.push(stamps.get())
+                log, rows = _release(world, rows, time_s - held_s if running else math.inf)
+                yield time_s, log
+
+    def _station(
+        self,
+        emulator: PlutoEmulator,
+        number: int,
+        stamps: queue.SimpleQueue[list[Stamp]],
+        observer: Observer | None,
+        stack: ExitStack,
+    ) -> Station:
+        radio = stack.enter_context(_RelabelledPluto(emulator, number, self._profile))
+        names = dict(enumerate(self.world.names))
+        station = pluto_station(radio, number, names=names, seed=self.world.seed)
+        station.sinks.append(lambda _, output: stamps.put(output.stamps))
+        if observer:
+            station.sinks.append(lambda block, output: observer(number, block, output))
+        return station
+
+
+class _RelabelledPluto(PlutoRadio):
+    """Starts each segment's count where the scenario's clock stands, and not at zero, so that the truth applies."""
+
+    def __init__(self, emulator: PlutoEmulator, number: int, profile: Profile) -> None:
+        super().__init__(emulator.uris[number], profile)
+        self._core, self._runs = emulator.plutos[number].rx, emulator.world.clocks[number].runs
+        self._shift, self._segment = 0, -1
+
+    def receive(self) -> Block | None:
+        block = super().receive()
+        if block is not None and block.segment != self._segment:
+            first = self._core.stream_start + len(block.samples)  # the driver drops a stream's first block
+            lost = next(run.lost for run in self._runs if first < run.end)
+            self._shift, self._segment = first - lost - block.start, block.segment
+        return block and replace(block, start=block.start + self._shift)
+
+    def transmit(self, burst: np.ndarray, at_sample: int) -> None:
+        super().transmit(burst, at_sample - self._shift)
+
+
+def _profile_of(scenario: Scenario) -> Profile:
+    values = {key: round(getattr(scenario.radio, key)) for key in ("sample_rate_hz", "carrier_hz")}
+    return check_settings({**values, "burst_rate_hz": scenario.burst_rate_hz}, Profile, "the scenario, on a Pluto")
+
+
+def _with_counted_drops(scenario: Scenario) -> Scenario:
+    """The FPGA's counter runs on through any loss."""
+    nodes = [
+        {**node.model_dump(), "drops": [{**drop.model_dump(), "kind": "counted"} for drop in node.drops]}
+        for node in scenario.nodes
+    ]
+    return scenario.updated(nodes=nodes)
+
+
+def _release(world: World, rows: list[Exchange], before_s: float) -> tuple[ExchangeLog, list[Exchange]]:
+    log = without_leakage(world, ExchangeLog.from_rows(rows))
+    time_s = departures_s(world, log)
+    order = np.lexsort((world.numbers(log.nodes)[log.rx], time_s))
+    return log[order[time_s[order] < before_s]], [row for row, t in zip(rows, time_s, strict=True) if t >= before_s]
