@@ -5,8 +5,8 @@ docs/node.md gives the layout. Times are whole picoseconds: the newest in full, 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 from jtr.errors import InputError
 from jtr.log.stamp import SEQ_MODULUS
@@ -23,8 +23,7 @@ _EARLIEST = -(1 << 70)  # the time field spans the years 1932 to 2231 of Unix ti
 _SIGMA_UNKNOWN = (1 << _SIGMA_BITS) - 1
 
 
-@dataclass(frozen=True)
-class Entry:
+class Entry(NamedTuple):
     """When the frame's sender heard burst `seq` of `sender`, on its own clock."""
 
     sender: int
@@ -140,7 +139,7 @@ class Outbox:
             if packed := pack(self._id, seq, self._segment, [*chosen, entry]):
                 payload = packed
                 chosen.append(entry)
-            elif (misfits := misfits + 1) == 3:
+            elif (misfits := misfits + 1) == 2:
                 break
         for entry in chosen:
             kept = self._copies_sent[entry.sender] = self._copies_sent.pop(entry.sender)

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_MAX_LOAD = 0.4  # of the channel's time; beyond that the period doubles
-_FORGET_PERIODS = 8
+_MAX_LOAD = 1 / 3  # of the channel's time; beyond that the period doubles
+_PLACE_KEPT_PERIODS = 12
+_COUNTED_PERIODS = 256  # long, since in a crowd few of a peer's bursts get through
 _MAX_PATIENCE = 64
 _MAX_LISTENING_BURSTS = 200
 
@@ -30,6 +31,7 @@ class Schedule:
     def __init__(self, period: int, burst_samples: int, rng: np.random.Generator) -> None:
         self._shortest_period, self._burst, self._rng = period, burst_samples, rng
         self._peers: dict[int, _Peer] = {}
+        self._last_heard: dict[int, int] = {}
         self._latencies: deque[int] = deque(maxlen=24)
         self._listening_until: int | None = None
         self._next: int | None = None
@@ -39,10 +41,11 @@ class Schedule:
     @property
     def period(self) -> int:
         """Doubling keeps nodes in step with one another even when they count different numbers of peers."""
-        load = (len(self._peers) + 1) * self._burst / self._shortest_period
+        load = (len(self._last_heard) + 1) * self._burst / self._shortest_period
         return self._shortest_period << max(0, math.ceil(math.log2(load / _MAX_LOAD)))
 
     def heard(self, sender: int, at: int) -> None:
+        self._last_heard[sender] = at
         peer = self._peers.setdefault(sender, _Peer(at))
         surprise = self._wrapped(at - peer.at)
         peer.at = at - round(0.75 * surprise) if abs(surprise) < self._room_wanted() else at
@@ -109,13 +112,16 @@ class Schedule:
         return True
 
     def _free_place(self, offsets: list[int]) -> int:
-        """Return a random offset that is clear of every peer, or else the middle of the widest gap."""
-        if not offsets:
-            return int(self._rng.random() * self.period)
-        gaps = np.array(self._gaps(offsets))
-        free = np.maximum(gaps - 2 * self._room_wanted(), 0)
-        gap = self._rng.choice(len(gaps), p=free / free.sum()) if free.any() else gaps.argmax()
-        return round(offsets[gap] + gaps[gap] / 2 + free[gap] * self._rng.uniform(-0.5, 0.5)) % self.period
+        """Return a random offset, well clear of every peer if that can be.
+
+        The best place would be a bad choice: every node that is not being heard would pick the same one.
+        """
+        gaps = np.array(self._gaps(offsets) if offsets else [])
+        for room in (self._room_wanted(), self._burst):
+            if (free := np.maximum(gaps - 2 * room, 0)).sum() > 4 * self._burst:
+                gap = self._rng.choice(len(gaps), p=free / free.sum())
+                return round(offsets[gap] + room + free[gap] * self._rng.random()) % self.period
+        return int(self._rng.random() * self.period)
 
     def _offsets(self, asked: int) -> list[int]:
         """Return, in order, how long after a burst asked for then each peer's burst would start."""
@@ -139,5 +145,6 @@ class Schedule:
         return (offset + period // 2) % period - period // 2
 
     def _forget_peers(self, now: int) -> None:
-        memory = _FORGET_PERIODS * self.period
-        self._peers = {sender: peer for sender, peer in self._peers.items() if abs(now - peer.at) < memory}
+        period = self.period
+        self._peers = {k: peer for k, peer in self._peers.items() if abs(now - peer.at) < _PLACE_KEPT_PERIODS * period}
+        self._last_heard = {k: at for k, at in self._last_heard.items() if abs(now - at) < _COUNTED_PERIODS * period}

@@ -39,9 +39,7 @@ class Talker:
         check_node(node_id, sample_rate_hz)
         fastest_hz = sample_rate_hz / BURST_SAMPLES
         if not 1e-3 <= burst_rate_hz <= fastest_hz:
-            raise InputError(
-                f"the burst rate must be from 0.001 to {fastest_hz:.4g} a second at this sample rate, not {burst_rate_hz}"
-            )
+            raise InputError(f"at this sample rate send 0.001 to {fastest_hz:.4g} bursts a second, not {burst_rate_hz}")
         if not 0 <= lead_s <= 10:
             raise InputError(f"the lead must be from 0 to 10 s, not {lead_s}")
         self._id, self._rate_hz = int(node_id), sample_rate_hz

@@ -29,7 +29,7 @@ class Air:
         self._channel = Channel(world)
         self._noise = [Noise(key_for(world.seed, "noise", node)) for node in range(len(world.names))]
         self._paths: list[list[Path]] = [[] for _ in world.names]
-        self._rendered_to: dict[int, int] = {}
+        self._front_s = -math.inf  # the latest true time that any node has rendered
 
     def transmit(self, node: int, samples: np.ndarray, at_count: float) -> None:
         """Send samples (1 is full scale) so that the first leaves the antenna when the node's count is `at_count`."""
@@ -45,9 +45,9 @@ class Air:
 
     def earliest_count(self, node: int) -> float:
         """Return the node's first count from which nobody has rendered past any part of a transmission."""
-        if not self._rendered_to:
+        if self._front_s == -math.inf:
             return -math.inf
-        return self.world.clocks[node].oscillator.count_at(self._front_s()) + RINGING_SAMPLES + 2
+        return self.world.clocks[node].oscillator.count_at(self._front_s) + RINGING_SAMPLES + 2
 
     def render(self, node: int, start: int, count: int, gain_db: float = 0.0) -> np.ndarray:
         """Return what the node's converter gives from count `start` on, with extra gain ahead of the converter."""
@@ -62,7 +62,7 @@ class Air:
             if low < high:
                 samples[low - start : high - start] += path.samples[low - path.first : high - path.first]
         self._paths[node] = [path for path in self._paths[node] if path.end > end]
-        self._rendered_to[node] = end
+        self._front_s = max(self._front_s, self.world.clocks[node].oscillator.time_of(end))
 
         parts *= np.float32(steps * 10 ** (gain_db / 20))
         np.rint(parts, out=parts)
@@ -71,15 +71,11 @@ class Air:
         parts *= np.float32(1 / steps)
         return samples
 
-    def _front_s(self) -> float:
-        """Return the latest true time that any node has rendered."""
-        return max(self.world.clocks[node].oscillator.time_of(end) for node, end in self._rendered_to.items())
-
     def _forget_backlog(self, node: int) -> None:
         paths = self._paths[node]
-        if len(paths) % 64 or not self._rendered_to:  # looking now and then is enough
+        if len(paths) % 64 or self._front_s == -math.inf:  # looking now and then is enough
             return
-        now = self.world.clocks[node].oscillator.count_at(self._front_s())
+        now = self.world.clocks[node].oscillator.count_at(self._front_s)
         past = sorted((path for path in paths if path.end < now), key=lambda path: -path.end)
         too_old = np.cumsum([path.waveform.size for path in past]) > _BACKLOG_SAMPLES
         if too_old.any():

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jtr.log.time import Time, Times
 from jtr.sim.scenario import Drop
-from jtr.sim.wander import Wander
+from jtr.sim.wander import Seconds, Wander
 
 _ENDLESS = 1 << 62
 
@@ -25,28 +25,27 @@ class Oscillator:
         self.offset, self.skew, self.sample_rate_hz = offset, skew, sample_rate_hz
         self._wander = wander
 
-    def drift_s(self, time_s: ArrayLike) -> np.ndarray:
+    def drift_s(self, time_s: np.ndarray) -> np.ndarray:
         """Return what the oscillator has gained on true time since time 0."""
-        time_s = np.asarray(time_s, dtype=float)
         return self.skew * time_s + self._wander.error_s(time_s)
 
     def reading(self, time_s: ArrayLike, after_s: ArrayLike = 0.0) -> Times:
         """Return the reading at `time_s + after_s`. The sum is never rounded, so a flight time keeps its digits."""
-        small = self.offset.fraction + np.asarray(after_s) + self.drift_s(np.add(time_s, after_s))
+        small = self.offset.fraction + np.asarray(after_s) + self.drift_s(np.add(time_s, after_s, dtype=float))
         return Times(self.offset.whole, time_s) + small
 
-    def true_time(self, reading: Times | Time) -> np.ndarray:
-        elapsed_s = np.asarray(reading - self.offset)  # type: ignore[operator]
-        time_s = elapsed_s / (1 + self.skew)
-        for _ in range(8):
-            last_s, time_s = time_s, (elapsed_s - self._wander.error_s(np.asarray(time_s))) / (1 + self.skew)
-            if (abs(time_s - last_s) < 1e-6).all():  # each turn gains the wander's slope, a factor of about 1e-8
-                break
-        return time_s
+    def true_time(self, reading: Times) -> np.ndarray:
+        return self._undrifted(reading - self.offset)
 
     def time_of(self, count: int) -> float:
         """Return the true time of a sample."""
-        return float(self.true_time(Time.from_samples(count, 0.0, self.sample_rate_hz)))
+        return float(self._undrifted(Time.from_samples(count, 0.0, self.sample_rate_hz) - self.offset))
+
+    def _undrifted(self, elapsed_s: Seconds) -> Seconds:
+        time_s = elapsed_s / (1 + self.skew)
+        for _ in range(2):  # each turn gains the wander's slope, which is under 1e-6 after a day of a crystal's
+            time_s = (elapsed_s - self._wander.error_s(time_s)) / (1 + self.skew)
+        return time_s
 
     def count_at(self, time_s: float) -> int:
         """Return the first sample taken at or after a true time."""

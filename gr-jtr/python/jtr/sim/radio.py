@@ -55,7 +55,7 @@ class SimulatedRadio:
         world = self._air.world
         asked = max(at_sample + self._run.lost, self._air.earliest_count(self._node))
         late_s = world.drawn(self._node, "tx_latency_s")
-        late_s += draw((0, self._settings.tx_jitter_s), world.seed, "jitter", self._node, at_sample)
+        late_s += draw((0, self._settings.tx_jitter_s), world.seed, "jitter", self._node, int(asked))
         start = max(int(asked) + round(late_s * self.sample_rate_hz), self._free_from)
         if self._settings.transmits and start < self._end:
             self._air.transmit(self._node, burst[: self._end - start], start)

@@ -56,6 +56,7 @@ class TruthWriter:
 
     def __init__(self, path: str | Path, world: World) -> None:
         self._world = world
+        TableWriter(path, "truth", TRUTH_COLUMNS).close()  # so that even a run that dies at once leaves a header
         self._table = TableWriter(path, "truth", TRUTH_COLUMNS)
 
     def write(self, log: ExchangeLog, time_s: np.ndarray | None = None) -> None:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,7 +11,9 @@ from jtr.sim.randomness import uniform_at
 
 KNOTS_PER_S = 1024
 _LEVELS = 40  # halvings from the whole span down to one step between knots
-_PAGE_KNOTS = 8192
+_PAGE_S = 8
+
+Seconds = TypeVar("Seconds", float, np.ndarray)
 
 
 class Wander:
@@ -27,26 +30,21 @@ class Wander:
         self._key = key
         self._page = functools.lru_cache(maxsize=4)(self._make_page)
 
-    def error_s(self, time_s: np.ndarray) -> np.ndarray:
-        if not time_s.size or not (self._white or self._walk):
-            return np.zeros(time_s.shape)
-        position = time_s * KNOTS_PER_S
-        cell = np.floor(position)
-        page = int(cell.min()) // _PAGE_KNOTS
-        if int(cell.max()) // _PAGE_KNOTS == page:  # a stream asks again and again about nearby instants
-            before, after = self._page(page)
-            row = cell.astype(np.int64) - page * _PAGE_KNOTS
+    def error_s(self, time_s: Seconds) -> Seconds:
+        if not (self._white or self._walk) or (isinstance(time_s, np.ndarray) and not time_s.size):
+            return time_s * 0.0
+        first_s, last_s = (time_s.min(), time_s.max()) if isinstance(time_s, np.ndarray) else (time_s, time_s)
+        if first_s // _PAGE_S == last_s // _PAGE_S:  # a stream asks again and again about nearby instants
+            knots = self._page(int(first_s // _PAGE_S))
         else:
-            cells, row = np.unique(cell.astype(np.int64).ravel(), return_inverse=True)
-            before, after = self._ends(cells)
-            row = row.reshape(cell.shape)
-        return before[row] + (position - cell) * (after[row] - before[row])
+            knots = self._knots(np.unique(np.floor(time_s * KNOTS_PER_S).astype(np.int64)))
+        return np.interp(time_s, *knots)  # type: ignore[return-value]
 
     def _make_page(self, page: int) -> tuple[np.ndarray, np.ndarray]:
-        return self._ends(np.arange(page * _PAGE_KNOTS, (page + 1) * _PAGE_KNOTS))
+        return self._knots(np.arange(_PAGE_S * KNOTS_PER_S) + page * _PAGE_S * KNOTS_PER_S)
 
-    def _ends(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the time error at both ends of each step between knots; `cells` ascend.
+    def _knots(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the time and the time error at both ends of each of these steps between knots, which ascend.
 
         A state has three rows: the walk's time error, the walk's frequency, and the white noise's time error.
         """
@@ -61,7 +59,8 @@ class Wander:
             left = np.where(upper, middle[:, parent], left[:, parent])
             right = np.where(upper, right[:, parent], middle[:, parent])
             held = halves
-        return left[0] + left[2], right[0] + right[2]
+        errors_s = np.column_stack([left[0] + left[2], right[0] + right[2]])
+        return (cells[:, None] + [0, 1]).ravel() / KNOTS_PER_S, errors_s.ravel()
 
     def _far_ends(self) -> np.ndarray:
         h = 2.0**_LEVELS / KNOTS_PER_S
