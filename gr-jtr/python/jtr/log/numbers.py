@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from dataclasses import dataclass
 from decimal import ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
@@ -24,7 +25,7 @@ _POWERS = 10 ** np.arange(19, dtype=_U)
 _EXACT = Context(prec=80)
 _LARGEST = 10**40
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
-_GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([,.' \u00a0\u202f\u2019])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d*))?", re.ASCII)
+_GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([,.' \u2019])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d*))?", re.ASCII)
 _HEXADECIMAL = re.compile(r"(0[xX])?[0-9a-fA-F]{1,32}")
 
 
@@ -63,7 +64,7 @@ class Numbers:
 
 def parse_number(text: str, *, hexadecimal: bool = False, comma_separated: bool = False) -> Decimal | None:
     """Read one numeral, or return None. In a comma-separated file "1,234" has two readings, so it has none."""
-    text = text.strip().replace("\u2212", "-").removeprefix("'")
+    text = unicodedata.normalize("NFKC", text).strip().replace("\u2212", "-").removeprefix("'")
     if hexadecimal or text[:2] in ("0x", "0X"):
         return Decimal(int(text, 16)) if _HEXADECIMAL.fullmatch(text) else None
     if not _PLAIN.fullmatch(text):

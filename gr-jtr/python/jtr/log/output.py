@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 import sys
@@ -24,27 +25,28 @@ class Output:
     def __init__(self, path: str | Path, *, overwrite: bool = True) -> None:
         self._path = path
         try:
-            self._file = sys.stdout if path == "-" else _open(path, "w" if overwrite else "x")
+            self._file = None if path == "-" else open(path, "wb" if overwrite else "xb")  # noqa: SIM115
         except FileExistsError:
             raise InputError(f"{path} already exists; move it, or choose another name") from None
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}") from None
 
     def write(self, text: str) -> None:
+        if self._file is None and not hasattr(sys.stdout, "buffer"):  # a notebook
+            sys.stdout.write(text)
+            return
+        file = self._file or sys.stdout.buffer
         try:
-            self._file.write(text)
-            self._file.flush()
+            file.write(text.encode(errors="backslashreplace"))
+            file.flush()
         except OSError as error:
             error.filename = error.filename or str(self._path)
             raise
 
     def close(self) -> None:
-        if self._path != "-":
-            self._file.close()
-
-
-def _open(path: str | Path, mode: str) -> Any:
-    return open(path, mode, encoding="utf-8", errors="backslashreplace", newline="")
+        if self._file:
+            with contextlib.suppress(OSError):  # only what `write` has already raised is left to fail
+                self._file.close()
 
 
 def check_writable(path: str | Path | None, *inputs: str | Path | None) -> None:

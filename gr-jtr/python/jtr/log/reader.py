@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -141,6 +142,8 @@ class _Parser:
         ]
         timed = [numbers.known & (np.abs(numbers.whole) < MAX_SECONDS * float(self._rate_hz)) for numbers in stamps]
         before = sheet.rows
+        if self._rate_hz != 1 and not self._format.hexadecimal:
+            self._refuse_bare_hexadecimal(lines, timed)
         good = sheet.sift(lines, self._faults(names, ends, timed))
         if not good.all():
             self._keep_places(names, ends, np.any(timed, axis=0), good, before)
@@ -159,6 +162,14 @@ class _Parser:
         first = _Packets(stamps[0], stamps[1], columns)
         return first if len(stamps) == 2 else self._with_replies(first, stamps)
 
+    def _refuse_bare_hexadecimal(self, lines: Lines, timed: list[np.ndarray]) -> None:
+        """Skipping such rows would not do, for the rest of them pass as decimal."""
+        for row in np.flatnonzero(~np.any(timed, axis=0))[:20].tolist():
+            cells = [self._sheet.column(lines[row : row + 1], name).text(0) for name in self._stamps]
+            if all(re.fullmatch(r"(?=.*\d)[0-9a-fA-F]{4,16}", cell) for cell in cells):
+                where = f"{self._sheet.name}, line {lines.number[row]}"
+                raise InputError(f"{where}: {cells[0]!r} looks hexadecimal; if the stamps are, give --hex")
+
     def _names(self, lines: Lines) -> tuple[list[str], np.ndarray]:
         """Return the names in these lines, and which of them is at each end of each line."""
         names: dict[str, int] = {}
@@ -173,8 +184,7 @@ class _Parser:
         named = [(end, name) for end, name in zip(ends, PACKET, strict=False) if name in self._sheet.header.columns]
         faults = [(unusable[end], name, f"is longer than {MAX_NAME_CHARACTERS} characters") for end, name in named]
         faults += [(ends[0] == ends[1], name, "is both the sender and the receiver") for _, name in named[:1]]
-        what = "is not a time" + (" (for hexadecimal ticks without 0x, give --hex)" if self._rate_hz != 1 else "")
-        return faults + [(~known, name, what) for known, name in zip(timed, self._stamps, strict=True)]
+        return faults + [(~known, name, "is not a time") for known, name in zip(timed, self._stamps, strict=True)]
 
     def _keep_places(
         self, names: list[str], ends: np.ndarray, timed: np.ndarray, good: np.ndarray, before: int

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from jtr.errors import InputError
 from jtr.log.header import check_version
@@ -41,6 +41,16 @@ class Settings(BaseModel):
     """A table of a TOML file. Unknown keys, NaN and infinity are refused."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_booleans_as_numbers(cls, values: Any) -> Any:
+        for name, field in cls.model_fields.items():
+            if isinstance(values, dict) and isinstance(values.get(name), bool):
+                kinds = (field.annotation, *get_args(field.annotation))
+                if (int in kinds or float in kinds) and bool not in kinds:
+                    raise ValueError(f"{name} should be a number, not {str(values[name]).lower()}")
+        return values
 
 
 S = TypeVar("S", bound=Settings)

@@ -119,22 +119,17 @@ class Sheet:
         if place not in self.header.columns.values():
             return False
         others = [line[place] if place < len(line) else "" for line in above]
-        if any(cells[place] in line for line in above) and cells[place]:
-            return False
-        if all(_EXPONENT.search(other) for other in others):
-            return _length(cells[place].lower().partition("e")[2]) < min(
-                _length(o.lower().partition("e")[2]) for o in others
-            )
+        if cells[place] and any(cells[place] in line[: needed + 1] for line in above):
+            return False  # such as a short name that so far was only at the other end
         return _length(cells[place]) < min(map(_length, others))
 
 
-_EXPONENT = re.compile(r"\d[eE][+-]\d+$")
-
-
-def _length(cell: str) -> tuple[bool, int]:
-    """Order numerals by how much of them there is: by their decimals, or with none by their digits."""
+def _length(cell: str) -> tuple[int, bool, int]:
+    """Order numerals by how much of them there is: their exponent, their decimals, or with neither their digits."""
+    if exponent := re.search(r"[\d.][eE][+-]?(\d+)$", cell):
+        return len(exponent[1]), True, 0
     whole, mark, decimals = cell.replace(",", ".").partition(".")
-    return bool(mark), len(decimals if mark else whole)
+    return 0, bool(mark), len(decimals if mark else whole)
 
 
 def _spaces_to_tabs(blocks: Iterator[bytes]) -> Iterator[bytes]:

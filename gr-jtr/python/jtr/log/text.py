@@ -21,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)}
 _NOT_TEXT = (
     (b"PK\x03\x04", "a workbook or a zip archive; save the sheet as CSV, or unpack the archive"),
     (b"\xd0\xcf\x11\xe0", "an Excel workbook; save the sheet as CSV"),
@@ -63,11 +64,11 @@ def check_encoding(encoding: str | None) -> None:
 
 
 def decode(raw: bytes) -> str:
-    """Decode UTF-8 or, failing that, Windows-1252, in a way that keeps different bytes different."""
+    """Decode UTF-8, and as Windows-1252 whatever bytes are not that."""
     try:
         return raw.decode()
     except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="backslashreplace")
+        return raw.decode(errors="surrogateescape").translate(_WINDOWS_1252)
 
 
 def warn_if_legacy(raw: bytes, where: str) -> bool:
