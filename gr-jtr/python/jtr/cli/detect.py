@@ -1,0 +1,141 @@
+"""`jtr detect`: find and time bursts, or a template, in a SigMF recording."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import click
+import numpy as np
+
+from jtr.cli.terminal import progress
+from jtr.errors import InputError, JtrWarning
+from jtr.log.output import check_writable
+from jtr.log.stamp_file import StampWriter
+from jtr.log.table import TableWriter
+from jtr.net.listener import Listener, NodeOutput
+from jtr.phy.template_receiver import MAX_TEMPLATE_SAMPLES
+from jtr.phy.timestamper import FALSE_ALARM_RATE_HZ, Arrival, Timestamper
+from jtr.radio.recording import RecordingRadio, read_template
+from jtr.radio.sigmf_meta import read_metadata
+
+_MEASURES = ("cfo_hz", "snr_db", "sigma_samples", "phase_rad", "level_dbfs")
+_COLUMNS = ("sample", *_MEASURES, "clipped", "sender", "seq", "time", "segment")
+
+
+@click.command()
+@click.argument("recording")
+@click.option("--template", metavar="T.sigmf-meta", help="Look for these samples instead of the gr-jtr burst.")
+@click.option(
+    "--max-cfo",
+    type=float,
+    metavar="HZ",
+    help="Largest frequency offset to search.  [default: a fifth of the sample rate; with --template, no search]",
+)
+@click.option(
+    "--false-alarm-rate",
+    type=float,
+    default=FALSE_ALARM_RATE_HZ,
+    show_default=True,
+    metavar="PER_S",
+    help="How often noise may pass for the template.",
+)
+@click.option("--out", default="-", metavar="FILE", help="CSV, one row an arrival.  [default: standard output]")
+@click.option("--stamps", metavar="FILE", help="Also write the recording node's stamp log, for `jtr assemble`.")
+@click.option(
+    "--node-id", type=int, metavar="ID", help="For --stamps: the recording node.  [default: as the recording says]"
+)
+def command(
+    recording: str,
+    template: str | None,
+    max_cfo: float | None,
+    false_alarm_rate: float,
+    out: str,
+    stamps: str | None,
+    node_id: int | None,
+) -> None:
+    """Find and time bursts in RECORDING, a SigMF file of complex samples (NAME.sigmf-meta).
+
+    In the output, `sample` is the fractional index in the file at which a burst or template starts, and `time` is
+    the receiver's clock, in seconds, at its centre.
+    """
+    _check_options(template, out, stamps, node_id)
+    radio = RecordingRadio(recording)
+    sources = [radio.metadata, *([read_metadata(template)] if template else [])]
+    for target in (out, stamps):
+        check_writable(target, *(path for source in sources for path in (source.meta_path, source.data_path)))
+    listener = _listener(radio, node_id, needs_id=stamps is not None)
+    listener.timestamper = Timestamper(
+        radio.sample_rate_hz,
+        radio.carrier_hz,
+        template=None if template is None else read_template(template, radio.sample_rate_hz, MAX_TEMPLATE_SAMPLES),
+        max_cfo_hz=max_cfo,
+        false_alarm_rate_hz=false_alarm_rate,
+    )
+    with ExitStack() as stack:
+        table = stack.enter_context(TableWriter(out, "arrivals", _COLUMNS))
+        stamp_log = stack.enter_context(StampWriter(stamps)) if stamps else None
+        for heard, shift, segment in _replay(radio, listener):
+            if heard.arrivals:
+                table.write(*_columns(heard.arrivals, shift, segment, radio.sample_rate_hz))
+            if stamp_log:
+                stamp_log.write(heard.stamps + heard.reported)
+    _summarise(radio, listener.timestamper, template is not None, max_cfo)
+
+
+def _check_options(template: str | None, out: str, stamps: str | None, node_id: int | None) -> None:
+    if stamps is None and node_id is not None:
+        raise InputError("--node-id is only for --stamps; add --stamps FILE")
+    if stamps is not None and template is not None:
+        raise InputError("a template has no sender, so it gives no stamp log; leave out --stamps or --template")
+    if stamps is not None and Path(stamps).resolve() == Path(out).resolve():
+        raise InputError("--stamps and --out are the same file; give each its own")
+
+
+def _listener(radio: RecordingRadio, node_id: int | None, needs_id: bool) -> Listener:
+    origin = radio.metadata.origin
+    node_id = origin.node_id if node_id is None else node_id
+    if node_id is None and needs_id:
+        raise InputError(f"{radio.metadata.meta_path} does not say which node made it; give --node-id")
+    return Listener(
+        node_id or 0, radio.sample_rate_hz, radio.carrier_hz, names=origin.names, first_segment=origin.first_segment
+    )
+
+
+def _replay(radio: RecordingRadio, listener: Listener) -> Iterator[tuple[NodeOutput, int, int]]:
+    """Yield what was heard, with the shift from the receive counter to the place in the file, and the segment."""
+    position, run = 0, (0, 0)
+    with progress() as bar:
+        task = bar.add_task("Searching", total=radio.sample_count)
+        while block := radio.receive():
+            if run != (position - block.start, block.segment):
+                yield listener.flush(), *run
+                run = (position - block.start, block.segment)
+            yield listener.push(block), *run
+            position += len(block.samples)
+            bar.update(task, completed=position)
+    yield listener.flush(), *run
+
+
+def _columns(arrivals: list[Arrival], shift: int, segment: int, sample_rate_hz: float) -> list[object]:
+    return [
+        np.array([arrival.index + shift + arrival.fraction for arrival in arrivals]),
+        *(np.array([getattr(arrival, name) for arrival in arrivals]) for name in (*_MEASURES, "clipped")),
+        [str(arrival.frame.sender) if arrival.frame else "" for arrival in arrivals],
+        [str(arrival.frame.seq) if arrival.frame else "" for arrival in arrivals],
+        [arrival.time(sample_rate_hz) for arrival in arrivals],
+        [segment] * len(arrivals),
+    ]
+
+
+def _summarise(radio: RecordingRadio, timestamper: Timestamper, has_template: bool, max_cfo: float | None) -> None:
+    counts = timestamper.counts
+    left_out = {"overlapped or cut": counts.collided, "unreadable": counts.failed}
+    notes = "".join(f"; {count} {why}" for why, count in left_out.items() if count)
+    click.echo(f"{counts.decoded} found in {radio.sample_count / radio.sample_rate_hz:.6g} s{notes}", err=True)
+    if not radio.sample_count:
+        warnings.warn(f"{radio.metadata.data_path} holds no samples", JtrWarning, stacklevel=1)
+    elif not counts.decoded and not has_template:
+        click.echo("This looked for the gr-jtr burst; for another signal, give --template.", err=True)
+    elif not counts.decoded and not max_cfo:
+        click.echo("Frequency was not searched; if the radios may be off tune, give --max-cfo.", err=True)

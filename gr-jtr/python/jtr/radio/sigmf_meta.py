@@ -1,0 +1,208 @@
+"""Reads and checks what a SigMF recording says about itself. The samples are not touched here."""
+
+import json
+import re
+import tarfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from sigmf import sigmffile
+
+from jtr.errors import InputError
+from jtr.log.header import check_version
+
+FORMAT = 1  # of the `jtr:` fields
+_MAX_META_BYTES = 1 << 28
+_DATATYPE = re.compile(r"[cr]((f32|f64|[iu]32|[iu]16)(_[lb]e)?|[iu]8(_[lb]e)?)")
+
+
+class Capture(NamedTuple):
+    """`count` samples with no gap, from byte `byte` of the data file and from `start` on the receive counter."""
+
+    byte: int
+    count: int
+    start: int
+    segment: int
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The node that made a recording: all that a replay needs, besides the samples, to repeat its stamps."""
+
+    node: str | None = None
+    node_id: int | None = None
+    names: dict[int, str] = field(default_factory=dict)
+    first_segment: int = 0
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """`component` is the type of one I or Q value. A rate or carrier that is not stated is None."""
+
+    meta_path: Path
+    data_path: Path
+    component: np.dtype
+    sample_rate_hz: float | None
+    carrier_hz: float | None
+    captures: list[Capture]
+    spare_bytes: int
+    origin: Origin
+
+
+def file_names(path: str | Path) -> tuple[Path, Path]:
+    """Return a recording's metadata and data files, given either of them or their common stem."""
+    if not Path(path).name or Path(path).is_dir():
+        raise InputError(f"{path} is a folder; give the name of a recording, such as NAME.sigmf-meta")
+    names = sigmffile.get_sigmf_filenames(path)
+    return names["meta_fn"], names["data_fn"]
+
+
+def read_metadata(path: str | Path) -> Metadata:
+    """Read a recording, or an uncompressed .sigmf archive of one."""
+    meta_path, data_path, text, extent = _open_archive(Path(path)) if _is_archive(path) else _open_pair(path)
+    try:
+        return _parse(_as_sigmf(text), meta_path, data_path, extent)
+    except InputError as error:
+        raise InputError(f"{meta_path}: {error}") from None
+
+
+def _is_archive(path: str | Path) -> bool:
+    if re.search(r"\.sigmf(\.(gz|xz|zip|bz2)|-collection)$", str(path)):
+        raise InputError(f"{path} is compressed or a collection; give one unpacked recording's .sigmf-meta file")
+    return Path(path).suffix == ".sigmf" and Path(path).is_file()
+
+
+def _open_pair(path: str | Path) -> tuple[Path, Path, bytes, None]:
+    meta_path, data_path = file_names(path)
+    if not meta_path.is_file():
+        if Path(path).exists() and Path(path) != meta_path:
+            raise InputError(f"{path} has no SigMF metadata; describe its datatype and sample rate in {meta_path}")
+        raise InputError(f"{meta_path}: no such file; give a recording's .sigmf-meta file")
+    with meta_path.open("rb") as file:
+        return meta_path, data_path, file.read(_MAX_META_BYTES), None
+
+
+def _open_archive(path: Path) -> tuple[Path, Path, bytes, tuple[int, int]]:
+    """The data are read in place, so the last item is their first byte and size within the archive."""
+    try:
+        with tarfile.open(path, "r:") as archive:
+            files = [member for member in archive if member.isfile() and not Path(member.name).name.startswith("._")]
+            (meta,), (data,) = ([f for f in files if f.name.endswith(end)] for end in (".sigmf-meta", ".sigmf-data"))
+    except (tarfile.TarError, ValueError):
+        raise InputError(f"{path} is not a whole SigMF archive of one recording; give a .sigmf-meta file") from None
+    with path.open("rb") as file:
+        file.seek(meta.offset_data)
+        return path, path, file.read(min(meta.size, _MAX_META_BYTES)), (data.offset_data, data.size)
+
+
+def _as_sigmf(text: bytes) -> sigmffile.SigMFFile:
+    try:
+        try:
+            document = json.loads(text)
+        except UnicodeDecodeError:  # a description typed in a legacy code page does no harm
+            document = json.loads(text.decode("latin-1"))
+    except json.JSONDecodeError as error:
+        raise InputError(f"not valid JSON at line {error.lineno} ({error.msg}); SigMF metadata is JSON") from None
+    except (ValueError, RecursionError):
+        raise InputError("not valid JSON; SigMF metadata is JSON") from None
+    if not (isinstance(document, dict) and isinstance(document.get("global"), dict)):
+        raise InputError('there is no "global" object, so this is not SigMF metadata')
+    version = str(document["global"].get("core:version"))
+    if re.match(r"v?([2-9]|[1-9]\d+)\.", version):
+        raise InputError(f"this is SigMF {version[:20]}, and this gr-jtr reads version 1; upgrade gr-jtr")
+    captures = document.get("captures") or [{}]
+    if not (isinstance(captures, list) and all(isinstance(capture, dict) for capture in captures)):
+        raise InputError('"captures" must be a list of objects')
+    # Annotations are not needed, and the package's validator would refuse files that other tools really write.
+    return sigmffile.SigMFFile({"global": document["global"], "captures": captures, "annotations": []})
+
+
+def _parse(meta: sigmffile.SigMFFile, meta_path: Path, data_path: Path, extent: tuple[int, int] | None) -> Metadata:
+    info = meta.get_global_info()
+    check_version(_whole(info, "jtr:format", FORMAT), "the recording", FORMAT)
+    component = _component(info)
+    if extent is None:
+        data_path = _data_file(info, data_path)
+        extent = (0, data_path.stat().st_size)
+    end = extent[0] + extent[1] - _whole(info, "core:trailing_bytes", 0)
+    captures, spare_bytes = _captures(meta, extent[0], end, 2 * component.itemsize)
+    sample_rate_hz = _hertz(info, "core:sample_rate")
+    if sample_rate_hz is not None and sample_rate_hz <= 0:
+        raise InputError(f"core:sample_rate must be above zero, not {sample_rate_hz:g}")
+    carriers = {_hertz(capture, "core:frequency") for capture in meta.get_captures()} - {None}
+    carrier_hz = max(carriers.pop() or 0.0, 0.0) if len(carriers) == 1 else None
+    return Metadata(meta_path, data_path, component, sample_rate_hz, carrier_hz, captures, spare_bytes, _origin(info))
+
+
+def _component(info: dict[str, Any]) -> np.dtype:
+    datatype = info.get("core:datatype")
+    if not (isinstance(datatype, str) and _DATATYPE.fullmatch(datatype)):
+        stated = "missing" if datatype is None else f"{str(datatype)[:30]!r}, which SigMF does not define"
+        raise InputError(f"core:datatype is {stated}; use one such as cf32_le, ci16_le or cu8")
+    if datatype.startswith("r"):
+        raise InputError(f"the samples are real ({datatype}), not IQ; give a complex recording, such as cf32_le")
+    if (channels := _whole(info, "core:num_channels", 1)) != 1:
+        raise InputError(f"there are {channels} channels; save the one to use as a recording of its own")
+    return sigmffile.dtype_info(datatype)["component_dtype"]
+
+
+def _data_file(info: dict[str, Any], usual: Path) -> Path:
+    name = info.get("core:dataset") or usual.name
+    if not isinstance(name, str) or Path(name).name != name or "\0" in name or name == "..":
+        raise InputError("core:dataset must be the name of a file in the same folder")
+    if not usual.with_name(name).is_file():
+        raise InputError(f"the samples should be in {usual.with_name(name)}, which is missing; keep the two together")
+    return usual.with_name(name)
+
+
+def _captures(meta: sigmffile.SigMFFile, byte: int, end: int, sample_bytes: int) -> tuple[list[Capture], int]:
+    """Return the captures as far as the data reach, and the bytes left over after the last whole sample."""
+    entries = meta.get_captures()
+    offset = _whole(meta.get_global_info(), "core:offset", 0)
+    firsts = [_whole(entry, "core:sample_start", offset) for entry in entries]
+    if firsts != sorted(firsts):
+        raise InputError("the captures are out of order; sort them by core:sample_start")
+    # In a split recording indices should count from `offset`, but many writers count from the file's start.
+    base = offset if firsts[0] >= offset else 0
+    bounds = [base, *firsts[1:], 1 << 64]
+    captures: list[Capture] = []
+    for entry, first, low, high in zip(entries, firsts, bounds, bounds[1:], strict=False):
+        byte += _whole(entry, "core:header_bytes", 0)
+        count = min(high - low, max(end - byte, 0) // sample_bytes)
+        start = _whole(entry, "core:global_index", first + offset - base) - (first - low)
+        if count:
+            captures.append(Capture(byte, count, start, _whole(entry, "jtr:segment", 0)))
+        byte += count * sample_bytes
+    return captures, max(end - byte, 0)
+
+
+def _origin(info: dict[str, Any]) -> Origin:
+    node, names = info.get("jtr:node"), info.get("jtr:names", {})
+    named = isinstance(names, dict) and all(
+        re.fullmatch(r"\d{1,3}", k) and isinstance(v, str) for k, v in names.items()
+    )
+    if not (named and isinstance(node, str | None)):
+        raise InputError("jtr:node must be a name, and jtr:names must map node ids to names")
+    node_id = _whole(info, "jtr:node_id", 0) if "jtr:node_id" in info else None
+    return Origin(node, node_id, {int(k): v for k, v in names.items()}, _whole(info, "jtr:first_segment", 0))
+
+
+def _whole(fields: dict[str, Any], key: str, default: int) -> int:
+    value = _number(fields, key, 2**63 - 1)
+    if value is not None and (value < 0 or value != int(value)):
+        raise InputError(f"{key} must be a whole number, zero or more, not {value}")
+    return default if value is None else int(value)
+
+
+def _hertz(fields: dict[str, Any], key: str) -> float | None:
+    value = _number(fields, key, 1e15)
+    return None if value is None else float(value)
+
+
+def _number(fields: dict[str, Any], key: str, limit: float) -> float | None:
+    value = fields.get(key)
+    if value is not None and (type(value) not in (int, float) or not abs(value) <= limit):
+        raise InputError(f"{key} must be a finite number, without quotes or units, not {json.dumps(value)[:30]}")
+    return value
