@@ -9,6 +9,7 @@ from jtr.cli.emulate import Emulation, emulator_options, serve_radios
 from jtr.cli.terminal import progress
 from jtr.errors import JtrWarning
 from jtr.sim.folder import RunFolder
+from jtr.sim.recorder import Recorder
 from jtr.sim.scenario import load_scenario
 from jtr.sim.simulate import run
 from jtr.sim.world import World
@@ -24,9 +25,18 @@ seed_option = click.option(
 @seed_option
 @click.option("--duration", type=float, metavar="S", help="Seconds to simulate, in place of the scenario's.")
 @click.option("--stamps-only", is_flag=True, help="Skip IQ: draw the stamps from the true clocks, with Gaussian noise.")
+@click.option(
+    "--save-iq", is_flag=True, help="Also write each node's IQ as SigMF (8 bytes a sample) and its stamp log."
+)
 @emulator_options
 def command(
-    scenario: str, out: Path | None, seed: int, duration: float | None, stamps_only: bool, emulation: Emulation | None
+    scenario: str,
+    out: Path | None,
+    seed: int,
+    duration: float | None,
+    stamps_only: bool,
+    save_iq: bool,
+    emulation: Emulation | None,
 ) -> None:
     """Run SCENARIO: demo, pair, paper or a TOML file.
 
@@ -38,6 +48,8 @@ def command(
         settings = settings.updated(duration_s=duration)
     if stamps_only:
         settings = settings.updated(stamps_only=True)
+    if save_iq and (settings.stamps_only or emulation):
+        raise click.UsageError("--save-iq is for simulated radios, and this run is stamps-only or on the emulator.")
     if emulation and emulation.serve is not None:
         if out or stamps_only:
             raise click.UsageError("--serve writes nothing; leave out --out and --stamps-only.")
@@ -47,8 +59,9 @@ def command(
         raise click.UsageError("Missing option '--out'.")
     rehearsal = emulation and emulation.rehearsal(settings, seed)
     world = rehearsal.world if rehearsal else World(settings, seed)
-    pieces = rehearsal.run() if rehearsal else run(world)
-    with RunFolder(out, world) as folder, progress() as bar:
+    recorder = Recorder(out, world)
+    pieces = rehearsal.run() if rehearsal else run(world, recorder if save_iq else None)
+    with RunFolder(out, world) as folder, recorder, progress() as bar:
         task = bar.add_task("Simulating", total=settings.duration_s)
         for time_s, log in pieces:
             folder.write(log)

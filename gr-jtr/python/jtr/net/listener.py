@@ -52,7 +52,7 @@ class Listener:
         self.faults: Counter[str] = Counter()  # bursts that were a "twin", or whose stamps were "unreadable"
         self._id, self._rate_hz, self._names, self._has_sent = node_id, sample_rate_hz, name_table(names), has_sent
         self.name = self._names[node_id]
-        self._segment = first_segment % SEGMENT_MODULUS
+        self.segment = first_segment % SEGMENT_MODULUS
         self._block_segment: int | None = None
         self._end = 0
 
@@ -60,7 +60,7 @@ class Listener:
         output = NodeOutput()
         if self._block_segment is not None and (block.segment != self._block_segment or block.start < self._end):
             output = self.flush()
-            self._segment = (self._segment + 1) % SEGMENT_MODULUS
+            self.segment = (self.segment + 1) % SEGMENT_MODULUS
         self._block_segment, self._end = block.segment, block.start + len(block.samples)
         return self._read(self.timestamper.push(block.samples, block.start), output)
 
@@ -81,7 +81,7 @@ class Listener:
         return output
 
     def _stamp(self, arrival: Arrival, frame: Frame) -> Stamp:
-        stamp = arrival.stamp(self.name, self._names[frame.sender], frame.seq, self._rate_hz, self._segment)
+        stamp = arrival.stamp(self.name, self._names[frame.sender], frame.seq, self._rate_hz, self.segment)
         return replace(stamp, time=time_of(picoseconds_of(stamp.time)))
 
     def _reported(self, frame: Frame) -> list[Stamp]:

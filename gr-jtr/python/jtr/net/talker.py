@@ -42,6 +42,8 @@ class Talker:
             raise InputError(f"at this sample rate send 0.001 to {fastest_hz:.4g} bursts a second, not {burst_rate_hz}")
         if not 0 <= lead_s <= 10:
             raise InputError(f"the lead must be from 0 to 10 s, not {lead_s}")
+        if seed is not None and not (isinstance(seed, (int, np.integer)) and seed >= 0):
+            raise InputError(f"the seed must be a whole number from 0 up, not {seed!r}")
         self._id, self._rate_hz = int(node_id), sample_rate_hz
         self._ids = {name: number for number, name in enumerate(name_table(names))}
         self._period, self._lead = round(sample_rate_hz / burst_rate_hz), math.ceil(lead_s * sample_rate_hz)
@@ -58,8 +60,8 @@ class Talker:
         now = int(now)
         if self._now is not None and now < self._now:  # the counter restarted, so every place in the period is void
             self._schedule = Schedule(self._period, BURST_SAMPLES, self._rng)
-        elif self._now is not None and 0 < now - self._now <= _LONGEST_BLOCK_S * self._rate_hz:
-            self._steps.append(now - self._now)
+        elif self._now is not None and now > self._now:
+            self._steps.append(min(now - self._now, round(_LONGEST_BLOCK_S * self._rate_hz)))
         self._now = now
         for stamp in stamps:
             self._note(stamp)

@@ -1,6 +1,5 @@
 """The files of one simulated run."""
 
-import re
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -44,10 +43,3 @@ def _check_replaceable(folder: Path) -> None:
     patterns = ("log.csv", "truth.csv", "report.html", "calibration.toml", "*.sigmf-*", "*.stamps.csv")
     if found := [path for pattern in patterns for path in folder.glob(pattern)]:
         raise InputError(f"{found[0]} was not written by a simulation; move it, or choose another folder")
-
-
-def file_stems(names: tuple[str, ...]) -> tuple[str, ...]:
-    """Return the nodes' names if all are fit for file names on any system, or else n0, n1 and so on."""
-    if all(re.fullmatch(r"\w[\w-]{0,60}", name) for name in names) and len({n.lower() for n in names}) == len(names):
-        return names
-    return tuple(f"n{number}" for number in range(len(names)))

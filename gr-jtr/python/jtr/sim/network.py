@@ -18,12 +18,12 @@ from jtr.sim.randomness import key_for
 from jtr.sim.truth import departures_s, without_leakage
 from jtr.sim.world import World
 
-_BLOCK_SAMPLES = 32768
+_BLOCK_SAMPLES, _LONGEST_BLOCK_S = 32768, 0.1
 _BLOCKS_A_PIECE = 12
-_HELD_BLOCKS = 4  # a row is complete this long after its burst arrived
+_HELD_SAMPLES = 4 * _BLOCK_SAMPLES  # a row is complete this long after its burst arrived
 
-# Is shown a node's number, each block that it took (None at the end), and what it made of it.
-Observer = Callable[[int, Block | None, NodeOutput], None]
+# Is shown a node's number, the node, each block that it took (None at the end), and what it made of it.
+Observer = Callable[[int, Node, Block | None, NodeOutput], None]
 
 
 class Network:
@@ -36,9 +36,11 @@ class Network:
         if scenario.packets_per_link is not None:
             raise InputError("nodes broadcast on their own schedule; drop packets_per_link or set stamps_only = true")
         self._world = world
-        self._block_s = _BLOCK_SAMPLES / scenario.radio.sample_rate_hz
+        rate_hz = scenario.radio.sample_rate_hz
+        block_samples = min(_BLOCK_SAMPLES, round(_LONGEST_BLOCK_S * rate_hz))
+        self._block_s, self._held_s = block_samples / rate_hz, _HELD_SAMPLES / rate_hz
         air = Air(world)
-        self._radios = [SimulatedRadio(air, number, _BLOCK_SAMPLES) for number in range(len(world.names))]
+        self._radios = [SimulatedRadio(air, number, block_samples) for number in range(len(world.names))]
         self._nodes = [self._start(number, 0) for number in range(len(world.names))]
         self._restarts = [0] * len(world.names)
         self._assembler = Assembler()
@@ -52,11 +54,11 @@ class Network:
             time_s, number = heapq.heappop(waiting)  # the radio that is furthest behind
             if time_s > piece_start_s + _BLOCKS_A_PIECE * self._block_s:
                 piece_start_s = time_s
-                yield time_s, self._release(time_s - _HELD_BLOCKS * self._block_s)
+                yield time_s, self._release(time_s - self._held_s)
             for block, output in self._step(number):
                 self._rows += self._assembler.push(output.stamps)
                 if observer:
-                    observer(number, block, output)
+                    observer(number, self._nodes[number], block, output)
             if not self._radios[number].ended:
                 heapq.heappush(waiting, (self._radios[number].time_s, number))
         yield self._world.scenario.end_s, self._release(np.inf)
@@ -85,7 +87,7 @@ class Network:
             burst_rate_hz=scenario.burst_rate_hz,
             names=dict(enumerate(self._world.names)),
             seed=key_for(self._world.seed, "node", restarts),
-            lead_s=min(1.05 * self._block_s, 10),  # other radios are up to a block ahead
+            lead_s=1.05 * self._block_s,  # other radios are up to a block ahead
         )
 
     def _release(self, before_s: float) -> ExchangeLog:
