@@ -1,0 +1,189 @@
+"""`jtr solve`: one fit of a whole log."""
+
+from __future__ import annotations
+
+import json
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from jtr.cli.log_options import log_options, speed_option
+from jtr.cli.solve_output import describe, show, write_rows
+from jtr.errors import InputError, JtrWarning
+from jtr.estimate.links import LinkSummaries
+from jtr.estimate.noise import WEIGHTS
+from jtr.estimate.order import MAX_ORDER, check_order
+from jtr.estimate.reasons import listed
+from jtr.estimate.solution import Solution
+from jtr.estimate.solve import METHODS, solve
+from jtr.log.exchanges import ExchangeLog
+from jtr.log.output import check_writable
+from jtr.log.reader import LogSource
+
+_FILE = click.Path(dir_okay=False)
+
+
+@click.command()
+@click.option(
+    "--method",
+    type=click.Choice(METHODS),
+    default="mgls",
+    show_default=True,
+    help="All links at once, or each pair alone.",
+)
+@click.option(
+    "--order",
+    default="auto",
+    show_default=True,
+    metavar="auto|per-link|L",
+    help=f"Coefficients of each range: 1 for fixed nodes, 2 with speed, 3 with acceleration, up to {MAX_ORDER}.",
+)
+@click.option(
+    "--reference",
+    metavar="NODE|mean|nullspace",
+    help="Whose clock is network time.  [default: the priors' clocks, or else the first node by name]",
+)
+@click.option("--at", metavar="TIME", help="Network time of the results, in seconds.  [default: the middle of the log]")
+@click.option(
+    "--sigma",
+    "sigma_s",
+    type=float,
+    metavar="S",
+    help="Every row's timing noise in seconds; the deviations are then the Cramér-Rao bound.  [default: from the residuals]",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of tables.")
+@click.option(
+    "--priors", type=_FILE, metavar="FILE.toml", help="Known clocks, distances and positions, and linear constraints."
+)
+@click.option(
+    "--weights",
+    type=click.Choice(WEIGHTS),
+    default="sigma",
+    show_default=True,
+    help="Weight rows by the log's sigma_s if it has one, by its snr_db, or equally.",
+)
+@click.option(
+    "--shared-departure",
+    type=float,
+    default=0.0,
+    metavar="FRACTION",
+    help="The part of a row's noise variance that all rows of one broadcast share; 0.5 if all stamps are equally noisy.",
+)
+@click.option("--partial", is_flag=True, help="Leave out nodes whose clocks cannot be found, in place of stopping.")
+@click.option(
+    "--positions",
+    "dimensions",
+    type=click.IntRange(2, 3),
+    metavar="2|3",
+    help="Also give relative positions in this many dimensions.",
+)
+@click.option("--baselines", is_flag=True, help="Also give LCLS clocks and two-way ranges, to compare with.")
+@click.option("--covariance", is_flag=True, help="Add the joint covariance to the JSON.")
+@click.option("--rows", type=_FILE, metavar="FILE.csv", help="Write each row's network time, range and residual.")
+@click.option(
+    "--summarise", type=_FILE, metavar="FILE.json", help="Only write the links' summaries, to be solved elsewhere."
+)
+@click.option(
+    "--merge", type=_FILE, multiple=True, metavar="FILE.json", help="Add another log's summaries. May be repeated."
+)
+@click.option("--plan", is_flag=True, help="LOG is a scenario: give the bound that it would reach, with no data.")
+@speed_option
+@log_options
+def command(
+    source: LogSource,
+    as_json: bool,
+    dimensions: int | None,
+    baselines: bool,
+    covariance: bool,
+    rows: str | None,
+    summarise: str | None,
+    merge: tuple[str, ...],
+    plan: bool,
+    calibration: Any = None,
+    **settings: Any,
+) -> None:
+    """Fit straight-line clocks and polynomial ranges to the whole of LOG, by MGLS or MPLS.
+
+    LOG is an exchange log, - for standard input, or a .json summary. Real clocks are straight for only about
+    a second, so use `jtr track` for longer logs from real radios.
+    """
+    check_order(settings["order"])
+    for output in (rows, summarise):
+        check_writable(output, source.path, settings["priors"], *merge)
+    if covariance and not as_json:
+        raise InputError("the covariance is only given in the JSON; add --json")
+    summed = bool(merge or summarise or Path(source.path).suffix.lower() == ".json")
+    if (rows or baselines) and (summed or plan):
+        raise InputError("--rows and --baselines need a log's own rows, not summaries or a plan")
+    if plan and (summed or calibration):
+        raise InputError("--plan has no data to summarise, merge or calibrate; leave those options out")
+
+    log = None
+    if plan:
+        solution = _plan(str(source.path), settings)
+    elif summed:
+        links = _summaries(source, merge, calibration, settings)
+        if summarise:
+            from jtr.estimate.summaries import write_summaries
+
+            return write_summaries(summarise, links)
+        solution = solve(links, **settings)
+    else:
+        log = _read(source, calibration)
+        solution = solve(log, **settings)
+
+    result = describe(solution, log if baselines else None, dimensions, covariance=covariance)
+    for doubt in _doubts(solution, result):
+        warnings.warn(doubt, JtrWarning, stacklevel=1)
+    if rows and log is not None:
+        write_rows(rows, solution, log, source.unreadable, baselines=baselines)
+    return click.echo(json.dumps(_strict(result), indent=1, allow_nan=False)) if as_json else show(result)
+
+
+def _read(source: LogSource, calibration: Any) -> ExchangeLog:
+    return calibration.apply(source.read()) if calibration else source.read()
+
+
+def _plan(scenario: str, settings: dict[str, Any]) -> Solution:
+    from jtr.study.plan import plan
+
+    if click.get_current_context().get_parameter_source("speed_mps") == click.core.ParameterSource.DEFAULT:
+        del settings["speed_mps"]
+    return plan(scenario, **settings)
+
+
+def _summaries(source: LogSource, merge: tuple[str, ...], calibration: Any, settings: dict[str, Any]) -> LinkSummaries:
+    from jtr.estimate.summaries import merge_summaries, read_summaries, summarise
+
+    if len({Path(path).resolve() for path in (source.path, *merge)}) <= len(merge):
+        raise InputError("a summary is given twice, which would count its rows twice")
+    if Path(source.path).suffix.lower() != ".json":
+        weights = "equal" if settings["sigma_s"] else settings["weights"]
+        own = summarise(_read(source, calibration), order=settings["order"], weights=weights)
+    elif calibration:
+        raise InputError("a calibration applies to rows; give it when the summary is made")
+    else:
+        own = read_summaries(source.path)
+    return merge_summaries([own, *map(read_summaries, merge)])
+
+
+def _doubts(solution: Solution, result: dict[str, Any]) -> list[str]:
+    doubts = solution.misfit()
+    if reasons := [link.reason for link in solution.links if link.reason]:
+        doubts.append(f"no range for {len(reasons)} of {len(solution.links)} links: {reasons[0]}")
+    if unplaced := [node for node, place in result.get("positions_m", {}).items() if np.isnan(place).any()]:
+        doubts.append(f"the ranges do not fix the position of {listed(unplaced)}; more links are needed")
+    return doubts
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN: what is not known is null."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

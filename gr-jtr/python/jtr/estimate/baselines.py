@@ -1,0 +1,103 @@
+"""The methods that MPLS and MGLS are compared with. All take the range as constant during an exchange."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jtr.errors import InputError
+from jtr.estimate.links import LinkRows, LinkSummaries, reduce_links, runs
+from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
+from jtr.log.time import Time, as_time
+
+
+@dataclass(frozen=True)
+class PairClock:
+    """A node reads `at + offset` when the reference reads `at`."""
+
+    skew_ppm: float
+    offset: Time
+
+
+def two_way_ranges(log: ExchangeLog, *, double_sided: bool = True, speed_mps: float = SPEED_OF_LIGHT_MPS) -> np.ndarray:
+    """Return, for each row, the range in metres from the shortest exchange that it is part of; NaN if there is none.
+
+    Single-sided ranging takes two successive packets in opposite directions: flight = (round trip − reply) / 2.
+    It is off by half the reply time times the relative skew. Double-sided ranging takes three, and removes the
+    skew with the two that go the same way.
+    """
+    if len(log) == 0:
+        return np.zeros(0)
+    links, rows = _in_time_order(log)
+    size = 3 if double_sided else 2
+    packets = np.arange(max(len(log) - size + 1, 0)) + np.arange(size)[:, None]
+    x, d, sign = rows.x[packets], rows.d[packets], rows.sign[packets]
+    usable = (rows.link[packets[0]] == rows.link[packets[-1]]) & (np.abs(sign.sum(axis=0)) < size)
+    # These weights cancel the clocks' offset, and with three packets their skew too.
+    weights = np.roll(x, 1, axis=0) - np.roll(x, -1, axis=0) if double_sided else sign.astype(float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        flight_s = -(weights * d).sum(axis=0) / (weights * sign).sum(axis=0)
+    length_s = np.where(
+        usable & np.isfinite(flight_s), (x[-1] - x[0]) * links.half_span_s[rows.link[packets[0]]], np.inf
+    )
+
+    shortest_s, range_m = np.full(len(log), np.inf), np.full(len(log), np.nan)
+    for member in packets:
+        better = length_s < shortest_s[member]
+        shortest_s[member[better]], range_m[member[better]] = length_s[better], speed_mps * flight_s[better]
+    return rows.in_log_order(range_m)
+
+
+def lcls_clocks(log: ExchangeLog, reference: str, at: Time | str | float) -> dict[str, PairClock]:
+    """Return Leng and Wu's low-complexity least-squares clock for each node with two rounds to the reference.
+
+    A round is a packet and the next one back. Adding its two equations removes a constant delay, and leaves
+
+        T_1 + T_4 = α (T_2 + T_3) + 2 β,      T_1 and T_4 on the reference's clock.
+
+    Of several clock segments, the link whose packets are nearest to `at` is used.
+    """
+    if reference not in log.nodes or len(log) == 0:
+        raise InputError(f"LCLS needs a node of the log as its reference, not {reference!r}")
+    when, (links, rows) = as_time(at), _in_time_order(log)
+    found: dict[str, tuple[float, PairClock]] = {}
+    for link, (start, count) in enumerate(zip(*runs(rows.link), strict=True)):
+        names = links.names(link)
+        if reference not in names:
+            continue
+        first = start + _rounds(rows.sign[start : start + count])
+        at_i, ahead = (
+            links.half_span_s[link] * (rows.x[first] + rows.x[first + 1]) / 2,
+            (rows.d[first] + rows.d[first + 1]) / 2,
+        )
+        origins = links.origin_i.at(link), links.origin_j.at(link)
+        if names[0] == reference:
+            own, node = at_i - ahead, names[1]
+        else:
+            own, ahead, origins, node = at_i, -ahead, origins[::-1], names[0]
+        if len(first) < 2 or np.ptp(own) == 0:
+            continue
+        a = (own - own.mean()) @ ahead / ((own - own.mean()) ** 2).sum()
+        b = ahead.mean() - a * own.mean()
+        since_s = when - origins[0]
+        offset = Time(origins[1].whole - origins[0].whole, origins[1].fraction - origins[0].fraction)
+        clock = PairClock(float(-1e6 * a / (1 + a)), offset + float(-(b + a * since_s) / (1 + a)))
+        gap_s = abs(since_s) - links.half_span_s[link]
+        if node not in found or gap_s < found[node][0]:
+            found[node] = gap_s, clock
+    return {node: clock for node, (_, clock) in sorted(found.items())}
+
+
+def _rounds(sign: np.ndarray) -> np.ndarray:
+    """Return the first packet of each round; no packet is in two."""
+    firsts: list[int] = []
+    for turn in np.flatnonzero(sign[1:] != sign[:-1]).tolist():
+        if not firsts or turn > firsts[-1] + 1:
+            firsts.append(turn)
+    return np.array(firsts, dtype=int)
+
+
+def _in_time_order(log: ExchangeLog) -> tuple[LinkSummaries, LinkRows]:
+    links, rows = reduce_links(log, 1)
+    return links, rows[np.lexsort((rows.x, rows.link))]

@@ -1,0 +1,280 @@
+"""One least-squares fit of a network at given orders: MGLS, or MPLS.
+
+With R split after a link's first L rows, the link costs |R_γγ γ + R_γθ θ|² + |R_θθ θ|². Writing w for the
+first vector, γ = R_γγ⁻¹ (w − R_γθ θ), and w is free noise of unit variance. So the clocks come from the second
+term alone, and w = 0. Only a link that a constraint or a shared stamp ties to others keeps its w as unknowns.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import legder
+
+from jtr.errors import InputError
+from jtr.estimate.constraints import Constraints, find_islands
+from jtr.estimate.least_squares import ConstrainedLeastSquares
+from jtr.estimate.links import LinkRows, legendre
+from jtr.estimate.network import Network
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+MAX_UNKNOWNS = 8_000
+
+
+class Gradient(NamedTuple):
+    """The derivatives of one quantity a column, with respect to its link's w and its link's θ."""
+
+    link: np.ndarray
+    w: np.ndarray
+    theta: np.ndarray
+
+
+class Fit:
+    """The fit, for noise of unit variance after weighting.
+
+    `wanted` is each link's order and `orders` what its packets allow of that (0 for a known range).
+    `used` marks the links that the clocks come from; with `pairwise`, these are a spanning tree, and the
+    rest, marked `paired`, each fit their second clock for themselves. `island` is as `find_islands` gives it.
+    `shared` returns B and y such that the cost is less by |B x + y|², for rows whose noise is correlated.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        wanted: np.ndarray,
+        constraints: Constraints,
+        *,
+        pairwise: bool = False,
+        shared: Callable[[Fit], tuple[csr_matrix, np.ndarray]] | None = None,
+    ) -> None:
+        self.network, self.links, self.constraints, self.pairwise = network, network.links, constraints, pairwise
+        self.known_s = np.zeros(len(wanted))
+        self.known_s[list(constraints.delays_s)] = list(constraints.delays_s.values())
+        self.wanted = wanted.copy()
+        self.wanted[list(constraints.still)] = 1
+        self.wanted[list(constraints.delays_s)] = 0
+        self.orders = np.minimum(self.wanted, network.most_order)
+        self.columns = network.clock_columns(self.orders)
+        self.rank = network.clock_rank(self.columns, self.orders)
+        self._keep(everything=shared is not None)
+
+        rows, values = self._equations()
+        self.island, self.used = find_islands(
+            network, self._usable(), self.rank, self.columns, rows[:, : 2 * network.size]
+        )
+        self.paired = ~self.used & (self.rank == 2) & pairwise
+        self.ranged = (self.used | self.paired) & (self.orders == self.wanted)
+        self._minimise(rows, values, shared(self) if shared else None)
+
+    @property
+    def a(self) -> np.ndarray:
+        return self.unknowns[0 : 2 * self.network.size : 2]
+
+    @property
+    def b(self) -> np.ndarray:
+        return self.unknowns[1 : 2 * self.network.size : 2]
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        return self._solver.covariance()
+
+    @cached_property
+    def gamma(self) -> np.ndarray:
+        """Each link's flight time, as Legendre coefficients in seconds."""
+        return self.gamma_for(self.unknowns, self.theta)
+
+    def gamma_for(self, unknowns: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        w = np.where(self._slots > 0, unknowns[self._slots], 0.0)
+        right = w - np.einsum("rcn,cn->rn", self.links.factor[: len(w), -3:], theta)
+        gamma = np.einsum("lrn,rn->ln", self._inverse, right)
+        gamma[0] += self.known_s
+        return gamma
+
+    def basis(self, link: np.ndarray, x: np.ndarray, derivative: int = 0) -> np.ndarray:
+        """Return the weights on γ that give the flight time at x, or a derivative by the first clock's reading."""
+        count = len(self._slots)
+        values = legendre(x, count)
+        if derivative:
+            change = legder(np.eye(count), derivative)
+            values = change.T @ values[: len(change)] / self.links.half_span_s[link] ** derivative
+        return values
+
+    def gradient(self, link: np.ndarray, weights: np.ndarray) -> Gradient:
+        """Return the gradient of Σ weights · γ."""
+        w = np.einsum("ln,lrn->rn", weights, self._inverse[:, :, link])
+        return Gradient(link, w, -np.einsum("rn,rcn->cn", w, self.links.factor[: len(w), -3:][:, :, link]))
+
+    def row_gradient(self, rows: LinkRows) -> Gradient:
+        """Return the gradient of each row's residual."""
+        flight = self.gradient(rows.link, self.basis(rows.link, rows.x))
+        return Gradient(rows.link, flight.w, flight.theta + rows.clock_columns())
+
+    def entries(self, gradient: Gradient) -> tuple[np.ndarray, np.ndarray]:
+        """Return a gradient as indices into the unknowns and values; the first two belong to the first clock."""
+        link = gradient.link
+        indices = self.network.unknowns[:, link]
+        values = np.einsum("cn,ckn->kn", gradient.theta, self.network.gain[:, :, link])
+        if self.pairwise:
+            values *= ~self.paired[link]
+        if self.size == 2 * self.network.size:
+            return indices, values
+        slots = self._slots[:, link]
+        return np.vstack([indices, slots]), np.vstack([values, gradient.w * (slots > 0)])
+
+    def private(self, gradient: Gradient) -> np.ndarray:
+        """Return the gradient by the unit noises that are its link's alone."""
+        private = gradient.w * (self._slots[:, gradient.link] == 0)
+        if not self.pairwise:
+            return private
+        by_offset, by_skew = gradient.theta[0], gradient.theta[1] - gradient.theta[2] / self._h[gradient.link]
+        first, both, second = (entry[gradient.link] for entry in self._pair_factor)
+        own = np.array([by_offset / first, (by_skew - by_offset * both / first) / second])
+        return np.vstack([private, own * self.paired[gradient.link]])
+
+    def variance(self, gradient: Gradient, by_first_clock: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the variance of a quantity that may also depend directly on its first clock's (a, b)."""
+        indices, values = self.entries(gradient)
+        values[:2] += by_first_clock
+        common = np.einsum("kn,kmn,mn->n", values, self.covariance[indices[:, None], indices], values)
+        return np.maximum(common, 0.0) + (self.private(gradient) ** 2).sum(axis=0)
+
+    def flights_s(self, link: np.ndarray, x: np.ndarray, derivative: int = 0) -> np.ndarray:
+        return np.einsum("ln,ln->n", self.basis(link, x, derivative), self.gamma[:, link])
+
+    def residuals(self, rows: LinkRows) -> np.ndarray:
+        """Return each row's departure plus flight minus arrival, in seconds; NaN on a link that was not fitted."""
+        left = self.flights_s(rows.link, rows.x) + np.einsum("cn,cn->n", rows.clock_columns(), self.theta[:, rows.link])
+        return np.where((self.used | self.paired)[rows.link], left, np.nan)
+
+    def _usable(self) -> np.ndarray:
+        if not self.pairwise:
+            return self.links.rows > 0
+        tree = np.zeros(len(self.links), dtype=bool)
+        for links, _, _ in self.network.walk(self.rank == 2, self.constraints.anchors):
+            tree[links] = True
+        return tree
+
+    def _keep(self, *, everything: bool) -> None:
+        """Give the w of the links that need it a place among the unknowns; 0 marks no place."""
+        kept = np.full(len(self.links), everything)
+        kept[[link for equation in self.constraints.equations for link, _ in equation.delays]] = True
+        placed = (np.arange(max(self.orders.max(), 1))[:, None] < self.orders) & kept
+        self.size = 2 * self.network.size + int(placed.sum())
+        if self.size > MAX_UNKNOWNS:
+            raise InputError(
+                f"this fit couples {self.size} unknowns, and the limit is {MAX_UNKNOWNS}: two for each clock, and "
+                "with shared departures each link's order too; solve a part of the log"
+            )
+        self._slots = np.zeros(placed.shape, dtype=np.int64)
+        self._slots[placed] = np.arange(2 * self.network.size, self.size)
+
+    def _equations(self) -> tuple[np.ndarray, np.ndarray]:
+        equations = self.constraints.equations
+        rows, values = np.zeros((len(equations), self.size)), np.array([each.value for each in equations], dtype=float)
+        for number, equation in enumerate(equations):
+            rows[number, list(equation.clocks)] = list(equation.clocks.values())
+            for (link, power), weight in equation.delays.items():
+                one = np.array([link])
+                x = -float(self.links.origin_i.at(link)) / self._h[one]  # where the first clock reads zero
+                weights = self.basis(one, x * (self.orders[link] > 1), power) * weight / math.factorial(power)
+                np.add.at(rows[number], *self.entries(self.gradient(one, weights)))
+                values[number] -= weights[:, 0] @ self.gamma_at_zero[:, link]
+        return rows, values
+
+    def _minimise(self, rows: np.ndarray, values: np.ndarray, shared: tuple[csr_matrix, np.ndarray] | None) -> None:
+        network, clocks = self.network, 2 * self.network.size
+        design = np.einsum("rcn,ckn->rkn", self.columns * self.used, network.gain)
+        cells = (network.unknowns[:, None] * self.size + network.unknowns).ravel()
+        normal = np.bincount(cells, np.einsum("rkn,rmn->kmn", design, design).ravel(), self.size**2)
+        normal = normal.reshape(self.size, self.size)
+        normal[range(clocks, self.size), range(clocks, self.size)] = 1.0
+        if shared:
+            normal -= (shared[0].T @ shared[0]).toarray()
+
+        def gradient(unknowns: np.ndarray) -> np.ndarray:
+            pull = np.einsum("rkn,rn->kn", design, self._misfit(network.theta(unknowns)))
+            total = np.bincount(network.unknowns.ravel(), pull.ravel(), self.size)
+            total[clocks:] = unknowns[clocks:]
+            return total - shared[0].T @ (shared[0] @ unknowns + shared[1]) if shared else total
+
+        scale = np.append(network.scale, np.ones(self.size - clocks))
+        self._solver = ConstrainedLeastSquares(normal, scale, *self._with_islands_held(rows, values))
+        self.unknowns = self._solver.minimise(gradient)
+        self.theta = network.theta(self.unknowns)
+        if self.pairwise:
+            self.theta = np.where(self.paired, self._pair_theta(), self.theta)
+        fitted = self.used | self.paired
+        self.link_rss = (self._misfit(self.theta) ** 2).sum(axis=0) * fitted
+        self.rss = float(self.link_rss.sum() + (self.unknowns[clocks:] ** 2).sum())
+        if shared:
+            self.rss = max(self.rss - float(((shared[0] @ self.unknowns + shared[1]) ** 2).sum()), 0.0)
+        spare = (self.links.rows - self.orders - 2 * self.paired)[fitted].sum()
+        self.dof = int(spare + (self.size - clocks) - self._solver.free_unknowns)
+
+    def _with_islands_held(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        """Drop the constraints on islands, and let each island's root be its clock."""
+        labels = [equation.label for equation in self.constraints.equations]
+        roots = np.flatnonzero(self.island == np.arange(len(self.island)))
+        if len(roots) == 0:
+            return rows, values, labels
+        kept = ~rows[:, np.flatnonzero(np.repeat(self.island >= 0, 2))].any(axis=1)
+        held = np.zeros((2 * len(roots), self.size))
+        held[range(len(held)), np.append(2 * roots, 2 * roots + 1)] = 1.0
+        values = np.concatenate([values[kept], np.zeros(len(roots)), self.network.coarse_b[roots]])
+        labels = [label for label, keep in zip(labels, kept, strict=True) if keep]
+        return np.vstack([rows[kept], held]), values, labels + ["an island"] * len(held)
+
+    def _misfit(self, theta: np.ndarray) -> np.ndarray:
+        misfit = np.einsum("rcn,cn->rn", self.columns, theta)
+        if self.constraints.delays_s:
+            misfit[0] += self.links.factor[0, 0] * self.known_s
+        return misfit
+
+    @property
+    def _h(self) -> np.ndarray:
+        return self.links.half_span_s
+
+    @cached_property
+    def gamma_at_zero(self) -> np.ndarray:
+        return self.gamma_for(np.zeros(self.size), self.network.base)
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        """R_γγ⁻¹ by back substitution, and zero past each link's order."""
+        count, factor = len(self._slots), self.links.factor
+        inverse = np.zeros((count, count, len(self.links)))
+        for row in reversed(range(count)):
+            inside = row < self.orders
+            inverse[row] = -np.einsum("kn,kmn->mn", factor[row, row + 1 : count], inverse[row + 1 :])
+            inverse[row, row] = 1.0
+            inverse[row] *= inside / np.where(inside, factor[row, row], 1.0)
+        return inverse
+
+    @cached_property
+    def _pair_columns(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns of a pair's own relative offset and skew, given α_i, since α_j = α_i − θ_x / h."""
+        return self.columns[:, 0], self.columns[:, 1] - self.columns[:, 2] / self._h
+
+    @cached_property
+    def _pair_factor(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The three entries of those columns' R."""
+        offset, skew = self._pair_columns
+        first = np.where(self.paired, np.sqrt((offset**2).sum(axis=0)), 1.0)
+        both = (offset * skew).sum(axis=0) / first
+        return first, both, np.where(self.paired, np.sqrt(((skew - offset * both / first) ** 2).sum(axis=0)), 1.0)
+
+    def _pair_theta(self) -> np.ndarray:
+        (offset, skew), (first, both, second) = self._pair_columns, self._pair_factor
+        theta = np.zeros_like(self.theta)
+        theta[2] = 1 + self.a[self.links.i]
+        target = -self._misfit(theta)
+        theta[1] = ((skew - offset * both / first) * target).sum(axis=0) / second**2
+        theta[0] = ((offset * target).sum(axis=0) / first - both * theta[1]) / first
+        theta[2] -= theta[1] / self._h
+        return theta

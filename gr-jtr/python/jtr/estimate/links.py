@@ -1,0 +1,204 @@
+"""Each link's rows, reduced to one small triangular factor.
+
+A clock is a node in one of its segments, and a link is a pair of clocks i < j. Each packet gives
+
+    α_i T_i − α_j T_j + β_i − β_j + E γ(T_i) = noise,      E = +1 when i sends, −1 when j does.
+
+Count both readings from origins inside the link, and write x = (T_i − o_i) / h in [−1, 1] and
+d = (T_i − o_i) − (T_j − o_j). With γ a sum of Legendre polynomials P_l(x), every row is a combination of
+
+    E P_0(x), …, E P_top−1(x), 1, x, d
+
+whose weights are the same for the whole link. So the R of their QR holds all that the link knows, at
+every order up to `top`, and no large number ever meets a small one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jtr.log.exchanges import ExchangeLog
+from jtr.log.time import Times
+
+Clock = tuple[str, int]
+_BLOCK_ROWS = 16_384  # keeps the columns in the cache
+_SHORTEST_HALF_SPAN_S = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class LinkSummaries:
+    """All that the estimators need of a log: a few dozen numbers a link, however many rows it has.
+
+    `i` and `j` index `clocks`, `origin_i` and `origin_j` are o_i and o_j, `forward` counts the rows that
+    i sent, and `factor[:, :, link]` is R. If `weighted`, each row was divided by its noise in seconds.
+    """
+
+    clocks: tuple[Clock, ...]
+    i: np.ndarray
+    j: np.ndarray
+    origin_i: Times
+    origin_j: Times
+    half_span_s: np.ndarray
+    rows: np.ndarray
+    forward: np.ndarray
+    factor: np.ndarray
+    weighted: bool
+
+    @property
+    def top(self) -> int:
+        """The highest order that can be fitted."""
+        return len(self.factor) - 3
+
+    def __len__(self) -> int:
+        return len(self.i)
+
+    def names(self, link: int) -> tuple[str, str]:
+        return self.clocks[self.i[link]][0], self.clocks[self.j[link]][0]
+
+
+@dataclass(frozen=True, eq=False)
+class LinkRows:
+    """The log's rows, grouped by link. `source` is each one's place in the log, and `sign` is E."""
+
+    source: np.ndarray
+    link: np.ndarray
+    x: np.ndarray
+    d: np.ndarray
+    sign: np.ndarray
+    weight: np.ndarray | None
+
+    def __getitem__(self, chosen: np.ndarray) -> LinkRows:
+        return replace(self, **{name: column[chosen] for name, column in vars(self).items() if column is not None})
+
+    def clock_columns(self) -> np.ndarray:
+        """Return E · (1, x, d)."""
+        return np.array([self.sign, self.sign * self.x, self.sign * self.d])
+
+    def in_log_order(self, values: np.ndarray) -> np.ndarray:
+        ordered = np.empty_like(values)
+        ordered[self.source] = values
+        return ordered
+
+    def departures(self, links: LinkSummaries) -> tuple[np.ndarray, Times]:
+        """Return each row's sending clock, and its reading."""
+        forward, link = self.sign > 0, self.link
+        origins = Times.concatenate([links.origin_i, links.origin_j])[link + len(links) * ~forward]
+        return np.where(forward, links.i[link], links.j[link]), origins + (
+            self.x * links.half_span_s[link] - self.d * ~forward
+        )
+
+
+def reduce_links(log: ExchangeLog, top: int, noise_s: np.ndarray | None = None) -> tuple[LinkSummaries, LinkRows]:
+    """Reduce a log of at least one row. A row whose `noise_s` is infinite is placed but has no effect."""
+    clocks, sender, receiver = number_clocks(log)
+    key = np.minimum(sender, receiver) * len(clocks) + np.maximum(sender, receiver)
+    source = _sort(key) if noise_s is None else _sort(2 * key + np.isinf(noise_s))
+    starts, counts = runs(key[source])
+    forward = (sender < receiver)[source]
+    weight = None if noise_s is None else 1 / noise_s[source]
+    counted = np.ones(len(log), dtype=bool) if weight is None else weight > 0
+
+    first = source[starts]
+    readings = Times.concatenate([log.tx_time[first], log.rx_time[first]])
+    own, other = (np.arange(len(first)) + len(first) * side for side in (~forward[starts], forward[starts]))
+    x, d = _local_times(log, source, forward, starts, counts)
+    inside = x if weight is None else np.where(counted, x, 0.0)
+    low, high = np.minimum.reduceat(inside, starts), np.maximum.reduceat(inside, starts)
+    middle, half_span_s = (low + high) / 2, np.maximum((high - low) / 2, _SHORTEST_HALF_SPAN_S)
+    link = np.repeat(np.arange(len(starts)), counts)
+    x = (x - middle[link]) / half_span_s[link]
+
+    rows = LinkRows(source, link, x, d, forward.view(np.int8) * np.int8(2) - np.int8(1), weight)
+    i, j = np.divmod(key[first], len(clocks))
+    tallies = [np.add.reduceat(flags, starts, dtype=np.int64) for flags in (counted, counted & forward)]
+    origins = readings[own] + middle, readings[other] + middle
+    factor = _factorise(rows, starts, top)
+    return LinkSummaries(clocks, i, j, *origins, half_span_s, tallies[0], tallies[1], factor, weight is not None), rows
+
+
+def number_clocks(log: ExchangeLog) -> tuple[tuple[Clock, ...], np.ndarray, np.ndarray]:
+    """Return the clocks that have rows, sorted by name and segment, and each row's sender and receiver."""
+    names = sorted(log.nodes)
+    place = np.argsort(sorted(range(len(names)), key=log.nodes.__getitem__))
+    ends, segments = [place[log.tx], place[log.rx]], np.zeros(1, dtype=np.int64)
+    if log.tx_segment is not None or log.rx_segment is not None:
+        both = np.concatenate([log.column("tx_segment"), log.column("rx_segment")])
+        segments, numbers = np.unique(both, return_inverse=True)
+        ends = [end * len(segments) + n for end, n in zip(ends, numbers.reshape(2, -1), strict=True)]
+    if len(segments) == 1:
+        present = np.bincount(ends[0], minlength=len(names)) + np.bincount(ends[1], minlength=len(names)) > 0
+        keys = np.flatnonzero(present)
+    else:
+        keys = np.unique(np.concatenate(ends))
+    if keys[-1] >= len(keys):
+        ends = [np.searchsorted(keys, end) for end in ends]
+    clocks = tuple((names[key // len(segments)], int(segments[key % len(segments)])) for key in keys.tolist())
+    return clocks, ends[0], ends[1]
+
+
+def runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each run of equal keys starts, and its length."""
+    edges = np.concatenate([[0], np.flatnonzero(keys[1:] != keys[:-1]) + 1, [len(keys)]])
+    return edges[:-1], edges[1:] - edges[:-1]
+
+
+def legendre(x: np.ndarray, count: int) -> np.ndarray:
+    """Return P_0(x) to P_count−1(x), one to a row."""
+    values = np.ones((count, *x.shape))
+    values[1:2] = x
+    for n in range(2, count):
+        values[n] = ((2 * n - 1) / n) * x * values[n - 1] - ((n - 1) / n) * values[n - 2]
+    return values
+
+
+def grouped_qr(columns: np.ndarray, starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return R for each group of rows, by modified Gram-Schmidt on all groups at once; `columns` is used up."""
+    factor = np.zeros((len(columns), len(columns), len(starts)))
+    for k, pivot in enumerate(columns):
+        products = np.add.reduceat(columns[k:] * pivot, starts, axis=1)
+        square = np.where(products[0] > 0, products[0], 1.0)
+        factor[k, k:] = products / np.sqrt(square)
+        columns[k + 1 :] -= np.repeat(products[1:] / square, counts, axis=1) * pivot
+    return factor
+
+
+def _sort(keys: np.ndarray) -> np.ndarray:
+    """Return the stable order of the keys, 16 bits at a time because NumPy sorts those in linear time."""
+    order = np.argsort(keys.astype(np.uint16), kind="stable")
+    for shift in range(16, int(keys.max()).bit_length(), 16):
+        order = order[np.argsort((keys >> shift).astype(np.uint16)[order], kind="stable")]
+    return order
+
+
+def _local_times(
+    log: ExchangeLog, source: np.ndarray, forward: np.ndarray, starts: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return T_i and T_i − T_j, less their values in the link's first row."""
+    reading, lag = np.zeros((2, len(source)))
+    for sent, heard in ((log.tx_time.whole, log.rx_time.whole), (log.tx_time.fraction, log.rx_time.fraction)):
+        sent, heard = sent[source], heard[source]
+        own = np.where(forward, sent, heard)
+        ahead = own - np.where(forward, heard, sent)
+        reading += own - np.repeat(own[starts], counts)
+        lag += ahead - np.repeat(ahead[starts], counts)
+    return reading, lag
+
+
+def _factorise(rows: LinkRows, starts: np.ndarray, top: int) -> np.ndarray:
+    factor = np.empty((top + 3, top + 3, len(starts)))
+    edges = np.append(starts, len(rows.x))
+    for first, count in zip(*runs(starts // _BLOCK_ROWS), strict=True):
+        bounds = edges[first : first + count + 1]
+        block = slice(bounds[0], bounds[-1])
+        x, weight = rows.x[block], None if rows.weight is None else rows.weight[block]
+        if weight is not None:
+            x = np.where(weight > 0, x, 0.0)  # an unused row can be far outside
+        columns = np.empty((top + 3, len(x)))
+        columns[:top] = legendre(x, top) * rows.sign[block]
+        columns[top], columns[top + 1], columns[top + 2] = 1.0, x, rows.d[block]
+        if weight is not None:
+            columns *= weight
+        factor[:, :, first : first + count] = grouped_qr(columns, bounds[:-1] - bounds[0], np.diff(bounds))
+    return factor

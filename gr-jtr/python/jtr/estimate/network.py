@@ -1,0 +1,154 @@
+"""The clock unknowns, and how each link sees them.
+
+Clock c reads T when network time is
+
+    t = T + shift_c + b_c + a_c (T − origin_c),      a = α − 1.
+
+`shift_c` is whole seconds from a coarse pass and `origin_c` is the middle of the clock's readings, so both
+unknowns are small whatever the clocks read. They are kept as one vector, z = (a_0, b_0, a_1, b_1, …).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from jtr.estimate.links import LinkSummaries
+from jtr.log.time import Times
+
+_POLYNOMIAL_TOLERANCE = 1e-11
+_CLOCK_TOLERANCE = 1e-13
+
+
+class Network:
+    """Summaries, placed on one coarse time scale. Each part of the network takes that of its first root.
+
+    `roots` are clocks in order of preference, or a function that picks them by their spans; the rest follow.
+    A link's weights on its columns (1, x, d) are θ = `base` + `gain` · z[`unknowns`].
+    """
+
+    def __init__(
+        self,
+        links: LinkSummaries,
+        roots: Sequence[int] | Callable[[Network], Sequence[int]] = (),
+        root_shifts: Sequence[int] = (),
+    ) -> None:
+        self.links = links
+        self.size = len(links.clocks)
+        self._centre()
+        self.roots = list(dict.fromkeys([*(roots(self) if callable(roots) else roots), *range(self.size)]))
+        self.shift = np.zeros(self.size, dtype=np.int64)
+        self.shift[self.roots[: len(root_shifts)]] = root_shifts
+        self.coarse_b = np.zeros(self.size)
+        self.part = self._align()
+
+        i, j, h = links.i, links.j, links.half_span_s
+        self.unknowns = np.array([2 * i, 2 * i + 1, 2 * j, 2 * j + 1])
+        self.base = np.zeros((3, len(links)))
+        self.base[0] = (links.origin_i.whole + self.shift[i]) - (links.origin_j.whole + self.shift[j])
+        self.base[0] += links.origin_i.fraction - links.origin_j.fraction
+        self.base[2] = 1.0
+        zero, one = np.zeros(len(links)), np.ones(len(links))
+        self.gain = np.array([[self.x_i, one, -self.x_j, -one], [h, zero, -h, zero], [zero, zero, one, zero]])
+
+    def theta(self, unknowns: np.ndarray) -> np.ndarray:
+        return self.base + np.einsum("ckn,kn->cn", self.gain, unknowns[self.unknowns])
+
+    @cached_property
+    def most_order(self) -> np.ndarray:
+        """The highest order that each link's packet times support."""
+        top, factor = self.links.top, self.links.factor
+        sound = factor[range(top), range(top)] > _POLYNOMIAL_TOLERANCE * factor[0, 0]
+        return np.minimum(np.logical_and.accumulate(sound).sum(axis=0), self.links.rows)
+
+    @cached_property
+    def pair_order(self) -> np.ndarray:
+        """The highest order at which each link determines its two clocks by itself; 0 if at none."""
+        orders = range(1, self.links.top + 1)
+        return sum(
+            (self.clock_rank(self.clock_columns(np.full(len(self.links), n)), n) == 2) & (n <= self.most_order)
+            for n in orders
+        ) + np.zeros(len(self.links), dtype=int)
+
+    def clock_columns(self, orders: np.ndarray) -> np.ndarray:
+        """Return the columns (1, x, d) with each link's range polynomial projected out."""
+        factor = self.links.factor
+        lowest = int(orders.min())
+        return factor[lowest:, -3:] * (np.arange(lowest, len(factor))[:, None, None] >= orders)
+
+    def clock_rank(self, columns: np.ndarray, orders: np.ndarray | int) -> np.ndarray:
+        """Return how many of relative offset and relative skew each link determines.
+
+        Column d is left out. It is nearly all noise, which would make any link look sufficient.
+        """
+        (p, q), (_, r) = np.einsum("rcn,rdn->cdn", columns[:, :2], columns[:, :2])
+        larger = (p + r) / 2 + np.hypot((p - r) / 2, q)
+        least = _CLOCK_TOLERANCE * self.links.factor[0, 0] ** 2
+        rank = (larger > least).astype(int) + ((larger > least) & (p * r - q * q > least * larger))
+        return np.minimum(rank, np.maximum(self.links.rows - orders, 0))
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """The size of each unknown's column before any projection."""
+        weight = np.tile(self.links.factor[0, 0] ** 2, 2)
+        total = np.bincount(np.concatenate([self.links.i, self.links.j]), weight, self.size)
+        root = np.sqrt(np.where(total > 0, total, 1.0))
+        return np.column_stack([root * self.half_span_s, root]).ravel()
+
+    @cached_property
+    def coarse_middle_s(self) -> np.ndarray:
+        """The coarse network time of each clock's origin, from that of the first root of its part."""
+        whole = self.origin.whole + self.shift
+        return (whole - whole[self.part]) + self.origin.fraction + self.coarse_b
+
+    def parts(self, joined: np.ndarray) -> np.ndarray:
+        """Return, for each clock, the most preferred clock that the links marked `joined` connect it to."""
+        part = np.arange(self.size)
+        for _, parents, children in self.walk(joined):
+            part[children] = part[parents]
+        return part
+
+    def walk(self, joined: np.ndarray, together: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield the links, parents and children of a spanning forest, level by level.
+
+        The first `together` roots start at once, so each clock hangs from the nearest of them.
+        """
+        links = np.flatnonzero(joined)
+        i, j = self.links.i[links], self.links.j[links]
+        reached = np.zeros(self.size, dtype=bool)
+        reached[self.roots[:together]] = True
+        waiting = iter(self.roots)
+        while not reached.all():
+            crossing = np.flatnonzero(reached[i] != reached[j])
+            if len(crossing) == 0:
+                reached[next(root for root in waiting if not reached[root])] = True
+                continue
+            children, first = np.unique(np.where(reached[i], j, i)[crossing], return_index=True)
+            chosen = crossing[first]
+            yield links[chosen], i[chosen] + j[chosen] - children, children
+            reached[children] = True
+
+    def _centre(self) -> None:
+        links = self.links
+        ends = np.concatenate([links.i, links.j])
+        readings = Times.concatenate([links.origin_i, links.origin_j])
+        whole = np.zeros(self.size, dtype=np.int64)
+        whole[ends] = readings.whole
+        local, h = (readings.whole - whole[ends]) + readings.fraction, np.tile(links.half_span_s, 2)
+        low, high = np.full(self.size, np.inf), np.full(self.size, -np.inf)
+        np.minimum.at(low, ends, local - h)
+        np.maximum.at(high, ends, local + h)
+        self.origin, self.half_span_s = Times(whole, (low + high) / 2), (high - low) / 2
+        self.x_i, self.x_j = (local - ((low + high) / 2)[ends]).reshape(2, -1)
+
+    def _align(self) -> np.ndarray:
+        links, part = self.links, np.arange(self.size)
+        for tree, parents, children in self.walk(links.rows > 0):
+            side = np.where(links.i[tree] == parents, 1, -1)
+            b = self.coarse_b[parents] + side * (links.origin_i.fraction[tree] - links.origin_j.fraction[tree])
+            whole = side * (links.origin_i.whole[tree] - links.origin_j.whole[tree]) + np.rint(b).astype(np.int64)
+            self.shift[children], self.coarse_b[children] = self.shift[parents] + whole, b - np.rint(b)
+            part[children] = part[parents]
+        return part

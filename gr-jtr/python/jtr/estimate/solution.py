@@ -1,0 +1,237 @@
+"""What `solve` returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jtr.errors import InputError, UndeterminedError
+from jtr.estimate.bounds import flight_at, joint_covariance
+from jtr.estimate.links import LinkRows
+from jtr.estimate.misfit import misfit_notes
+from jtr.estimate.positions import relative_positions
+from jtr.estimate.reasons import clock_reason, link_reason
+from jtr.estimate.timescale import Timescale
+from jtr.log.time import Time, Times, as_time
+
+
+@dataclass(frozen=True)
+class ClockEstimate:
+    """A node reads `at + offset` at network time `at`. In the paper's terms it reads ω t + φ, and t = α T + β."""
+
+    segment: int
+    skew_ppm: float
+    skew_std_ppm: float
+    offset: Time
+    offset_std_s: float
+    omega: float
+    phi: Time
+    alpha: float
+    beta: Time
+
+
+@dataclass(frozen=True)
+class LinkEstimate:
+    """A link at network time `at`. If there is no range, its numbers are NaN and `reason` says why."""
+
+    nodes: tuple[str, str]
+    order: int
+    rows: int
+    range_m: float
+    range_std_m: float
+    range_rate_mps: float
+    range_rate_std_mps: float
+    reason: str
+
+
+class Solution:
+    """Clocks and ranges of one fit. What takes no time as an argument holds at network time `at`.
+
+    `sigma_s` is the noise of a typical row, and `dof` the residual's degrees of freedom. Deviations are the
+    constrained Cramér-Rao bound for that noise; they are NaN if it was not given and `dof` is 0.
+    """
+
+    def __init__(
+        self,
+        scale: Timescale,
+        rows: LinkRows | None,
+        *,
+        reference: str,
+        at: Time,
+        speed_mps: float,
+        variance: float,
+        sigma_s: float,
+    ) -> None:
+        self._scale, self._fit, self._rows, self._variance = scale, scale.fit, rows, variance
+        self.method = "mpls" if scale.fit.pairwise else "mgls"
+        self.reference, self.at, self.speed_mps, self.sigma_s = reference, at, speed_mps, sigma_s
+        self.dof = scale.fit.dof
+        self._current = scale.current_clocks(at)
+        self._timed = self._current[scale.fit.island[self._current] < 0]
+        self._ranged = scale.fit.ranged & (scale.fit.island[scale.fit.links.i] < 0)
+        self.nodes = tuple(scale.fit.links.clocks[clock][0] for clock in self._timed.tolist())
+
+    @property
+    def undetermined(self) -> str:
+        """Which nodes are missing from `nodes`, and why; empty if none are."""
+        lost = self._current[self._fit.island[self._current] >= 0]
+        return clock_reason(self._fit, lost) if len(lost) else ""
+
+    @cached_property
+    def clocks(self) -> dict[str, ClockEstimate]:
+        """Each node's clock."""
+        scale, clocks = self._scale, self._timed
+        a = self._fit.a[clocks]
+        skew_std, offset_std_s = (self._deviation(each) for each in scale.variances(clocks, self.at))
+        offset, phi = scale.offsets(clocks, self.at), scale.offsets(clocks, Time(0))
+        beta = scale.network_times(clocks, Times(0, np.zeros(len(clocks))))
+        return {
+            node: ClockEstimate(
+                segment=self._fit.links.clocks[clock][1],
+                skew_ppm=float(-1e6 * a[k] / (1 + a[k]) + 0.0),
+                skew_std_ppm=float(1e6 * skew_std[k]),
+                offset=offset.at(k),
+                offset_std_s=float(offset_std_s[k]),
+                omega=float(1 / (1 + a[k])),
+                phi=phi.at(k),
+                alpha=float(1 + a[k]),
+                beta=beta.at(k),
+            )
+            for k, (node, clock) in enumerate(zip(self.nodes, clocks.tolist(), strict=True))
+        }
+
+    @cached_property
+    def links(self) -> list[LinkEstimate]:
+        """Each pair of nodes that has packets, in order of name."""
+        fit, links = self._fit, self._scale.current_links(self.at)
+        names = [name for name, _ in fit.links.clocks]
+        pairs = [
+            (names[i], names[j]) for i, j in zip(fit.links.i[links].tolist(), fit.links.j[links].tolist(), strict=True)
+        ]
+        reasons = [""] * len(links)
+        for k in np.flatnonzero(~self._ranged[links]).tolist():
+            reasons[k] = link_reason(fit, links[k])
+        columns = (
+            fit.wanted[links],
+            fit.links.rows[links],
+            *self._motion(links, self.at, 0),
+            *self._motion(links, self.at, 1),
+        )
+        return list(map(LinkEstimate, pairs, *(column.tolist() for column in columns), reasons))
+
+    def range_at(self, a: str, b: str, times: Iterable[Any], derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Return the range in metres at each network time, and its deviation; with `derivative=1`, the range rate."""
+        if derivative < 0:
+            raise InputError(f"the derivative must be 0 or more, not {derivative}")
+        when, fit = Times.of(times), self._fit
+        links = self._between(a, b)
+        gaps_s = [
+            np.abs(self._scale.local_s(fit.links.i[[link]], when) - fit.network.x_i[link]) - fit.links.half_span_s[link]
+            for link in links
+        ]
+        return self._motion(links[np.argmin(gaps_s, axis=0)], when, derivative)
+
+    def range_matrix(self, at: Time | str | float | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ranges between `nodes` in metres, NaN where there is none, and their deviations."""
+        when, fit = self.at if at is None else as_time(at), self._fit
+        number = {node: k for k, node in enumerate(self.nodes)}
+        place = np.array([number.get(name, len(number)) for name, _ in fit.links.clocks])
+        links = self._scale.current_links(when)
+        i, j = place[fit.links.i[links]], place[fit.links.j[links]]
+        both = np.full((2, len(number) + 1, len(number) + 1), np.nan)
+        both[:, i, j] = both[:, j, i] = self._motion(links, when, 0)
+        both[:, range(len(number)), range(len(number))] = 0.0
+        return both[0, :-1, :-1], both[1, :-1, :-1]
+
+    def positions(self, times: Iterable[Any] | None = None, dimensions: int = 2) -> np.ndarray:
+        """Return relative positions in metres, indexed by time (default `at` alone), node and axis, in one frame."""
+        when = Times.of([self.at] if times is None else times)
+        return relative_positions([self.range_matrix(when.at(k))[0] for k in range(len(when))], dimensions)
+
+    def range_coefficients(self) -> np.ndarray:
+        """Return r, a row for each of `links`, such that its range is Σ r_l (t − at)^l in network time t."""
+        links = self._scale.current_links(self.at)
+        with np.errstate(over="ignore", invalid="ignore"):
+            terms = [
+                flight_at(self._scale, links, self.at, power)[0] / math.factorial(power)
+                for power in range(len(self._fit.gamma))
+            ]
+        return np.where(self._ranged[links], self.speed_mps * np.array(terms), np.nan).T
+
+    def to_network_time(self, node: str, readings: Iterable[Any], segment: int | None = None) -> Times:
+        """Convert a node's readings, of the segment that holds at `at` unless another is given."""
+        clocks = self._fit.links.clocks
+        wanted = (node, self.clocks[node].segment if segment is None and node in self.nodes else segment)
+        if wanted not in clocks or self._fit.island[clocks.index(wanted)] >= 0:
+            raise UndeterminedError(
+                f"there is no clock for {node!r}" + ("" if segment is None else f", segment {segment}")
+            )
+        return self._scale.network_times(np.array([clocks.index(wanted)]), Times.of(readings))
+
+    @cached_property
+    def residuals_s(self) -> np.ndarray:
+        """What the fit leaves of each row of the log: departure plus flight minus arrival. NaN if not fitted."""
+        rows = self._log_rows()
+        return rows.in_log_order(self._fit.residuals(rows))
+
+    def row_times(self) -> Times:
+        """Return the network time at which each row's packet left; unknown if its sender's clock is."""
+        rows = self._log_rows()
+        senders, departures = rows.departures(self._fit.links)
+        times = self._scale.network_times(senders, departures)
+        fraction = np.where(self._fit.island[senders] < 0, times.fraction, np.nan)
+        return Times(rows.in_log_order(times.whole), rows.in_log_order(fraction))
+
+    def row_ranges_m(self) -> np.ndarray:
+        """Return the range at each row of the log."""
+        rows = self._log_rows()
+        flight_s = self._fit.flights_s(rows.link, rows.x)
+        return rows.in_log_order(np.where(self._ranged[rows.link], self.speed_mps * flight_s, np.nan))
+
+    def misfit(self) -> list[str]:
+        """Return what the residuals show to be wrong with the model, one sentence each."""
+        notes = misfit_notes(self._fit, self._rows, self.speed_mps, self._variance)
+        clocks = np.flatnonzero(self._fit.island < 0)
+        outside = np.abs(self._scale.local_s(clocks, self.at)) / self._fit.network.half_span_s[clocks]
+        if outside.min() > 3:
+            notes.append(f"the results are extrapolated far outside the log, whose middle is at {self._scale.middle()}")
+        return notes
+
+    def covariance(self) -> tuple[list[tuple[Any, ...]], np.ndarray]:
+        """Return labels and the joint covariance of every ω, every offset and every link's `range_coefficients`.
+
+        Labels are ("omega", node), ("offset", node) and ("range", a, b, power).
+        """
+        links = self._scale.current_links(self.at)
+        labels, covariance = joint_covariance(
+            self._scale, self._timed, links[self._ranged[links]], self.at, self.speed_mps
+        )
+        return labels, covariance * self._variance
+
+    def _motion(self, links: np.ndarray, time: Time | Times, derivative: int) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(over="ignore", invalid="ignore"):  # a high order, far outside the log
+            flight_s, gradient, by_clock = flight_at(self._scale, links, time, derivative)
+            both = self.speed_mps * np.array([flight_s, self._deviation(self._fit.variance(gradient, by_clock))])
+        both[:, ~self._ranged[links]] = np.nan
+        return both[0], both[1]
+
+    def _deviation(self, unit_variance: np.ndarray) -> np.ndarray:
+        return np.where(unit_variance == 0, 0.0, np.sqrt(unit_variance * self._variance))
+
+    def _between(self, a: str, b: str) -> np.ndarray:
+        links = self._fit.links
+        ends = [[k for k, (name, _) in enumerate(links.clocks) if name == node] for node in sorted((a, b))]
+        found = np.flatnonzero(np.isin(links.i, ends[0]) & np.isin(links.j, ends[1]))
+        if len(found) == 0:
+            raise UndeterminedError(f"the log has no packets between {a!r} and {b!r}")
+        return found
+
+    def _log_rows(self) -> LinkRows:
+        if self._rows is None:
+            raise UndeterminedError("summaries do not hold the rows; solve the log itself for results by row")
+        return self._rows

@@ -1,0 +1,1 @@
+"""Monte Carlo sweeps and planning, beside the Cramér-Rao bound."""
