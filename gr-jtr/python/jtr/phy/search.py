@@ -16,6 +16,7 @@ from jtr.phy.window import Window
 
 _SIDE_CELLS = 8  # the noise level is the mean of this many cells, on one side of a candidate's own
 _CELL_LOOKS = 16  # independent outputs in a cell
+_AROUND = _SIDE_CELLS + np.arange(-2, 3)
 _RELEARN_SAMPLES = 1 << 17
 
 
@@ -116,7 +117,7 @@ class Search:
 
     def _peaks(self, power: np.ndarray, threshold: float) -> list[tuple[int, float, float]]:
         """Return the offset, power and noise level of each cell's highest output, where that is high enough."""
-        sides = np.einsum("ij->i", power)
+        sides = sums = np.einsum("ij->i", power)
         for cells in (1, 2, 4):  # sums of _SIDE_CELLS by doubling; a running sum would lose weak cells after strong
             sides = sides[:-cells] + sides[cells:]
         noise = sides[_SIDE_CELLS + 1 :]
@@ -129,7 +130,12 @@ class Search:
             return []
         cells = np.unique(high // self._cell)
         best = cells * self._cell + power[cells].argmax(axis=1)
-        return list(zip(best.tolist(), power.reshape(-1)[best].tolist(), noise[cells].tolist(), strict=True))
+        peaks = power.reshape(-1)[best]
+        if self._look_back:  # beside a quiet stretch, all of a busy one would pass
+            around = sums[cells[:, None] + _AROUND].sum(axis=1) / (len(_AROUND) * self._cell)
+            keep = peaks > 0.8 * threshold * around
+            cells, best, peaks = cells[keep], best[keep], peaks[keep]
+        return list(zip(best.tolist(), peaks.tolist(), noise[cells].tolist(), strict=True))
 
 
 def _occupied_band(power: np.ndarray) -> tuple[int, int]:

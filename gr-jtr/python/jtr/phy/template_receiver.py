@@ -124,9 +124,16 @@ class TemplateReceiver:
         return sorted(arrivals, key=lambda arrival: arrival.index), left
 
     def _best_match(self, window: Window, rivals: list[Candidate]) -> _Match | None:
-        matches = [match for rival in rivals if (match := self._match(window, rival))]
+        matches: list[_Match] = []
+        for rival in rivals:
+            if not any(self._on_peak(rival, match) for match in matches) and (match := self._match(window, rival)):
+                matches.append(match)
         matches.sort(key=lambda match: -match.power)
         return next((match for match in matches if self._stands_out(match)), None)
+
+    def _on_peak(self, candidate: Candidate, match: _Match) -> bool:
+        close_in_time = abs(candidate.position - match.index - match.delay) <= max(1, self.search.decimation)
+        return close_in_time and abs(candidate.frequency - match.frequency) <= 2 * self.search.frequency_step
 
     def _match(self, window: Window, candidate: Candidate) -> _Match | None:
         """Climb from a candidate to the top of its peak; None if there is none, or it is hopelessly low."""
@@ -147,7 +154,7 @@ class TemplateReceiver:
             settled = max(abs(step.delay) / self._width, abs(step.frequency) * self._length)
             if settled < 0.1 and power < 0.8 * self._threshold * candidate.noise:
                 return None
-            if settled < 1e-3 or not steps_left:
+            if settled < max(1e-3, 0.1 * math.sqrt(candidate.noise / power)) or not steps_left:
                 break
             # Far from the top the linear model overshoots, though not along a chirp's ridge.
             gained = step.step[:4] @ np.linalg.solve(fit.covariance[:4, :4], step.step[:4]) / (2 * model_energy)
