@@ -148,13 +148,13 @@ def test_block_sizes_and_gaps_change_no_sample(cuts):
 
 
 def test_noise_is_white_and_gaussian_far_into_the_tails():
-    noise = Noise(5).samples(2**62 + 1, 1 << 21)
+    noise = Noise(5).samples(2**62 + 1, 1 << 21, 1.0)
     parts = noise.view(np.float32) * 2**0.5
     for level in (1, 3, 4, 4.6):
         expected = 2 * stats.norm.sf(level) * len(parts)
         assert abs((abs(parts) > level).sum() - expected) < 3.5 * expected**0.5
     short = noise[: 1 << 19]
-    for other, skip in ((short, 1), (Noise(6).samples(2**62 + 1, len(short)), 0), (short.conj(), 0)):
+    for other, skip in ((short, 1), (Noise(6).samples(2**62 + 1, len(short), 1.0), 0), (short.conj(), 0)):
         products = np.fft.ifft(np.fft.fft(short) * np.fft.fft(other).conj())[skip:]
         assert abs(products).max() < 6 * len(short) ** 0.5
 

@@ -13,6 +13,7 @@ from jtr.sim.world import World
 
 _PIECE_SAMPLES = 8000  # long transmissions are rendered piece by piece; the pieces' ringing adds up to the whole
 _BACKLOG_SAMPLES = 1 << 22
+_NOISE_PEAK = 7  # no I or Q of the noise is this many times its rms
 
 
 class Air:
@@ -54,20 +55,23 @@ class Air:
         radio = self.world.scenario.radio
         start, end = int(start), int(start) + int(count)
         steps = 2 ** (radio.bits - 1)
-        samples = self._noise[node].samples(start, end - start)
-        parts = samples.view(np.float32)
-        parts *= np.float32(10 ** (radio.noise_dbfs / 20))
+        gain = steps * 10 ** (gain_db / 20)  # the samples are in the converter's steps until the end
+        noise_rms = gain * 10 ** (radio.noise_dbfs / 20)
+        samples = self._noise[node].samples(start, end - start, noise_rms)
+        loud = [samples] if _NOISE_PEAK * noise_rms > steps - 1 else []
         for path in self._paths[node]:
             low, high = max(start, path.first), min(end, path.end)
             if low < high:
-                samples[low - start : high - start] += path.samples[low - path.first : high - path.first]
+                loud.append(samples[low - start : high - start])
+                loud[-1] += path.samples[low - path.first : high - path.first] * np.float32(gain)
         self._paths[node] = [path for path in self._paths[node] if path.end > end]
         self._front_s = max(self._front_s, self.world.clocks[node].oscillator.time_of(end))
 
-        parts *= np.float32(steps * 10 ** (gain_db / 20))
+        for parts in (stretch.view(np.float32) for stretch in loud):
+            if abs(parts).max(initial=0) > steps - 1:
+                parts.clip(-steps, steps - 1, out=parts)
+        parts = samples.view(np.float32)
         np.rint(parts, out=parts)
-        if count and (parts.max() >= steps or parts.min() < -steps):
-            np.minimum(np.maximum(parts, -steps, out=parts), steps - 1, out=parts)
         parts *= np.float32(1 / steps)
         return samples
 

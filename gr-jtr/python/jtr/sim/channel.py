@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -39,7 +40,7 @@ class Path:
 
     @cached_property
     def end(self) -> int:
-        return self.first + self.waveform.size + round(self.delay[-1])
+        return self.first + self.waveform.size + round(float(self.delay[-1]))
 
     @cached_property
     def samples(self) -> np.ndarray:
@@ -69,6 +70,9 @@ class Channel:
         self._rate_hz = radio.sample_rate_hz
         self._cut_off = radio.rx_bandwidth_hz and radio.rx_bandwidth_hz / 2 / self._rate_hz
         self._reference_gain = 10 ** ((radio.noise_dbfs + channel.snr_db) / 20) / math.sqrt(BURST_POWER)
+        self._carrier = radio.carrier_hz / self._rate_hz
+        nodes = range(len(world.names))
+        self._tx_turns, self._rx_turns = ([draw((0, 1), world.seed, lo, n) for n in nodes] for lo in ("tx lo", "rx lo"))
         echoes = [*channel.echoes, *(echo for node in world.scenario.nodes for echo in node.leakage_echoes)]
         self._tail = math.ceil(max((echo.delay_s for echo in echoes), default=0) * self._rate_hz)
         if self._tail > _MAX_TAIL_SAMPLES:
@@ -91,17 +95,17 @@ class Channel:
         paths = []
         for rx, flight_s in [(tx, leakage_s), *zip(receivers, flights_s, strict=True)]:
             first, counts = world.clocks[rx].oscillator.counts(time_s, after_s + flight_s)
-            carrier = world.scenario.radio.carrier_hz / self._rate_hz
             # The whole samples of delay turn the carrier too.
-            turns = _fraction_of_product(at_count - RINGING_SAMPLES - first, carrier) + carrier * fraction
-            turns += draw((0, 1), world.seed, "tx phase", tx) - draw((0, 1), world.seed, "rx phase", rx)
-            gain = self._amplitude(tx, rx, float(flight_s[0])) * np.exp(2j * np.pi * turns)
+            turns = _fraction_of_product(at_count - RINGING_SAMPLES - first, self._carrier) + self._carrier * fraction
+            turns += self._tx_turns[tx] - self._rx_turns[rx]
+            gain = cmath.rect(self._amplitude(tx, rx, float(flight_s[0])), 2 * math.pi * turns)
             echoes = self._echoes(tx, rx, time_s)
-            paths.append((rx, Path(waveform, first, knots, counts - knots, gain, echoes, carrier, self._cut_off)))
+            paths.append((rx, Path(waveform, first, knots, counts - knots, gain, echoes, self._carrier, self._cut_off)))
         return paths
 
     def _lost(self, tx: int, rx: int, at_count: int) -> bool:
-        return draw((0, 1), self._world.seed, "loss", tx, rx, at_count) < self._world.scenario.channel.loss
+        loss = self._world.scenario.channel.loss
+        return loss > 0 and draw((0, 1), self._world.seed, "loss", tx, rx, at_count) < loss
 
     def _amplitude(self, tx: int, rx: int, flight_s: float) -> float:
         scenario = self._world.scenario
@@ -118,7 +122,7 @@ class Channel:
         for number, echo in enumerate(echoes):
             phase_rad = draw(echo.phase_rad, self._world.seed, "echo", min(tx, rx), max(tx, rx), number)
             phase_rad += 2 * math.pi * echo.fade_rate_hz * time_s
-            found.append((echo.delay_s * self._rate_hz, 10 ** (echo.gain_db / 20) * np.exp(1j * phase_rad)))
+            found.append((echo.delay_s * self._rate_hz, cmath.rect(10 ** (echo.gain_db / 20), phase_rad)))
         return found
 
 

@@ -59,7 +59,7 @@ class Oscillator:
         count, rest = divmod((self.offset.whole + whole_s) * rate, per)
         seconds = (self.offset.fraction + (time_s - whole_s)) + after_s + self.drift_s(time_s + after_s)
         beyond = rest / per + seconds * self.sample_rate_hz
-        nearest = round(beyond[0])
+        nearest = round(float(beyond[0]))
         return count + nearest, beyond - nearest
 
     def instants(self, count: int, beyond: np.ndarray) -> tuple[float, np.ndarray]:
