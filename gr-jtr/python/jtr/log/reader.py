@@ -48,6 +48,7 @@ class LogSource:
         self.path = path
         self.format = log_format
         self.unreadable: deque[tuple[int, dict[str, str]]] = deque(maxlen=1 << 20)
+        self.rows_per_line = 1  # known once the header is read
 
     def read(self) -> ExchangeLog:
         parser = _Parser(self)
@@ -106,6 +107,7 @@ class _Parser:
         bits = self._format.wrap_bits
         self.wraps = None if bits is None else WrapCounter(sheet.name, int(bits), float(self._rate_hz))
         source.unreadable.clear()
+        source.rows_per_line = len(self._stamps) // 2
 
     def packets(self) -> Iterator[_Packets]:
         for lines in self._sheet:
@@ -190,7 +192,7 @@ class _Parser:
         self, names: list[str], ends: np.ndarray, timed: np.ndarray, good: np.ndarray, before: int
     ) -> None:
         """Queue the skipped lines that were meant as rows, unlike a note or a total: two nodes, or names and a time."""
-        packets = len(self._stamps) // 2
+        packets = self._source.rows_per_line
         rows_before = before + np.cumsum(good)
         first_row = np.full(len(names), len(good))
         np.minimum.at(first_row, ends[:, good], np.flatnonzero(good))

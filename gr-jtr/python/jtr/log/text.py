@@ -83,7 +83,7 @@ def warn_if_legacy(raw: bytes, where: str) -> bool:
 def _raw_blocks(path: str | Path) -> Iterator[bytes]:
     try:
         with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
-            while block := file.read1(BLOCK_BYTES):  # type: ignore[attr-defined]
+            while block := file.read1(BLOCK_BYTES):  # type: ignore[union-attr]
                 yield block
     except OSError as error:
         raise InputError(f"cannot read {source_name(path)}: {error.strerror or error}") from None

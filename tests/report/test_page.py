@@ -1,0 +1,154 @@
+import itertools
+import os
+import re
+import subprocess
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+
+from jtr.errors import InputError
+from jtr.estimate.track_result import ClockTable, Track
+from jtr.log.exchanges import ExchangeLog
+from jtr.log.time import Times
+from jtr.log.writer import write_log
+from jtr.report.chart import Chart
+from jtr.report.page import write_report
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+HOSTILE = [
+    "<script>document.title='ran'</script>",
+    '"><img src=x onerror=alert(1)>',
+    "</svg></style>&amp;",
+    "=1\x1b[2J",
+]
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.attributes, self.text = [], set(), []
+        self.feed(html)
+
+    def handle_starttag(self, name, attributes):
+        self.tags.append(name)
+        self.attributes |= set(attributes)
+
+    def handle_data(self, data):
+        self.text.append(data)
+
+    def figure(self, name):
+        return self.text[self.text.index(name) + 1]
+
+
+def network(names, rounds):
+    """A full mesh of still nodes, and a track that is 10 cm too long, with one rejected row and one clock step."""
+    rng = np.random.default_rng(0)
+    tx, rx = np.tile(np.array(list(itertools.permutations(range(len(names)), 2))).T, rounds)
+    time = Times(1_700_000_000, np.linspace(0, 60, len(tx)))
+    log = ExchangeLog(tuple(names), tx, rx, time, time + 1e-7)
+    places = rng.uniform(0, 100, (len(names), 2))
+    truth_m, ones = np.linalg.norm(places[tx] - places[rx], axis=1), np.ones(len(tx))
+    segment = ((tx == 1) & (np.arange(len(tx)) > len(tx) / 2)).astype(int)
+    clocks = ClockTable(log.nodes, tx, time, segment, Times(0, rng.normal(0, 1e-9, len(tx))), ones, ones, ones)
+    status = np.where(np.arange(len(tx)) == 1, "outlier", "ok")
+    residual_s = rng.normal(0, 1e-10, len(tx))
+    return (
+        log,
+        Track(log.nodes, tx, rx, time, truth_m + 0.1, 0.06 * ones, 0 * ones, residual_s, status, clocks),
+        truth_m,
+    )
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "report.html"
+
+
+def test_the_figures_are_right_and_names_stay_text(path):
+    write_report(path, *network(HOSTILE, 30), title=HOSTILE[0])
+    page = Page(path.read_text(encoding="utf-8"))
+    figures = ("nodes, links", "RMSE to truth", "within 2 deviations", "median deviation", "rejected", "clock steps")
+    assert [page.figure(name) for name in figures] == ["4, 6", "10.0 cm", "100%", "6.0 cm", "1", "1"]
+    assert {"Ranges", "Plan", "Offset", "Skew", "Allan deviation", "Residuals", "Link health"} <= set(page.text)
+    assert {*HOSTILE[:3], r"=1\x1b[2J"} <= set(page.text)
+    assert not {"script", "img", "link"} & set(page.tags)
+    assert all(value.startswith("#") for name, value in page.attributes if name in ("href", "src"))
+
+
+def test_the_page_stays_small_with_many_links_or_many_rows(path):
+    for names, rounds in ((range(33), 40), (range(2), 72_000)):
+        write_report(path, *network([f"n{k}" for k in names], rounds))
+        assert path.stat().st_size < 1_000_000
+
+
+@pytest.mark.parametrize("rows", [1, 2, 60])
+def test_a_log_that_determines_nothing_says_why(path, rows):
+    log = network("abc", 10)[0][:rows]
+    write_report(path, log, Track.blank(log, "oneway"))
+    assert "packets near this row go in one direction only" in Page(path.read_text(encoding="utf-8")).text
+
+
+def test_a_corrupt_time_does_not_stretch_the_axis(path):
+    log, track, _ = network("ab", 50)
+    corrupt = np.arange(100) == 1
+    write_report(path, log, replace(track, time=track.time + 1e6 * corrupt, status=np.where(corrupt, "outlier", "ok")))
+    assert "rows in 60 s" in path.read_text(encoding="utf-8")
+
+
+def test_truth_of_another_length_is_refused(path):
+    log, track, truth_m = network("ab", 5)
+    with pytest.raises(InputError, match="for each row"):
+        write_report(path, log, track, truth_m[1:])
+
+
+def test_a_thinned_line_keeps_its_spike_and_its_gap():
+    x = np.linspace(0, 1, 100_000)
+    y = np.where((x > 0.2) & (x < 0.4), np.nan, np.arange(len(x)) == 70_000)
+    chart = Chart((260, 136), (0, 1), (0, 1), "x")
+    chart.line(x, y, "estimate")
+    strokes = re.search(r'd="M([^"]*)" class="line', chart.svg())[1].split("M")
+    before, after = (np.array(stroke.split(), dtype=float).reshape(-1, 2) for stroke in strokes)
+    assert (before[:, 1] == 100).all()
+    np.testing.assert_allclose(after[after[:, 1].argmin()], [140, 0], atol=1.5)
+
+
+@pytest.mark.chromium
+def test_nothing_runs_in_a_browser(path, tmp_path):
+    write_report(path, *network(HOSTILE, 10))
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --dump-dom" + " --no-sandbox" * (os.geteuid() == 0)
+    command = ["chromium", *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", path.as_uri()]
+    page = Page(subprocess.run(command, capture_output=True, encoding="utf-8", timeout=200, check=True).stdout)
+    assert "Ranges and clocks · gr-jtr" in page.text
+    assert not {"script", "img"} & set(page.tags)
+    assert page.tags.count("figure") == 6 + 1 + 4 + 2
+
+
+@pytest.fixture
+def files(tmp_path):
+    """Two nodes 30 m apart, with the fourth row of their log damaged."""
+    sent_s = np.arange(200) * 0.025
+    heard_s = sent_s + 30 / 299_792_458 + np.random.default_rng(0).normal(0, 1e-10, 200)
+    write_log(tmp_path / "log.csv", ExchangeLog.from_arrays("ab" * 100, "ba" * 100, sent_s, heard_s))
+    (tmp_path / "log.csv").write_text((tmp_path / "log.csv").read_text().replace("0.0750", "?", 1))
+    (tmp_path / "truth.csv").write_text("tx_node,rx_node,range_m\n" + "a,b,29\n" * 3 + "a,b,1000\n" + "a,b,29\n" * 196)
+    return tmp_path / "log.csv", tmp_path / "truth.csv"
+
+
+def test_the_command_keeps_the_truth_in_step_past_a_damaged_row(jtr, files, path):
+    assert "skipped 1 of 200" in jtr("report", files[0], "--truth", files[1], "--out", path).stderr
+    value, unit = Page(path.read_text(encoding="utf-8")).figure("RMSE to truth").split()
+    assert float(value) / {"m": 1, "cm": 100}[unit] == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("truth", "message"),
+    [("a,b,1\n" * 100, "has 100 rows and the log 200"), ("a,c,1\n" * 200, "row 1: it is for 'a' and 'c'")],
+)
+def test_the_command_refuses_the_truth_of_another_log(jtr, files, path, truth, message):
+    files[1].write_text("tx_node,rx_node,range_m\n" + truth)
+    assert message in jtr("report", files[0], "--truth", files[1], "--out", path, fails=True).stderr
+    assert not path.exists()
