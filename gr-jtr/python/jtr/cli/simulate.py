@@ -1,6 +1,7 @@
 """`jtr simulate`: run a scenario and write its exchange log and truth."""
 
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import click
@@ -48,11 +49,11 @@ def command(
         settings = settings.updated(duration_s=duration)
     if stamps_only:
         settings = settings.updated(stamps_only=True)
-    if save_iq and (settings.stamps_only or emulation):
-        raise click.UsageError("--save-iq is for simulated radios, and this run is stamps-only or on the emulator.")
+    if save_iq and settings.stamps_only:
+        raise click.UsageError("--save-iq needs IQ, and this run is stamps-only.")
     if emulation and emulation.serve is not None:
-        if out or stamps_only:
-            raise click.UsageError("--serve writes nothing; leave out --out and --stamps-only.")
+        if out or stamps_only or save_iq:
+            raise click.UsageError("--serve writes nothing; leave out --out, --stamps-only and --save-iq.")
         serve_radios(settings, seed, emulation, duration)
         return
     if out is None:
@@ -60,8 +61,9 @@ def command(
     rehearsal = emulation and emulation.rehearsal(settings, seed)
     world = rehearsal.world if rehearsal else World(settings, seed)
     recorder = Recorder(out, world)
-    pieces = rehearsal.run() if rehearsal else run(world, recorder if save_iq else None)
-    with RunFolder(out, world) as folder, recorder, progress() as bar:
+    observer = recorder if save_iq else None
+    pieces = rehearsal.run(observer) if rehearsal else run(world, observer)
+    with RunFolder(out, world) as folder, recorder, rehearsal or nullcontext(), progress() as bar:
         task = bar.add_task("Simulating", total=settings.duration_s)
         for time_s, log in pieces:
             folder.write(log)
