@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -25,7 +27,7 @@ def corrected(samples, offset, skew_ppm, chunk, start=0):
     corrector.set_clock(Time(0), offset, skew_ppm)
     parts = [corrector.push(samples[k : k + chunk], start + k) for k in range(0, len(samples), chunk)]
     parts = [(output, first) for output, first in parts if len(output)]
-    assert all(a[1] + len(a[0]) == b[1] for a, b in zip(parts, parts[1:], strict=False))
+    assert all(a[1] + len(a[0]) == b[1] for a, b in pairwise(parts))
     return np.concatenate([output for output, _ in parts]), parts[0][1]
 
 

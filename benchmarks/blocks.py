@@ -1,0 +1,94 @@
+"""What GNU Radio adds to the cost of a node, and the loopback flowgraph against real time."""
+
+import importlib.util
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.figure import Figure, cpu_seconds
+from gnuradio import blocks as stock
+from gnuradio import gr
+from jtr import blocks
+from jtr.blocks.companion import Compiler
+from jtr.estimate.tracking import Tracker
+from jtr.log.assembler import Assembler
+from jtr.log.exchanges import ExchangeLog
+from jtr.net.listener import Listener
+from jtr.net.talker import Talker
+from jtr.radio.base import Block
+from jtr.resources import shipped_folder
+from jtr.sim.scenario import load_scenario
+from jtr.sim.simulate import run as simulate
+from jtr.sim.world import World
+
+_DURATION_S = 4.0
+_SCENARIO = load_scenario("demo").updated(duration_s=_DURATION_S)
+_RATE_HZ, _CARRIER_HZ = _SCENARIO.radio.sample_rate_hz, _SCENARIO.radio.carrier_hz
+
+
+def _received() -> list[Block]:
+    """Return what the first of four nodes receives: 80 bursts a second."""
+    taken: list[Block] = []
+    for _ in simulate(World(_SCENARIO), lambda node, block, _: taken.append(block) if block and node == 0 else None):
+        pass
+    return taken
+
+
+def _library(received: list[Block], estimates: bool) -> None:
+    """Call the two halves of a `Node`, which as a whole would disown the recorded bursts of its id."""
+    listener, talker = Listener(0, _RATE_HZ, _CARRIER_HZ), Talker(0, _RATE_HZ)
+    assembler, tracker = Assembler(), Tracker()
+    for block in received:
+        output = listener.push(block)
+        talker.push(output.stamps + output.reported, block.start + len(block.samples))
+        if (rows := assembler.push(output.stamps + output.reported)) and estimates:
+            tracker.push(ExchangeLog.from_rows(rows))
+
+
+def _flowgraph(path: Path, estimates: bool) -> None:
+    graph, sink = gr.top_block(), stock.message_debug()
+    source = stock.file_source(gr.sizeof_gr_complex, str(path))
+    if estimates:
+        node = blocks.ranging_node(sample_rate_hz=_RATE_HZ, carrier_hz=_CARRIER_HZ)
+        graph.connect(source, node)
+        results = [(node, "bursts"), (node, "ranges")]
+    else:
+        timestamper = blocks.timestamper(sample_rate_hz=_RATE_HZ, carrier_hz=_CARRIER_HZ)
+        transmitter, assembler = blocks.transmitter(sample_rate_hz=_RATE_HZ), blocks.assembler()
+        graph.connect(source, timestamper)
+        graph.msg_connect(timestamper, "heard", transmitter, "heard")
+        graph.msg_connect(timestamper, "stamps", assembler, "stamps")
+        graph.msg_connect(timestamper, "reported", assembler, "stamps")
+        results = [(transmitter, "bursts"), (assembler, "exchanges")]
+    for block, port in results:
+        graph.msg_connect(block, port, sink, "store")
+    blocks.run(graph)
+
+
+def _node(received: list[Block], path: Path, estimates: bool) -> Figure:
+    library_s = cpu_seconds(lambda: _library(received, estimates))
+    flowgraph_s = cpu_seconds(lambda: _flowgraph(path, estimates))
+    work = "the ranging node block, with its estimator" if estimates else "a node as GNU Radio blocks"
+    detail = f"{flowgraph_s / _DURATION_S:.1%} of a core, against {library_s / _DURATION_S:.1%}"
+    return Figure(work, flowgraph_s / library_s, "× the library's cost", at_most=1.5, detail=detail)
+
+
+def _loopback(folder: Path) -> Figure:
+    script = Compiler().compile(shipped_folder("flowgraphs") / "loopback.grc", folder)
+    module = importlib.util.module_from_spec(spec := importlib.util.spec_from_file_location("loopback", script))
+    spec.loader.exec_module(module)
+    started = time.perf_counter()
+    cpu_s = cpu_seconds(lambda: blocks.run(module.loopback(out_dir=str(folder))), repeats=1)
+    wall_s, signal_s = time.perf_counter() - started, load_scenario("pair").duration_s
+    detail = f"{signal_s:g} s took {cpu_s:.2f} s of CPU, and {wall_s:.2f} s on the wall clock"
+    return Figure("the loopback flowgraph", signal_s / cpu_s, "× real time", at_least=1, detail=detail)
+
+
+def run() -> list[Figure]:
+    received = _received()
+    with tempfile.TemporaryDirectory() as name:
+        path = Path(name) / "received.cf32"
+        np.concatenate([block.samples for block in received]).tofile(path)
+        return [_node(received, path, False), _node(received, path, True), _loopback(Path(name))]

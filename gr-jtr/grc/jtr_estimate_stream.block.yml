@@ -1,0 +1,70 @@
+id: jtr_estimate_stream
+label: JTR Estimate to Stream
+category: '[Joint Time and Ranging]'
+flags: [python]
+
+parameters:
+-   id: quantity
+    label: Quantity
+    dtype: enum
+    default: range_m
+    options: [range_m, range_std_m, range_rate_mps, offset_s, offset_std_s, skew_ppm, skew_std_ppm]
+    option_labels: [Range (m), Range deviation (m), Range rate (m/s), Offset (s), Offset deviation (s), Skew (ppm),
+        Skew deviation (ppm)]
+-   id: select
+    label: Links or Nodes
+    dtype: raw
+    default: "[('n0', 'n1')]"
+-   id: rate_hz
+    label: Points per Second
+    dtype: real
+    default: '10'
+-   id: history
+    label: History (points)
+    dtype: int
+    default: '1'
+    hide: ${ 'part' if history == 1 else 'none' }
+-   id: relative
+    label: Relative
+    dtype: bool
+    default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
+
+inputs:
+-   domain: message
+    id: in
+
+outputs:
+-   domain: stream
+    dtype: float
+    vlen: ${ history }
+    multiplicity: ${ len(select) }
+
+asserts:
+- ${ len(select) > 0 }
+- ${ all(isinstance(entry, str) for entry in select) != quantity.startswith('range') }
+- ${ 0 < rate_hz <= 10000 }
+- ${ 1 <= history <= 65536 }
+
+templates:
+    imports: from gnuradio import jtr
+    make: |-
+        jtr.estimate_stream(
+            quantity='${quantity}',
+            select=${select},
+            rate_hz=${rate_hz},
+            history=${history},
+            relative=${relative},
+        )
+
+documentation: |-
+    Turns ranges or clocks into float streams for the QT GUI sinks. Each holds its latest value, and is NaN before its first.
+
+    Links or Nodes: one output for each. Links for a range, as [('n0', 'n1'), ('n0', 'n2')]; nodes for a clock, as ['n1', 'n2'].
+    Points per Second: of network time.
+    History: 1 suits a Time Sink or a Number Sink. With more, each item is a vector of the latest points, and a Vector Sink of that size scrolls.
+    Relative: subtract each stream's first value. A float resolves only 1 us of a 10 s offset.
+
+file_format: 1

@@ -1,0 +1,73 @@
+id: jtr_simulated_network
+label: JTR Simulated Network
+category: '[Joint Time and Ranging]'
+flags: [python, throttle, show_id]
+
+parameters:
+-   id: scenario
+    label: Scenario
+    dtype: file_open
+    default: pair
+-   id: nodes
+    label: Nodes
+    dtype: int
+    default: '2'
+-   id: seed
+    label: Seed
+    dtype: int
+    default: '0'
+-   id: duration_s
+    label: Duration (s)
+    dtype: raw
+    default: None
+-   id: real_time
+    label: Real Time
+    dtype: bool
+    default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+
+inputs:
+-   domain: message
+    id: bursts
+
+outputs:
+-   domain: stream
+    dtype: complex
+    multiplicity: ${ nodes }
+-   domain: message
+    id: ranges
+    optional: true
+-   domain: message
+    id: clocks
+    optional: true
+
+asserts:
+- ${ len(scenario) > 0 }
+- ${ 1 <= nodes <= 256 }
+- ${ seed >= 0 }
+- ${ duration_s is None or duration_s > 0 }
+
+templates:
+    imports: from gnuradio import jtr
+    make: |-
+        jtr.simulated_network(
+            scenario=${scenario},
+            nodes=${nodes},
+            seed=${seed},
+            duration_s=${duration_s},
+            real_time=${real_time},
+        )
+
+documentation: |-
+    The radios of a scenario, with their true clocks, motion and channel. It waits for the Transmitters, so a run does not depend on the machine's load.
+
+    Scenario: pair, demo or a TOML file.
+    Nodes: how many of its nodes get an output. Output k belongs to the node with ID k.
+    Duration: None for the scenario's own, or float('inf') to run until stopped.
+    Real Time: go no faster than the wall clock.
+
+    bursts: from every node's Transmitter.
+    ranges, clocks: the truth, in the form that an Estimator gives.
+
+file_format: 1

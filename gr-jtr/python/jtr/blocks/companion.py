@@ -1,0 +1,118 @@
+"""GNU Radio Companion and its compiler, run by this Python and with our blocks on their path."""
+
+import logging
+import os
+import shutil
+import sys
+from pathlib import Path
+from typing import Any
+
+import gnuradio.gr as gr
+from gnuradio.grc.core import Constants, Messages
+from gnuradio.grc.core.platform import Platform
+
+from jtr.errors import InputError, JtrError
+from jtr.resources import shipped_folder
+
+
+def launcher() -> list[str]:
+    """Return the command that opens Companion. Its own first line names the system's Python, which lacks gr-jtr."""
+    script = shutil.which("gnuradio-companion", path=os.pathsep.join([f"{gr.prefix()}/bin", *os.get_exec_path()]))
+    if script is None:
+        raise JtrError("gnuradio-companion is not installed; install it, or use `jtr grc --compile`")
+    if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
+        raise JtrError("there is no display for Companion; log in with `ssh -X`, or use `jtr grc --compile`")
+    return [sys.executable, script]
+
+
+def add_blocks_to_path() -> None:
+    known = os.environ.get("GRC_BLOCKS_PATH", "").split(os.pathsep)
+    os.environ["GRC_BLOCKS_PATH"] = os.pathsep.join(filter(None, [*known, str(shipped_folder("gr-jtr/grc"))]))
+
+
+class Compiler:
+    """Turns flowgraphs into scripts. Unlike grcc it names an unknown block, and refuses a lost connection."""
+
+    def __init__(self) -> None:
+        add_blocks_to_path()
+        self._said: list[str] = []
+        Messages.MESSENGERS_LIST[:] = [self._said.append]  # standard output is for our result
+        logging.getLogger("gnuradio.grc").addHandler(logging.NullHandler())  # it logs tracebacks for what we report
+        parts = (gr.major_version(), gr.api_version(), gr.minor_version())
+        self._platform = Platform(name="jtr grc", prefs=gr.prefs(), version=gr.version(), version_parts=parts)
+        # Tooltips are of no use here, and fetching them starts a process that imports every module of GNU Radio.
+        self._platform._docstring_extractor = _NoTooltips()
+        try:
+            self._platform.build_library()
+        except OSError:  # a home folder that cannot hold the cache, as in many containers
+            Constants.CACHE_FILE = os.devnull
+            self._platform.build_library()
+
+    def compile(self, path: Path, folder: Path) -> Path:
+        """Write `folder/<flowgraph id>.py` and return its path."""
+        flowgraph = self._load(path)
+        folder.mkdir(parents=True, exist_ok=True)
+        if not os.access(folder, os.W_OK):  # the generator would quietly write somewhere else
+            raise InputError(f"{folder} cannot be written to; choose another --out")
+        generator = self._platform.Generator(flowgraph, str(folder))
+        try:
+            generator.write()
+        except OSError:
+            raise
+        except Exception as error:
+            raise InputError(f"{path}: GNU Radio cannot generate it: {_one_line(error)}") from None
+        script = Path(generator.file_path)
+        _run_with_this_python(script)
+        return script
+
+    def _load(self, path: Path) -> Any:
+        self._said.clear()
+        flowgraph = self._platform.make_flow_graph()
+        flowgraph.grc_file_path = str(path.resolve())
+        try:
+            data = self._platform.parse_flow_graph(str(path))
+            lost_connections = flowgraph.import_data(data)
+            flowgraph.rewrite()
+            flowgraph.validate()
+        except OSError:
+            raise
+        except Exception as error:
+            raise InputError(f"{path} is not a GNU Radio Companion flowgraph ({_one_line(error)})") from None
+        for block in flowgraph.blocks:
+            if block.is_dummy_block and block.state == "enabled":
+                raise InputError(
+                    f"{path}: {block.name} is a {block.key!r}, which is not a known block; "
+                    "install its module, or add the folder of its .block.yml to GRC_BLOCKS_PATH"
+                )
+        faults = [_describe(*fault) for fault in flowgraph.iter_error_messages()]
+        if lost_connections:
+            faults[:0] = [_one_line(text.partition("Error:")[2]) for text in self._said if "Connection between" in text]
+        if faults:
+            more = f" (and {len(faults) - 3} more)" if len(faults) > 3 else ""
+            raise InputError(f"{path}: {'; '.join(faults[:3])}{more}")
+        return flowgraph
+
+
+class _NoTooltips:
+    def _ignore(self, *arguments: Any) -> None:
+        pass
+
+    start = query = finish = _ignore
+
+
+def _describe(element: Any, message: str) -> str:
+    block = element if element.is_block else element.parent_block
+    place = [] if block is None else [block.name]
+    if element.is_param or element.is_port:
+        place.append(element.name)
+    return f"{', '.join(place) or element}: {_one_line(message).rstrip('.')}"
+
+
+def _one_line(message: object) -> str:
+    return " ".join(str(message).split())[:200]
+
+
+def _run_with_this_python(script: Path) -> None:
+    first, _, rest = script.read_bytes().partition(b"\n")
+    if first.startswith(b"#!") and " " not in sys.executable:
+        script.write_bytes(b"#!" + os.fsencode(sys.executable) + b"\n" + rest)

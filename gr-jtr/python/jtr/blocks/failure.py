@@ -1,0 +1,96 @@
+"""What happens after a block fails: its flowgraph stops, and the program does not exit with 0.
+
+Left to itself, GNU Radio logs the error, ends that block's thread and waits for ever.
+"""
+
+import atexit
+import gc
+import os
+import signal
+import sys
+import threading
+import traceback
+from typing import Any
+
+import gnuradio.gr as gr
+
+from jtr.errors import JtrError
+
+_GRACE_S = 1.0
+
+# Errors that no caller has been given yet, each with the flowgraph that it ended.
+_unclaimed: list[tuple[gr.top_block | None, Exception]] = []
+
+
+def run(flowgraph: gr.top_block) -> None:
+    """Run a flowgraph to its end, as its own `run` does, and raise the error that ended it, if one did."""
+    flowgraph.run()
+    ours = [failure for failure in _unclaimed if failure[0] is flowgraph]
+    for failure in ours:
+        _unclaimed.remove(failure)
+    if ours:
+        raise ours[0][1]
+
+
+def fail(block: Any, error: Exception) -> None:
+    """Report a block's error and stop its flowgraph."""
+    if not isinstance(error, (JtrError, OSError)):
+        traceback.print_exception(error)
+    print(f"Error: {block.alias()}: {error}", file=sys.stderr)
+    flowgraph = _flowgraph_of(block)
+    _unclaimed.append((flowgraph, error))
+    threading.Thread(target=_stop, args=(flowgraph,), daemon=True).start()
+
+
+def _flowgraph_of(block: Any) -> gr.top_block | None:
+    """A block is never told which flowgraph it is in, so look for the one that lists it."""
+    for candidate in gc.get_objects():
+        if issubclass(type(candidate), gr.top_block) and "_impl" in vars(candidate):
+            edges = (candidate.edge_list() + candidate.msg_edge_list()).splitlines()
+            if any(end.rpartition(":")[0] == block.alias() for edge in edges for end in edge.split("->")):
+                return candidate
+    return None
+
+
+def _stop(flowgraph: gr.top_block | None) -> None:
+    if flowgraph is not None:
+        flowgraph.stop()
+    _end_generated_script()
+
+
+def _in_generated_script() -> bool:
+    code = getattr(getattr(sys.modules.get("__main__"), "main", None), "__code__", None)
+    return code is not None and code.co_varnames[:2] == ("top_block_cls", "options")
+
+
+def _end_generated_script() -> None:
+    """A Companion script with a window or a prompt outlives its flowgraph: end it through its own signal handler."""
+    main = threading.main_thread()
+    while _in_generated_script() and main.is_alive():
+        main.join(_GRACE_S)
+        if main.is_alive() and callable(signal.getsignal(signal.SIGTERM)):
+            signal.pthread_kill(main.ident or 0, signal.SIGTERM)
+            return
+
+
+@atexit.register
+def _exit_with_failure() -> None:
+    if _unclaimed:
+        try:
+            sys.stdout.flush()
+            sys.stderr.flush()
+        finally:
+            os._exit(1)  # the only way for an exit handler to change the status
+
+
+def shorten_script_errors() -> None:
+    """Have a Companion script report a block's bad parameter in one line, as the commands do."""
+    usual = sys.excepthook
+
+    def report(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+        if isinstance(error, JtrError) and _in_generated_script():
+            print(f"Error: {error}", file=sys.stderr)
+        else:
+            usual(kind, error, trace)
+
+    sys.excepthook = report

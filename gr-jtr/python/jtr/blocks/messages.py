@@ -1,0 +1,216 @@
+"""The messages between blocks, and their form as PDUs.
+
+A PDU's dictionary holds `type`, `format` and one key for each field of the class. Text is a symbol, and a time is
+a tuple of uint64 seconds and a double fraction, as in `rx_time` (the seconds are signed if it is negative).
+"""
+
+import dataclasses
+import functools
+import math
+import typing
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pmt
+
+from jtr.errors import InputError
+from jtr.log.exchanges import Exchange
+from jtr.log.stamp import Stamp
+from jtr.log.time import MAX_SECONDS, Time
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Tick:
+    """From a timestamper: the node's stream has reached `time`. From a transmitter: no more bursts before `time`."""
+
+    node_id: int
+    time: Time
+    sample_rate: float
+    segment: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Burst:
+    """Samples to send, the first at `tx_time` on the node's clock. They are the PDU's vector."""
+
+    node_id: int
+    tx_time: Time
+    samples: np.ndarray
+
+
+@dataclass(frozen=True)
+class Range:
+    """A link at one packet, as in a row of `jtr track`. `time` is network time, and absent until that is known."""
+
+    tx_node: str
+    rx_node: str
+    range_m: float
+    time: Time | None = None
+    range_std_m: float = math.nan
+    range_rate_mps: float = math.nan
+    status: str = "ok"
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The node's clock reads `time + offset_s` at network time `time`."""
+
+    node: str
+    time: Time
+    offset_s: Time
+    skew_ppm: float
+    offset_std_s: float = math.nan
+    skew_std_ppm: float = math.nan
+    segment: int = 0
+
+
+KINDS: dict[type, str] = {kind: kind.__name__.lower() for kind in (Stamp, Exchange, Tick, Burst, Range, Clock)}
+
+_TYPE, _FORMAT = pmt.intern("type"), pmt.intern("format")
+_NO_SAMPLES = pmt.make_u8vector(0, 0)
+
+
+def time_to_pmt(time: Time) -> Any:
+    whole = pmt.from_uint64(time.whole) if time.whole >= 0 else pmt.from_long(time.whole)
+    return pmt.make_tuple(whole, pmt.from_double(time.fraction))
+
+
+def time_from_pmt(value: Any) -> Time:
+    if not pmt.is_tuple(value) or pmt.length(value) != 2:
+        raise ValueError("a tuple of whole seconds and a fraction")
+    whole, fraction = _integer(pmt.tuple_ref(value, 0)), _number(pmt.tuple_ref(value, 1))
+    if not abs(whole) + abs(fraction) < MAX_SECONDS:
+        raise ValueError(f"a finite time below {MAX_SECONDS:.0e} s")
+    return Time(whole, fraction)
+
+
+def _integer(value: Any) -> int:
+    if pmt.is_integer(value):
+        return pmt.to_long(value)
+    if pmt.is_uint64(value) and pmt.to_uint64(value) < 2**63:
+        return pmt.to_uint64(value)
+    raise ValueError("an integer")
+
+
+def _number(value: Any) -> float:
+    if pmt.is_real(value) or pmt.is_integer(value):
+        return pmt.to_double(value)
+    raise ValueError("a number")
+
+
+def _text(value: Any) -> str:
+    if pmt.is_symbol(value) and (text := pmt.symbol_to_string(value)):
+        return text
+    raise ValueError("a symbol that is not empty")
+
+
+def _flag(value: Any) -> bool:
+    if pmt.is_bool(value):
+        return pmt.to_bool(value)
+    raise ValueError("a boolean")
+
+
+_CODECS: dict[Any, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+    str: (pmt.intern, _text),
+    int: (pmt.from_long, _integer),
+    float: (pmt.from_double, _number),
+    bool: (lambda flag: pmt.PMT_T if flag else pmt.PMT_F, _flag),
+    Time: (time_to_pmt, time_from_pmt),
+    Time | None: (time_to_pmt, time_from_pmt),
+}
+
+
+class _Key(typing.NamedTuple):
+    name: str
+    symbol: Any
+    required: bool
+    write: Callable[[Any], Any]
+    read: Callable[[Any], Any]
+
+
+@functools.cache
+def _keys(kind: type) -> list[_Key]:
+    types = typing.get_type_hints(kind)
+    return [
+        _Key(field.name, pmt.intern(field.name), field.default is dataclasses.MISSING, *_CODECS[types[field.name]])
+        for field in dataclasses.fields(kind)
+        if field.name != "samples"
+    ]
+
+
+@functools.cache
+def _heading(kind: type) -> Any:
+    versioned = pmt.dict_add(pmt.make_dict(), _FORMAT, pmt.from_long(FORMAT))
+    return pmt.dict_add(versioned, _TYPE, pmt.intern(KINDS[kind]))
+
+
+def metadata(value: Any) -> Any:
+    """Return the dictionary of a message's PDU."""
+    kind: type = type(value)
+    made = _heading(kind)
+    for key in _keys(kind):
+        if (field := getattr(value, key.name)) is not None:
+            made = pmt.dict_add(made, key.symbol, key.write(field))
+    return made
+
+
+def encode(value: Any) -> Any:
+    if isinstance(value, Burst):  # a list converts four times as fast as an array
+        return pmt.cons(metadata(value), pmt.init_c32vector(len(value.samples), value.samples.tolist()))
+    return pmt.cons(metadata(value), _NO_SAMPLES)
+
+
+def decode(message: Any, kinds: Sequence[type]) -> Any:
+    """Return the PDU as one of `kinds`; one without `type` is taken for the first. Unknown keys are ignored."""
+    if not (pmt.is_pair(message) and pmt.is_dict(pmt.car(message)) and pmt.is_uniform_vector(pmt.cdr(message))):
+        raise InputError("it is not a PDU (a pair of a dictionary and a vector)")
+    try:
+        kind = _kind(pmt.car(message), kinds)
+        fields = _fields(pmt.car(message), kind)
+    except InputError:
+        raise
+    except (ValueError, TypeError, RuntimeError):  # a pair passes for a dictionary until it is searched
+        raise InputError("its dictionary is damaged") from None
+    if kind is Burst:
+        fields["samples"] = _samples(pmt.cdr(message))
+    if kind in (Exchange, Range) and fields["tx_node"] == fields["rx_node"]:
+        raise InputError("tx_node and rx_node are the same")
+    if kind is Tick and not 0 < fields["sample_rate"] < math.inf:
+        raise InputError("sample_rate must be positive")
+    return kind(**fields)
+
+
+def _kind(dictionary: Any, kinds: Sequence[type]) -> type:
+    version = pmt.dict_ref(dictionary, _FORMAT, None)
+    if version is not None and not (pmt.is_integer(version) and pmt.to_long(version) <= FORMAT):
+        raise InputError(f"its format is {str(version)[:20]!r} and this gr-jtr reads {FORMAT}; upgrade it")
+    name = pmt.dict_ref(dictionary, _TYPE, None)
+    given = KINDS[kinds[0]] if name is None else _text(name) if pmt.is_symbol(name) else "not a symbol"
+    for kind in kinds:
+        if KINDS[kind] == given:
+            return kind
+    raise InputError(f"its type is {given[:20]!r}, and this port takes {' or '.join(KINDS[kind] for kind in kinds)}")
+
+
+def _fields(dictionary: Any, kind: type) -> dict[str, Any]:
+    fields = {}
+    for key in _keys(kind):
+        if (value := pmt.dict_ref(dictionary, key.symbol, None)) is not None:
+            try:
+                fields[key.name] = key.read(value)
+            except ValueError as wanted:
+                raise InputError(f"{key.name} must be {wanted}") from None
+        elif key.required:
+            raise InputError(f"it has no {key.name}")
+    return fields
+
+
+def _samples(vector: Any) -> np.ndarray:
+    samples = np.array(pmt.c32vector_elements(vector) if pmt.is_c32vector(vector) else [], np.complex64)
+    if not len(samples) or not np.isfinite(samples).all():
+        raise InputError("its vector must hold complex64 samples, all finite")
+    return samples

@@ -1,0 +1,69 @@
+"""A whole node as one hierarchical block."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import gnuradio.gr as gr
+
+from jtr.blocks.assembler import assembler
+from jtr.blocks.estimator import estimator
+from jtr.blocks.timestamper import timestamper
+from jtr.blocks.transmitter import transmitter
+from jtr.errors import InputError
+
+
+class ranging_node(gr.hier_block2):
+    """A timestamper, a transmitter, an assembler and an estimator, which ranges from what the bursts carry.
+
+    In: IQ. Out: `bursts`, `stamps`, `exchanges`, `ranges`, `clocks`, and the transmitter's stream if one is asked for.
+    The arguments are those of the parts.
+    """
+
+    def __init__(
+        self,
+        *,
+        node_id: int = 0,
+        sample_rate_hz: float = 2e6,
+        carrier_hz: float = 0.0,
+        burst_rate_hz: float = 20.0,
+        names: Mapping[int, str] | None = None,
+        lead_s: float = 0.05,
+        stream: str = "none",
+        reference: str | None = None,
+        calibration: str | Path | None = None,
+    ) -> None:
+        if stream == "beacon":
+            raise InputError("a ranging node listens, so its stream must be none, bursts or continuous")
+        streams = int(stream != "none")
+        iq_in, iq_out = (gr.io_signature(count, count, gr.sizeof_gr_complex) for count in (1, streams))
+        gr.hier_block2.__init__(self, "jtr_ranging_node", iq_in, iq_out)
+        self._timestamper = timestamper(
+            node_id=node_id, sample_rate_hz=sample_rate_hz, carrier_hz=carrier_hz, names=names
+        )
+        self._transmitter = transmitter(
+            node_id=node_id,
+            sample_rate_hz=sample_rate_hz,
+            burst_rate_hz=burst_rate_hz,
+            names=names,
+            lead_s=lead_s,
+            stream=stream,
+        )
+        self._assembler = assembler()
+        self._estimator = estimator(reference=reference, calibration=calibration)
+
+        self.connect(self, self._timestamper)
+        if streams:
+            self.connect(self._transmitter, self)
+        self.msg_connect(self._timestamper, "heard", self._transmitter, "heard")
+        self.msg_connect(self._timestamper, "stamps", self._assembler, "stamps")
+        self.msg_connect(self._timestamper, "reported", self._assembler, "stamps")
+        self.msg_connect(self._assembler, "exchanges", self._estimator, "exchanges")
+        for part, port in (
+            (self._transmitter, "bursts"),
+            (self._timestamper, "stamps"),
+            (self._assembler, "exchanges"),
+            (self._estimator, "ranges"),
+            (self._estimator, "clocks"),
+        ):
+            self.message_port_register_hier_out(port)
+            self.msg_connect(part, port, self, port)

@@ -1,0 +1,28 @@
+"""The SigMF source block."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jtr.blocks.base import Adapter
+from jtr.blocks.streams import Outbox, send_from_radio
+from jtr.radio.recording import RecordingRadio
+
+
+class sigmf_source(Adapter):
+    """Replays a recording once. Unlike a plain file source it keeps the recording's count, gaps and segments.
+
+    Out: IQ, tagged with `rx_time`, `rx_rate`, `rx_freq` and `jtr_segment`.
+
+    Args:
+        path: The `.sigmf-meta` file.
+    """
+
+    def __init__(self, *, path: str | Path = "recording.sigmf-meta") -> None:
+        super().__init__(out_sig=[np.complex64])
+        self._radio = RecordingRadio(path)
+        self._outbox = Outbox(self)
+
+    def _work(self, inputs: list[Any], outputs: list[Any]) -> int:
+        return send_from_radio(self._radio, self._outbox, outputs[0])

@@ -1,0 +1,115 @@
+"""The timestamper block."""
+
+import secrets
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jtr.blocks.messages import Tick, metadata
+from jtr.blocks.streams import StreamAdapter, Timebase
+from jtr.errors import InputError
+from jtr.log.stamp import Stamp
+from jtr.net.listener import Listener, NodeOutput
+from jtr.net.piggyback import SEGMENT_MODULUS
+from jtr.phy.burst import BURST_CENTRE
+from jtr.radio.base import Block
+
+STAMP_TAG = "jtr_stamp"
+TICK_S = 0.016
+
+_SEARCH_DELAY_SAMPLES = 1 << 15  # a burst has been found once the search has been given so many samples after it
+
+
+class timestamper(StreamAdapter):
+    """Finds and times bursts, its own node's too.
+
+    In: IQ. The node's clock is the `rx_time` tags, or without them the count of samples. Out: `stamps`; `reported`,
+    the peers' stamps that their bursts carried; and `heard`, for the node's transmitter.
+
+    Args:
+        node_id: The number from 0 to 255 in the node's bursts.
+        sample_rate_hz: The nominal rate, until an `rx_rate` tag gives another.
+        carrier_hz: The centre frequency, until an `rx_freq` tag gives another; 0 if it is not known.
+        names: Names for ids; the others are called n0, n1 and so on.
+        first_segment: The number of the first clock segment. By default it is random, so that a restart is noticed.
+        tags: Whether to pass the stream on, with a `jtr_stamp` tag on the first sample of each burst.
+    """
+
+    def __init__(
+        self,
+        *,
+        node_id: int = 0,
+        sample_rate_hz: float = 2e6,
+        carrier_hz: float = 0.0,
+        names: Mapping[int, str] | None = None,
+        first_segment: int | None = None,
+        tags: bool = False,
+    ) -> None:
+        if first_segment is not None and first_segment not in range(SEGMENT_MODULUS):
+            raise InputError(f"first_segment must be from 0 to {SEGMENT_MODULUS - 1}, not {first_segment!r}")
+        self._node_id, self._names, self._tags = node_id, names, tags
+        self._segment = secrets.randbelow(SEGMENT_MODULUS) if first_segment is None else int(first_segment)
+        self._listening = Timebase(sample_rate_hz, carrier_hz)
+        self._listener = self._new_listener()
+        super().__init__(self._listening, has_output=tags, ports=["stamps", "reported", "heard"])
+        self._held_back = self._step() + _SEARCH_DELAY_SAMPLES
+        self._pending = Block(np.zeros(0, np.complex64), 0, -1)
+        self._item_of_count_0 = 0
+
+    def _new_listener(self) -> Listener:
+        rate_hz, carrier_hz = self._listening.sample_rate_hz, self._listening.carrier_hz or None
+        return Listener(self._node_id, rate_hz, carrier_hz, names=self._names, first_segment=self._segment)
+
+    def _step(self) -> int:
+        return max(1, round(TICK_S * self._listening.sample_rate_hz))
+
+    def _on_block(self, block: Block, timebase: Timebase, tags: list[Any]) -> None:
+        pending = self._pending
+        end = pending.start + len(pending.samples)
+        if (block.start, block.segment, timebase) != (end, pending.segment, self._listening):
+            self._break_off(block, timebase)
+        if self._tags:
+            self._outbox.add(block.samples, [(str(tag.key), tag.value) for tag in tags])
+        # Steps of one size, however the scheduler cuts the stream, make a simulation repeat exactly.
+        samples, start, step = self._pending.samples, self._pending.start, self._step()
+        samples = np.concatenate([samples, block.samples]) if len(samples) else block.samples
+        while len(samples) >= step:
+            self._report(self._listener.push(Block(samples[:step], start)), now=start + step)
+            samples, start = samples[step:], start + step
+        self._pending = Block(samples, start, block.segment)
+
+    def _break_off(self, block: Block, timebase: Timebase) -> None:
+        """Finish with the samples before a gap, a step or a retuning."""
+        stepped = self._pending.segment not in (-1, block.segment)
+        self._finish()
+        if stepped or timebase != self._listening:
+            self._segment, self._listening = self._segment + stepped, timebase
+            self._listener = self._new_listener()
+        self._held_back = self._step() + _SEARCH_DELAY_SAMPLES
+        self._pending = Block(block.samples[:0], block.start, block.segment)
+        self._item_of_count_0 = self._outbox.added - block.start
+        self._report(NodeOutput(), now=block.start)
+
+    def _finish(self) -> None:
+        samples, start = self._pending.samples, self._pending.start
+        if len(samples):
+            self._report(self._listener.push(Block(samples, start)))
+        self._report(self._listener.flush())
+        self._pending = replace(self._pending, samples=samples[:0], start=start + len(samples))
+
+    def _report(self, output: NodeOutput, now: int | None = None) -> None:
+        timebase = self._listening
+        stamps = (
+            [replace(s, time=s.time + timebase.shift_s) for s in output.stamps] if timebase.shift_s else output.stamps
+        )
+        heard: list[Stamp | Tick] = [*stamps, *output.reported]
+        if now is not None:
+            heard.append(Tick(self._node_id, timebase.reading(now), timebase.sample_rate_hz, self._pending.segment))
+        self._publish("heard", heard)
+        self._publish("stamps", stamps)
+        self._publish("reported", output.reported)
+        for stamp in stamps if self._tags else ():
+            first = timebase.count(stamp.time + -BURST_CENTRE / timebase.sample_rate_hz)
+            self._outbox.tag(self._item_of_count_0 + first, [(STAMP_TAG, metadata(stamp))])

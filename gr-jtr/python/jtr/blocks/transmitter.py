@@ -1,0 +1,126 @@
+"""The burst transmitter block."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pmt
+
+from jtr.blocks.base import WORK_DONE, Adapter
+from jtr.blocks.messages import Burst, Tick, time_to_pmt
+from jtr.blocks.streams import Outbox, Timebase
+from jtr.blocks.timestamper import TICK_S
+from jtr.errors import InputError
+from jtr.log.stamp import Stamp
+from jtr.log.time import Time
+from jtr.net.talker import Talker
+
+STREAMS = ("none", "bursts", "continuous", "beacon")
+MIN_LEAD_S = 2 * TICK_S
+
+_MAX_EARLY_S = 0.25
+
+
+class transmitter(Adapter):
+    """Makes a node's bursts, each carrying its recent stamps, on a schedule that keeps clear of its peers.
+
+    In: `heard`, from the node's timestamper. Out: `bursts`, and a stream if one is asked for.
+
+    Args:
+        node_id: The same as the timestamper's, as are `names`.
+        sample_rate_hz: The nominal rate, until the timestamper gives another.
+        lead_s: How long before its time a burst is handed over.
+        stream: "none"; "bursts" for the bursts alone, tagged for a sink with timed transmit (UHD); "continuous" for
+            zeros between them, for any other sink; or "beacon", which is continuous and needs no timestamper.
+        seed: Makes the schedule and numbering repeat. Give none on real radios.
+    """
+
+    def __init__(
+        self,
+        *,
+        node_id: int = 0,
+        sample_rate_hz: float = 2e6,
+        burst_rate_hz: float = 20.0,
+        names: Mapping[int, str] | None = None,
+        lead_s: float = 0.05,
+        stream: str = "none",
+        seed: int | None = None,
+    ) -> None:
+        if stream not in STREAMS:
+            raise InputError(f"stream must be one of {', '.join(STREAMS)}, not {stream!r}")
+        if not lead_s >= MIN_LEAD_S:
+            raise InputError(f"lead_s must be at least {MIN_LEAD_S} s, two of a timestamper's steps, not {lead_s}")
+        if seed is not None and not (isinstance(seed, int) and seed >= 0):
+            raise InputError(f"the seed must be a whole number from 0 up, not {seed!r}")
+        self._node_id, self._lead_s, self._stream = node_id, lead_s, stream
+        self._options: dict[str, Any] = {"burst_rate_hz": burst_rate_hz, "names": names, "seed": seed, "lead_s": lead_s}
+        self._talker, self._rate_hz = Talker(node_id, sample_rate_hz, **self._options), sample_rate_hz
+        super().__init__(out_sig=[np.complex64] * (stream != "none"), ports=["bursts"])
+        self._outbox = Outbox(self)
+        self._stamps: list[Stamp] = []
+        self._count_of_item_0 = 0
+        self._beacon_now = 0
+        self._subscribe("heard", [Stamp, Tick], self._on_heard)
+        if stream != "none":
+            self.set_min_output_buffer(0, max(1 << 13, min(1 << 17, round(TICK_S * sample_rate_hz))))
+
+    def _begin(self) -> None:
+        if self._stream != "beacon":  # a simulated network waits only for the transmitters that it knows of
+            self._publish("bursts", [Tick(self._node_id, Time(0), self._rate_hz, segment=-1)])
+
+    def _on_heard(self, messages: list[Stamp | Tick]) -> None:
+        for message in messages:
+            if self._stream == "beacon":
+                self._reject("a beacon does not listen; disconnect `heard`, or choose another stream")
+            elif isinstance(message, Stamp):
+                self._stamps = [*self._stamps[-999:], message]
+            elif message.node_id != self._node_id:
+                self._reject(f"it is from the timestamper of id {message.node_id}, and this is id {self._node_id}")
+            else:
+                self._on_tick(message)
+
+    def _on_tick(self, tick: Tick) -> None:
+        if tick.sample_rate != self._rate_hz:
+            self._talker, self._rate_hz = Talker(self._node_id, tick.sample_rate, **self._options), tick.sample_rate
+        now = Timebase(self._rate_hz, 0.0).count(tick.time)
+        stamps, self._stamps = self._stamps, []
+        bursts = []
+        for samples, count in self._talker.push(stamps, now):
+            bursts.append(Burst(self._node_id, tick.time + (count - now) / self._rate_hz, samples))
+            if self._stream == "bursts":
+                self._add_tagged(bursts[-1])
+            elif self._stream != "none":
+                self._add_in_place(samples, count)
+        self._publish("bursts", [*bursts, replace(tick, time=tick.time + self._lead_s)])
+
+    def _add_tagged(self, burst: Burst) -> None:
+        length = pmt.from_long(len(burst.samples))
+        tags = [("tx_sob", pmt.PMT_T), ("tx_time", time_to_pmt(burst.tx_time)), ("packet_len", length)]
+        self._outbox.add(burst.samples, tags)
+        self._outbox.tag(self._outbox.added - 1, [("tx_eob", pmt.PMT_T)])
+
+    def _add_in_place(self, samples: np.ndarray, count: int) -> None:
+        """Keep the bursts' spacing. The stream's delay is unknown, and the schedule learns it by listening."""
+        gap = count - self._count_of_item_0 - self._outbox.added
+        if not 0 <= gap <= (self._lead_s + _MAX_EARLY_S) * self._rate_hz:
+            self._count_of_item_0, gap = count - self._outbox.added, 0
+        self._outbox.add_zeros(gap)
+        self._outbox.add(samples)
+
+    def _work(self, inputs: list[Any], outputs: list[Any]) -> int:
+        if self._stream != "bursts" and not len(self._outbox):
+            if self.finished():
+                return WORK_DONE
+            if self._stream == "beacon":
+                self._beacon_step()
+            else:
+                self._outbox.add_zeros(len(outputs[0]))
+        return self._outbox.send(outputs[0])
+
+    def _beacon_step(self) -> None:
+        """Take the stream's own count for the clock. No later burst starts within the lead, so zeros can follow."""
+        while not len(self._outbox):
+            self._on_tick(Tick(self._node_id, Time.from_samples(self._beacon_now, 0.0, self._rate_hz), self._rate_hz))
+            self._beacon_now += max(1, round(TICK_S * self._rate_hz))
+            self._outbox.add_zeros(max(0, self._beacon_now - self._outbox.added))

@@ -1,0 +1,82 @@
+"""Small flowgraphs for tests. Importing this skips a test module where GNU Radio is absent."""
+
+import csv
+import time
+
+import numpy as np
+import pytest
+
+gr = pytest.importorskip("gnuradio.gr", exc_type=ImportError)
+
+import pmt  # noqa: E402
+
+from gnuradio import blocks as stock  # noqa: E402
+from jtr import blocks  # noqa: E402
+from jtr.blocks.messages import KINDS, decode, encode  # noqa: E402
+
+__all__ = ["Graph", "blocks", "gr", "pmt", "rows", "stock", "tag", "wait_until"]
+
+
+class Graph(gr.top_block):
+    """Keeps its blocks alive, as GNU Radio needs, and collects messages with the stock Message Debug block."""
+
+    def __init__(self):
+        super().__init__()
+        self.kept = []
+
+    def add(self, block):
+        self.kept.append(block)
+        return block
+
+    def source(self, samples, tags=()):
+        return self.add(stock.vector_source_c(np.asarray(samples, np.complex64).tolist(), False, 1, list(tags)))
+
+    def collect(self, block, port):
+        """Return a function that gives the messages so far, decoded."""
+        sink = self.add(stock.message_debug())
+        self.msg_connect(block, port, sink, "store")
+        return lambda: [decode(sink.get_message(k), list(KINDS)) for k in range(sink.num_messages())]
+
+    def record(self, endpoint, sink=None):
+        sink = self.add(sink or stock.vector_sink_c())
+        self.connect(endpoint, sink)
+        return sink
+
+    def feed(self, block, port, messages, end=True):
+        """Queue messages (PMTs, or values to encode) for a block, and then the word that there are no more."""
+        for message in messages:
+            block._post(pmt.intern(port), message if isinstance(message, pmt.pmt_base) else encode(message))
+        if end:
+            block._post(pmt.intern("system"), pmt.cons(pmt.intern("done"), pmt.from_long(1)))
+
+    def simulated_nodes(self, network, count):
+        """Give the network's first nodes a timestamper and a transmitter each; return the assembler of them all."""
+        assembler = self.add(blocks.assembler())
+        for node in range(count):
+            timestamper = self.add(blocks.timestamper(node_id=node, first_segment=0))
+            transmitter = self.add(blocks.transmitter(node_id=node, seed=0))
+            self.connect((network, node), timestamper)
+            self.msg_connect(timestamper, "heard", transmitter, "heard")
+            self.msg_connect(transmitter, "bursts", network, "bursts")
+            self.msg_connect(timestamper, "stamps", assembler, "stamps")
+        return assembler
+
+    def finish(self):
+        blocks.run(self)
+
+
+def tag(offset, key, value):
+    return gr.python_to_tag({"offset": offset, "key": pmt.intern(key), "value": value, "srcid": pmt.PMT_F})
+
+
+def rows(path):
+    """Read a CSV file that may still be growing."""
+    lines = path.read_text().splitlines(keepends=True) if path.exists() else []
+    return list(csv.DictReader(line for line in lines if line.endswith("\n") and not line.startswith("#")))
+
+
+def wait_until(condition, timeout_s=200):
+    deadline = time.monotonic() + timeout_s
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
