@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
+from jtr.phy.fourier import forward, inverse, power_of
 from jtr.phy.window import Window
 
 ORDER = 32
@@ -22,17 +22,19 @@ class Background:
     taps: np.ndarray | None = None
 
     def cleaned(self, window: Window, start: int, count: int) -> np.ndarray:
-        """Return a copy of some samples, less the offset and whitened."""
-        if self.taps is None:
-            return window.read(start, count) - np.complex64(self.dc)
-        return np.convolve(window.read(start - ORDER, count + ORDER) - np.complex64(self.dc), self.taps, "valid")
+        """Return some samples less the offset and whitened; with nothing to remove, a view that must not be changed."""
+        history = 0 if self.taps is None else ORDER
+        samples = window.read(start - history, count + history)
+        if self.dc:
+            samples = samples - self.dc
+        return samples if self.taps is None else np.convolve(samples, self.taps, "valid")
 
-    def response(self, bins: int, frequency: float = 0.0) -> np.ndarray | np.float32:
+    def response(self, bins: int, frequency: float = 0.0) -> np.ndarray | None:
         """Return the filter's spectrum as seen by a signal that is `frequency` cycles a sample off centre."""
         if self.taps is None:
-            return np.float32(1)
+            return None
         turned = self.taps * np.exp(-2j * np.pi * frequency * np.arange(ORDER + 1))
-        return fft.fft(turned.astype(np.complex64), bins)
+        return forward(turned.astype(np.complex64), bins)
 
 
 class BackgroundLearner:
@@ -45,7 +47,7 @@ class BackgroundLearner:
 
     def __init__(self, template: np.ndarray) -> None:
         fine = _BINS * -(-len(template) // _BINS)
-        energy = np.roll(np.abs(fft.fft(template, fine)) ** 2, fine // _BINS // 2).reshape(_BINS, -1).sum(axis=1)
+        energy = np.roll(power_of(forward(template, fine)), fine // _BINS // 2).reshape(_BINS, -1).sum(axis=1)
         self._share = energy / energy.sum()
 
     def learn(self, samples: np.ndarray) -> Background:
@@ -54,8 +56,7 @@ class BackgroundLearner:
             return Background()
         rows = rows[:: max(1, len(rows) // _ROWS)]
         dc = _steady_mean(rows)
-        spectra = fft.fft((rows - np.complex64(dc)) * _TAPER, overwrite_x=True)
-        power = spectra.real**2 + spectra.imag**2
+        power = power_of(forward((rows - dc) * _TAPER))
         power /= power.sum(axis=1, keepdims=True) + np.float32(1e-35)  # or bursts would unsettle the median
         spectrum = np.sort(power.T)[:, len(rows) // 2].astype(float)
         ranked = np.argsort(spectrum)
@@ -75,7 +76,7 @@ def _steady_mean(rows: np.ndarray) -> complex:
 
 def _whitening_taps(spectrum: np.ndarray) -> np.ndarray:
     """Return the prediction-error filter for a power spectrum, from the Yule-Walker equations."""
-    correlation = fft.ifft(spectrum / spectrum.max())
+    correlation = inverse(spectrum / spectrum.max())
     lags = np.arange(ORDER)
     predictor = np.linalg.solve(correlation[lags[:, None] - lags], correlation[1 : ORDER + 1])
     return np.concatenate(([1], -predictor)).astype(np.complex64)

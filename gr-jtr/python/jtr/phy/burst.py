@@ -1,12 +1,12 @@
 """The burst: an up chirp, a down chirp and a QPSK frame with pilots, all shaped by one pulse.
 
 Symbol k is centred on sample 1.5 k. The pulse is a root raised cosine that ends within the silent guard
-symbols, so the burst starts and ends at zero and stays within ±0.38 of the sample rate.
+symbols, so the burst starts and ends at zero and stays within ±0.375 of the sample rate.
 """
 
 import numpy as np
-from scipy import fft
 
+from jtr.phy.fourier import forward, inverse
 from jtr.phy.frame import CODED_BITS, Frame, encode, pseudorandom_signs
 
 SAMPLES_PER_SYMBOL = 1.5
@@ -51,12 +51,12 @@ def _known_symbols() -> np.ndarray:
 def _pulse_spectrum() -> np.ndarray:
     """Return the pulse's spectrum, scaled so that no choice of symbols takes a sample past 1."""
     points = 3 * FFT_SYMBOLS  # on a grid of half samples, where every symbol has a point of its own
-    edge = (np.abs(fft.fftfreq(points, 1 / 3)) - (1 - _ROLL_OFF) / 2) / _ROLL_OFF
-    pulse = fft.ifft(np.cos(np.pi / 2 * np.clip(edge, 0, 1))).real
-    symbols_away = np.abs(fft.fftfreq(points, 1 / FFT_SYMBOLS))
+    edge = (np.abs(np.fft.fftfreq(points, 1 / 3)) - (1 - _ROLL_OFF) / 2) / _ROLL_OFF
+    pulse = inverse(np.cos(np.pi / 2 * np.clip(edge, 0, 1))).real.copy()
+    symbols_away = np.abs(np.fft.fftfreq(points, 1 / FFT_SYMBOLS))
     pulse *= np.cos(np.pi / 2 * np.clip(2 * symbols_away / _GUARD - 1, 0, 1)) ** 2
     pulse /= np.abs(pulse).reshape(-1, 3).sum(axis=0).max()
-    return fft.fft(pulse[::2]).real.astype(np.float32)
+    return forward(pulse[::2]).real.astype(np.float32)
 
 
 KNOWN_SYMBOLS = _known_symbols()
@@ -66,7 +66,7 @@ BURST_POWER = float(np.mean(PULSE_SPECTRUM**2)) * (BODY.stop - UP.start) / BURST
 
 def spectrum_of(symbols: np.ndarray) -> np.ndarray:
     """Return the spectrum, on FFT_SAMPLES bins, of FFT_SYMBOLS symbols shaped by the pulse."""
-    periodic = fft.fft(symbols)
+    periodic = forward(symbols)
     return np.concatenate((periodic[: FFT_SAMPLES // 2], periodic[-FFT_SAMPLES // 2 :])) * PULSE_SPECTRUM
 
 
@@ -79,4 +79,4 @@ def symbols_of(frame: Frame) -> np.ndarray:
 
 def modulate(frame: Frame) -> np.ndarray:
     """Return the BURST_SAMPLES complex64 samples that carry a frame; none exceeds 1 in magnitude."""
-    return fft.ifft(spectrum_of(symbols_of(frame)))[:BURST_SAMPLES]
+    return inverse(spectrum_of(symbols_of(frame)))[:BURST_SAMPLES]

@@ -7,27 +7,24 @@ the noise, and shows whether the burst was overlapped, cut short or lost samples
 import math
 
 import numpy as np
-from scipy import fft
 
 from jtr.errors import InputError
 from jtr.phy import burst
 from jtr.phy.arrival import Arrival, Counts
-from jtr.phy.burst import BURST_CENTRE, BURST_POWER, BURST_SAMPLES, FFT_SAMPLES, SAMPLES_PER_SYMBOL
-from jtr.phy.clipping import at_full_scale, flat_topped
+from jtr.phy.burst import BURST_CENTRE, BURST_POWER, BURST_SAMPLES, FFT_SAMPLES
+from jtr.phy.clipping import is_clipped
 from jtr.phy.demodulator import MAX_FREQUENCY, UP_CHIRP, Sighting, acquire, demodulate
-from jtr.phy.fit import MAX_STRETCH, Fit, Fitter, decibels, delayed, energy, phasor
+from jtr.phy.fit import MAX_STRETCH, Fitter, decibels, expected_stretch
 from jtr.phy.frame import Frame
+from jtr.phy.misfit import Misfit
 from jtr.phy.search import Candidate, Search
 from jtr.phy.window import Window
 
-_FITTER = Fitter(FFT_SAMPLES, BURST_SAMPLES, BURST_CENTRE)
-_OMEGA_SQUARED = _FITTER.omega**2
+_MEAN = np.full(BURST_SAMPLES, 1 / BURST_SAMPLES, np.complex64)
 _SILENT_EDGE = 12  # samples at each end of the burst that hold nothing worth having
+_CHIRPS_TO_CENTRE = BURST_CENTRE - burst.DOWN.start * burst.SAMPLES_PER_SYMBOL
 _MAX_STEPS = 6
 _LINEAR_DELAY = 0.08  # a step this short is exact to 0.0002 sample
-_CHANNEL_BINS = 24  # the channel is taken as flat over this many bins
-_BLOCK = 88
-_FIRST_DATA_BLOCK = math.ceil(burst.BODY.start * SAMPLES_PER_SYMBOL / _BLOCK)
 
 
 class BurstReceiver:
@@ -47,6 +44,7 @@ class BurstReceiver:
         self._sample_rate_hz, self._carrier_hz = sample_rate_hz, carrier_hz
         # What follows the up chirp is its own burst; what comes before may be a far stronger one.
         self.search = Search(UP_CHIRP.samples, look_back=False)
+        self._fitter = Fitter(FFT_SAMPLES, BURST_SAMPLES, BURST_CENTRE)
         self.counts = Counts()
         self.restart()
 
@@ -69,7 +67,7 @@ class BurstReceiver:
             if arrival is None:
                 self._busy_until = candidate.position + 4 * self.search.decimation  # the same peak's other flank
             else:
-                self._busy_until = arrival.index + BURST_SAMPLES - len(UP_CHIRP.samples) // 2
+                self._busy_until = arrival.index + BURST_SAMPLES - 2 * _SILENT_EDGE
                 self.counts.decoded += 1
                 arrivals.append(arrival)
         return arrivals, []
@@ -79,26 +77,31 @@ class BurstReceiver:
             self.counts.collided += 1
             return None
         samples = candidate.background.cleaned(window, sighting.index, BURST_SAMPLES)
-        samples -= samples.mean()  # carrier leakage can come and go with the burst
+        samples = samples - complex(samples @ _MEAN)  # carrier leakage can come and go with the burst
         response = candidate.background.response(FFT_SAMPLES, sighting.frequency)
         frame, frequency = demodulate(samples, sighting, response)
         if frame is None:
             self.counts.failed += 1
             return None
         raw = window.read(sighting.index, BURST_SAMPLES)
-        clipped = at_full_scale(raw) or flat_topped(raw)
+        clipped = is_clipped(raw, noise_like=True)
         arrival = self._time(samples, frame, sighting._replace(frequency=frequency), response, clipped)
         self.counts.collided += arrival is None
         return arrival
 
     def _time(
-        self, samples: np.ndarray, frame: Frame, sighting: Sighting, response: np.ndarray | np.float32, clipped: bool
+        self, samples: np.ndarray, frame: Frame, sighting: Sighting, response: np.ndarray | None, clipped: bool
     ) -> Arrival | None:
-        sent = burst.spectrum_of(burst.symbols_of(frame)) * response
-        _, delay, frequency = sighting
+        sent = burst.spectrum_of(burst.symbols_of(frame))
+        if response is not None:
+            sent *= response
+        frequency = sighting.frequency
+        delay = (
+            sighting.delay + expected_stretch(frequency * self._sample_rate_hz, self._carrier_hz) * _CHIRPS_TO_CENTRE
+        )
         for _ in range(_MAX_STEPS):
-            spectrum, turn = delayed(sent, delay), phasor(-frequency, -BURST_CENTRE, BURST_SAMPLES)
-            fit = _FITTER.fit(samples * turn, spectrum)
+            spectrum, turn = sent * self._fitter.delayer(delay), self._fitter.mixer(-frequency)
+            fit = self._fitter.fit(samples * turn, spectrum)
             if fit is None or abs(fit.delay) > 2 or abs(fit.stretch) > MAX_STRETCH:
                 return None
             frequency += fit.frequency
@@ -108,14 +111,15 @@ class BurstReceiver:
         else:
             return None
         assert fit is not None
-        fit.residual[:] -= turn * (np.vdot(turn, fit.residual) / BURST_SAMPLES)  # the burst's share of the mean
-        misfit = _Misfit(fit, spectrum)
+        fit.residual[:] -= turn * (
+            complex(np.vdot(turn, fit.residual)) / BURST_SAMPLES
+        )  # the burst's share of the mean
+        misfit = Misfit(fit, spectrum)
         if not misfit.is_even(tolerated=0.2 if clipped else 0.05):
             return None
 
         cfo_hz = frequency * self._sample_rate_hz
-        expected = -cfo_hz / (self._carrier_hz + cfo_hz) if self._carrier_hz else 0.0
-        stretch = fit.likely_stretch(expected if abs(expected) < MAX_STRETCH else 0.0, misfit.timing_noise)
+        stretch = fit.likely_stretch(expected_stretch(cfo_hz, self._carrier_hz), misfit.timing_noise)
         start = delay + fit.delay / misfit.sharpness - stretch * BURST_CENTRE
         return Arrival(
             index=sighting.index + math.floor(start),
@@ -129,47 +133,3 @@ class BurstReceiver:
             clipped=clipped,
             frame=frame,
         )
-
-
-class _Misfit:
-    """What a single-path fit leaves, split into the channel's shape (filters, echoes) and noise.
-
-    With X the model's spectrum and R the residual's, the delay's error is Σ ω Im(R X*) / Σ ω² |X|². So the sum
-    of those terms' squares gives its variance whatever the noise's colour, and counts the jitter that echoes add.
-    """
-
-    def __init__(self, fit: Fit, spectrum: np.ndarray) -> None:
-        self._fit = fit
-        left = fft.fft(fit.residual, FFT_SAMPLES)
-        cross, power = left * spectrum.conj(), spectrum.real**2 + spectrum.imag**2
-        curvature = float(_OMEGA_SQUARED @ power)
-        self.timing_noise = max(2 * float(_OMEGA_SQUARED @ cross.imag**2) / curvature / BURST_SAMPLES, 1e-14)
-        # A filter that droops makes the true correlation peak blunter than the model's.
-        self.sharpness = max(1 + float(_OMEGA_SQUARED @ cross.real) / curvature, 0.2)
-
-        band_power = np.einsum("ij->i", power.reshape(-1, _CHANNEL_BINS)) + np.float32(1e-20)
-        shape = np.einsum("ij->i", cross.reshape(-1, _CHANNEL_BINS)) / band_power
-        self._unexplained = left - (spectrum.reshape(-1, _CHANNEL_BINS) * shape[:, None]).reshape(-1)
-        self.noise = max(energy(self._unexplained) / (FFT_SAMPLES - len(shape)) / BURST_SAMPLES, 1e-14)
-        self.signal = float(band_power.sum()) / FFT_SAMPLES / BURST_SAMPLES
-
-    def is_even(self, tolerated: float) -> bool:
-        """Say whether the burst fits equally well all along; `tolerated` is a share of the signal's power."""
-        model, residual = self._fit.model.reshape(-1, _BLOCK), self._fit.residual.reshape(-1, _BLOCK)
-        if _is_even(model, residual, tolerated):
-            return True
-        # A chirp visits one frequency at a time, so an uneven channel alone makes it fit unevenly.
-        equalised = fft.ifft(self._unexplained)[:BURST_SAMPLES].reshape(-1, _BLOCK)
-        data = slice(_FIRST_DATA_BLOCK, None)
-        return _is_even(model[data], residual[data], tolerated) and _is_even(model, equalised, tolerated)
-
-
-def _is_even(model: np.ndarray, residual: np.ndarray, tolerated: float) -> bool:
-    """Look for a block with more residual than the quiet ones (an overlap) or less of the burst (a cut or a slip)."""
-    model, residual = model.view(np.float32), residual.view(np.float32)
-    signal, left = np.einsum("ij,ij->i", model, model), np.einsum("ij,ij->i", residual, residual)
-    lost = -np.einsum("ij,ij->i", model, residual) / signal
-    ranked, mean_signal = np.sort(left).tolist(), float(signal.sum()) / len(signal)
-    quiet = ranked[len(ranked) // 4]
-    lost_sigma = math.sqrt(quiet / mean_signal / (2 * _BLOCK / SAMPLES_PER_SYMBOL))
-    return ranked[-1] < 2.2 * quiet + tolerated * mean_signal and lost.max() < max(0.3, 5 * lost_sigma)

@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from scipy import fft
+
+from jtr.phy.fourier import fast_length, forward, power_of
 
 _TYPICAL_THRESHOLD = 20  # the count of peaks depends only weakly on the threshold itself
 
@@ -14,9 +15,9 @@ def log_trials(template: np.ndarray, max_frequency: float) -> float:
     By Rice's formula, and its form in two dimensions, k = β √(T/π) + Δω β σ (2T − 1) / 2π. Here β is the
     template's RMS bandwidth and Δω the width of the frequency search, in radians a sample, and σ its RMS duration.
     """
-    bins = fft.next_fast_len(2 * len(template))
-    bandwidth = _spread(2 * np.pi * fft.fftfreq(bins), np.abs(fft.fft(template, bins)) ** 2)
-    duration = _spread(np.arange(len(template)), np.abs(template) ** 2)
+    bins = fast_length(2 * len(template))
+    bandwidth = _spread(2 * np.pi * np.fft.fftfreq(bins), power_of(forward(template, bins)))
+    duration = _spread(np.arange(len(template)), power_of(template))
     in_delay = math.sqrt(_TYPICAL_THRESHOLD / math.pi)
     in_both = 2 * max_frequency * duration * (2 * _TYPICAL_THRESHOLD - 1)
     return math.log(bandwidth * (in_delay + in_both))

@@ -7,43 +7,23 @@ With s the known signal and t the time from its centre, the model is
 and `fit` takes one Gauss-Newton step on it. In white noise its covariance is the Cramér-Rao bound.
 """
 
+import cmath
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
-_PHASE, _DELAY, _TURN, _STRETCH = 1, 2, 3, 4
+from jtr.phy.fourier import Ramp, energy, inverse
+
+_GAIN, _DELAY, _PHASE, _TURN, _STRETCH, _ERROR = range(6)
+_LOADING, _FLOOR = 1 + 1e-6 * np.eye(_ERROR), 1e-12 * np.eye(_ERROR)
 MAX_STRETCH = 500e-6
 _CONSISTENT_SIGMAS = 4
-_FINE = np.arange(64)
 
 
-def phasor(frequency: float, first: float, count: int) -> np.ndarray:
-    """Return exp(2πj · frequency · n) for n from `first`, as a product of two short tables, which is quicker."""
-    step = 2j * math.pi * frequency
-    coarse = np.exp(step * np.arange(first, first + count, len(_FINE))).astype(np.complex64)
-    return (coarse[:, None] * np.exp(step * _FINE).astype(np.complex64)).reshape(-1)[:count]
-
-
-def delayed(spectrum: np.ndarray, delay: float) -> np.ndarray:
-    """Return the spectrum, of an even number of bins, of the signal delayed by any number of samples."""
-    half = len(spectrum) // 2
-    ramp = phasor(-delay / len(spectrum), -half, len(spectrum))
-    return spectrum * np.concatenate((ramp[half:], ramp[:half]))
-
-
-def peak_offset(values: np.ndarray) -> float:
-    """Return where the largest of some magnitudes lies, between indices, by a parabola through three."""
-    best = int(values.argmax())
-    if not 0 < best < len(values) - 1:
-        return best
-    before, top, after = values[best - 1 : best + 2].tolist()
-    return best + 0.5 * (after - before) / (2 * top - before - after)
-
-
-def energy(samples: np.ndarray) -> float:
-    return float(np.vdot(samples, samples).real)
+def expected_stretch(cfo_hz: float, carrier_hz: float | None) -> float:
+    """Return the stretch that goes with a frequency offset, where one oscillator drives carrier and samples."""
+    return -cfo_hz / (carrier_hz + cfo_hz) if carrier_hz and abs(cfo_hz) < MAX_STRETCH * carrier_hz else 0.0
 
 
 def decibels(ratio: float) -> float:
@@ -77,7 +57,7 @@ class Fit(NamedTuple):
 
     @property
     def phase_rad(self) -> float:
-        return float(np.angle(self.gain * np.exp(1j * self.step[_PHASE])))
+        return cmath.phase(self.gain * cmath.exp(1j * self.step[_PHASE]))
 
     def delay_sigma(self, noise: float) -> float:
         return math.sqrt(noise * self.covariance[_DELAY, _DELAY])
@@ -97,32 +77,38 @@ class Fit(NamedTuple):
 
 
 class Fitter:
-    """Fits `count` samples to a signal that is given by its spectrum on `bins` bins; `centre` is where t = 0."""
+    """Fits `count` samples to a signal that is given by its spectrum on `bins` bins; `centre` is where t = 0.
+
+    `mixer` and `delayer` give the ramps that bring samples and spectrum close enough for a step.
+    """
 
     def __init__(self, bins: int, count: int, centre: float, *, fit_frequency: bool = True) -> None:
-        self.omega = (2 * np.pi * fft.fftfreq(bins)).astype(np.float32)
+        self.mixer, self.delayer = Ramp.for_mixing(count, centre), Ramp.for_delaying(bins)
+        self.omega = (2 * np.pi * np.fft.fftfreq(bins)).astype(np.float32)
         self._slope = (-1j * self.omega).astype(np.complex64)
-        self._time = (np.arange(count) - centre).astype(np.complex64)
-        self._turn = self._time * np.complex64(1j if fit_frequency else 0)
+        # Scaling I and Q as real numbers is quicker than a complex product.
+        self._time = np.repeat(np.arange(count) - centre, 2).astype(np.float32)
+        self._turn = self._time * fit_frequency
+        self._buffer = np.empty((6, bins), np.complex64)
+        self._columns = self._buffer[:, :count]
+        self._real = self._buffer.view(np.float32)[:, : 2 * count]
 
     def fit(self, samples: np.ndarray, spectrum: np.ndarray) -> Fit | None:
         """Return the step from a model that is already close, or None if the samples hold nothing of it."""
-        count = len(samples)
-        columns = np.empty((6, count), np.complex64)
-        model = columns[0] = fft.ifft(spectrum)[:count]
+        buffer, columns, real = self._buffer, self._columns, self._real
+        model = inverse(spectrum)[: len(samples)]
         gain = complex(np.vdot(model, samples)) / energy(model)
         if not 1e-30 < abs(gain) < 1e30:
             return None
-        np.multiply(model, np.complex64(1j), out=columns[_PHASE])
-        columns[_DELAY] = fft.ifft(spectrum * self._slope, overwrite_x=True)[:count]
-        np.multiply(model, self._turn, out=columns[_TURN])
-        np.multiply(columns[_DELAY], self._time, out=columns[_STRETCH])
-        np.subtract(samples * np.complex64(1 / gain), model, out=columns[5])
-        real = columns.view(np.float32)
-        products = (real[:5] @ real.T).astype(float)
-        normal = products[:, :5]
-        normal.flat[::6] = normal.diagonal() * (1 + 1e-6) + 1e-12  # a column may be zero, or repeat another
-        inverse = np.linalg.inv(normal)
-        step = inverse @ products[:, 5]
-        residual = (real[5] - step.astype(np.float32) @ real[:5]).view(np.complex64)
-        return Fit(gain, step, inverse / 2, model, residual)
+        columns[_GAIN] = model
+        inverse(spectrum * self._slope, out=buffer[_DELAY])
+        np.multiply(model, 1j, out=columns[_PHASE])
+        np.multiply(real[_PHASE], self._turn, out=real[_TURN])
+        np.multiply(real[_DELAY], self._time, out=real[_STRETCH])
+        np.subtract(samples * (1 / gain), model, out=columns[_ERROR])
+        products = (real[:_ERROR] @ real.T).astype(float)
+        # A column may be zero, or repeat another.
+        covariance = np.linalg.inv(products[:, :_ERROR] * _LOADING + _FLOOR)
+        step = covariance @ products[:, _ERROR]
+        residual = (real[_ERROR] - step.astype(np.float32) @ real[:_ERROR]).view(np.complex64)
+        return Fit(gain, step, covariance / 2, model, residual)

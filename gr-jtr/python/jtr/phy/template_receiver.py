@@ -9,14 +9,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from jtr.errors import InputError
 from jtr.phy.arrival import Arrival, Counts
 from jtr.phy.background import ORDER
-from jtr.phy.clipping import at_full_scale
+from jtr.phy.clipping import is_clipped
 from jtr.phy.false_alarms import log_trials, threshold
-from jtr.phy.fit import MAX_STRETCH, Fit, Fitter, decibels, delayed, energy, phasor
+from jtr.phy.fit import MAX_STRETCH, Fit, Fitter, decibels, expected_stretch
+from jtr.phy.fourier import RAMP_ROW, energy, fast_length, forward, power_of
 from jtr.phy.search import Candidate, Search, correlation_width
 from jtr.phy.window import Window
 
@@ -56,11 +56,11 @@ class TemplateReceiver:
         self._sample_rate_hz, self._carrier_hz = sample_rate_hz, carrier_hz
         self._max_frequency = _checked_frequency(max_cfo_hz or 0.0, sample_rate_hz, len(template))
         self._length, self._centre = len(template), (len(template) - 1) / 2
-        self._width = correlation_width(fft.fft(template, fft.next_fast_len(2 * self._length)))
+        self._width = correlation_width(template)
         self._pad = max(3, min(math.ceil((_NOISE_LOOKS * self._width - self._length) / 2), 4 * self._length))
         # Longer than the samples fitted, so that a delayed template's tails do not wrap round.
-        bins = 2 * fft.next_fast_len((self._length + 2 * self._pad + ORDER + min(self._length, 256)) // 2 + 1)
-        self._spectrum = fft.fft(np.pad(template, (self._pad, 0)), bins)
+        bins = fast_length(self._fitted(whitened=True) + min(self._length, 256), 2 * RAMP_ROW)
+        self._spectrum = forward(np.pad(template, (self._pad, 0)), bins)
         self._fitters = [
             Fitter(bins, self._fitted(whitened), self._pad + self._centre, fit_frequency=self._max_frequency > 0)
             for whitened in (False, True)
@@ -139,14 +139,15 @@ class TemplateReceiver:
         """Climb from a candidate to the top of its peak; None if there is none, or it is hopelessly low."""
         background = candidate.background
         whitened = background.taps is not None
+        fitter = self._fitters[whitened]
         index, delay, frequency = candidate.position, 0.0, candidate.frequency
         count, limit = self._fitted(whitened), self._max_frequency + self.search.frequency_step / 2
         for steps_left in reversed(range(_MAX_STEPS)):
             samples = background.cleaned(window, index - self._pad, count)
-            if frequency:
-                samples *= phasor(-frequency, -self._pad - self._centre, count)
-            spectrum = delayed(self._spectrum, delay) * background.response(len(self._spectrum), frequency)
-            fit = self._fitters[whitened].fit(samples, spectrum)
+            spectrum = self._spectrum * fitter.delayer(delay)
+            if (response := background.response(len(spectrum), frequency)) is not None:
+                spectrum *= response
+            fit = fitter.fit(samples * fitter.mixer(-frequency), spectrum)
             if fit is None:
                 return None
             step, model_energy = fit.given_stretch(0.0), energy(fit.model)
@@ -174,7 +175,7 @@ class TemplateReceiver:
             return False
         under = match.fit.residual[self._pad : self._pad + self._length]
         looks = max(self._length / self._width, 6)
-        noise = _weighted_power(under, np.abs(match.spectrum) ** 2) * energy(match.fit.model) * abs(match.fit.gain) ** 2
+        noise = _weighted_power(under, power_of(match.spectrum)) * energy(match.fit.model) * abs(match.fit.gain) ** 2
         if noise < around * (1 + 2 / math.sqrt(looks)):
             return True
         return match.power > threshold(self._log_odds, looks) * noise
@@ -182,7 +183,7 @@ class TemplateReceiver:
     def _is_whole(self, match: _Match) -> bool:
         """Say whether each half of the template is there, as far as the noise lets that be seen."""
         model, residual = match.fit.model, match.fit.residual
-        running = np.cumsum(np.abs(model) ** 2)
+        running = np.cumsum(power_of(model))
         middle = int(np.searchsorted(running, running[-1] / 2))
         sigma = math.sqrt(match.candidate.noise / match.power)
         for half in (slice(middle + 1), slice(middle, None)):
@@ -192,15 +193,14 @@ class TemplateReceiver:
         return True
 
     def _arrival(self, window: Window, match: _Match) -> Arrival:
-        fit, power = match.fit, np.abs(match.spectrum) ** 2
+        fit, power = match.fit, power_of(match.spectrum)
         omega = self._fitters[0].omega
         looks = max(len(fit.residual) / self._width, 3)
         slope_power = power * (omega - omega @ power / power.sum()) ** 2
         timing_noise = max(_weighted_power(fit.residual, slope_power) * looks / (looks - 1.5), 1e-14)
 
         cfo_hz = (match.frequency + fit.frequency) * self._sample_rate_hz
-        expected = -cfo_hz / self._carrier_hz if self._carrier_hz else 0.0
-        expected = expected if abs(expected) < MAX_STRETCH else 0.0
+        expected = expected_stretch(cfo_hz, self._carrier_hz)
         stretch = fit.likely_stretch(expected, timing_noise) if abs(fit.stretch) < MAX_STRETCH else expected
         fit = fit.given_stretch(stretch)
         start = match.delay + fit.delay - stretch * self._centre
@@ -214,14 +214,14 @@ class TemplateReceiver:
             phase_rad=fit.phase_rad,
             snr_db=decibels(energy(fit.model) / self._length / noise),
             level_dbfs=decibels(abs(fit.gain) ** 2 / self._length),
-            clipped=at_full_scale(window.read(match.index, self._length)),
+            clipped=is_clipped(window.read(match.index, self._length)),
         )
 
 
 def _weighted_power(samples: np.ndarray, weights: np.ndarray) -> float:
     """Return the power a sample of white noise that matches these samples' spectrum under some weights."""
-    spectrum = fft.fft(samples, len(weights))
-    return float((spectrum.real**2 + spectrum.imag**2) @ weights / weights.sum()) / len(samples)
+    spectrum = forward(samples, len(weights))
+    return float(power_of(spectrum) @ weights / weights.sum()) / len(samples)
 
 
 def _checked(template: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from jtr.phy.window import Window
 __all__ = ["Arrival", "Timestamper"]
 
 FALSE_ALARM_RATE_HZ = 1e-3
-_MAX_MAGNITUDE = 1e15  # beyond it, powers overflow float32
+_MAX_MAGNITUDE = 1e12  # beyond it, powers overflow float32
 
 
 class Timestamper:

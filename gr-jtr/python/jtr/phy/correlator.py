@@ -1,0 +1,96 @@
+"""Correlates a stream with a template by overlap-save, at one frequency or a bank of them."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jtr.phy.background import ORDER, Background
+from jtr.phy.fourier import convolve_rows, forward, inverse, power_of
+
+
+class Correlator:
+    """Turns `span` samples into `outputs` powers, one for every `decimation` positions from sample ORDER on.
+
+    Only the band that the template fills is transformed back, which is where the decimation comes from.
+    The bank reaches `max_frequency` cycles a sample each way, and loses at most 0.9 dB between its frequencies.
+    """
+
+    def __init__(self, template: np.ndarray, max_frequency: float, least_size: int) -> None:
+        length = len(template) + 2 * ORDER  # the whitening filter reaches both ways
+        least_size = max(least_size, 4096, (4 if length < 1 << 16 else 2) * length)
+        self._size = 1 << math.ceil(math.log2(least_size))
+        self._rows = 8 if self._size <= 1 << 16 else 4
+        self._matched = forward(np.pad(template, (ORDER, 0)).astype(np.complex64), self._size).conj()
+        self._first_bin, bins = _occupied_band(power_of(self._matched))
+        self.decimation = self._size // bins
+        self._band_filter = np.roll(self._matched, -self._first_bin)[:bins] / self.decimation
+
+        spacing = max(1, self._size // (2 * len(template)))
+        each_way = max(0, math.ceil(max_frequency * self._size / spacing - 0.5))
+        self._shifts = range(-each_way * spacing, each_way * spacing + 1, spacing)
+        self.frequency_step = spacing / self._size if max_frequency else 0.0
+
+        self._hop = (self._size - length) // self.decimation * self.decimation
+        self.span = (self._rows - 1) * self._hop + self._size
+        self.outputs = self._rows * self._hop // self.decimation
+        self._spectra = np.empty((self._rows, self._size), np.complex64)
+        self._band = np.empty((self._rows, bins), np.complex64)
+        self._power = np.empty((self._rows, self._hop // self.decimation), np.float32)
+        self._background = Background()
+        self._weights: np.ndarray | None = None
+        self._kernel: np.ndarray | None = None
+
+    def discount(self, background: Background) -> None:
+        """From now on, correlate as if stream and template had both been cleaned of this background."""
+        if background.taps is not None or self._weights is not None or background.dc != self._background.dc:
+            response = background.response(self._size)
+            self._weights, self._kernel = None if response is None else power_of(response), None
+        self._background = background
+
+    def powers(self, samples: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+        """Yield each frequency with its outputs, which are overwritten by the next."""
+        rows = np.ndarray(self._spectra.shape, np.complex64, samples, strides=(8 * self._hop, 8))
+        if len(self._shifts) == self.decimation == 1:
+            yield 0.0, self._squared(convolve_rows(rows, self._whole_kernel(), self._band))
+            return
+        spectra = forward(rows, out=self._spectra)
+        if self._background.dc:
+            spectra[:, 0] -= self._size * self._background.dc
+        if self._weights is not None:
+            spectra *= self._weights
+        band, bins = self._band, len(self._band_filter)
+        for shift in self._shifts:
+            first = (self._first_bin + shift) % self._size
+            split = min(bins, self._size - first)
+            np.multiply(spectra[:, first : first + split], self._band_filter[:split], out=band[:, :split])
+            np.multiply(spectra[:, : bins - split], self._band_filter[split:], out=band[:, split:])
+            yield shift / self._size, self._squared(inverse(band, out=band))
+
+    def _whole_kernel(self) -> np.ndarray:
+        if self._kernel is None:
+            spectrum = self._matched.copy() if self._weights is None else self._matched * self._weights
+            if self._background.dc:
+                spectrum[0] = 0
+            self._kernel = inverse(spectrum)
+        return self._kernel
+
+    def _squared(self, outputs: np.ndarray) -> np.ndarray:
+        parts, valid = outputs.view(np.float32), 2 * self._power.shape[1]
+        np.square(parts, out=parts)
+        return np.add(parts[:, 0:valid:2], parts[:, 1:valid:2], out=self._power).ravel()
+
+
+def _occupied_band(power: np.ndarray) -> tuple[int, int]:
+    """Return the first bin and the size of the narrowest band whose middle four fifths hold 95% of the power."""
+    size = len(power)
+    running = np.cumsum(np.tile(power / power.sum(), 2), dtype=float)
+    first, bins = 0, size
+    while bins > 256:
+        middle = bins * 2 // 5
+        held = running[middle : middle + size] - running[:size]
+        if held.max() < 0.95:
+            break
+        bins //= 2
+        first = int(held.argmax()) - bins // 10
+    return first % size, bins

@@ -1,0 +1,65 @@
+"""Transforms and phase ramps. They run several times for every burst, so each costs as few calls as it can."""
+
+import math
+
+import numpy as np
+from ducc0 import fft
+
+_LAST_AXIS = (-1,)
+RAMP_ROW = 32
+
+
+def forward(samples: np.ndarray, bins: int | None = None, out: np.ndarray | None = None) -> np.ndarray:
+    """Return the FFT along the last axis, or that of one row padded with zeros to `bins`."""
+    if bins is not None:
+        out = np.zeros(bins, np.promote_types(samples.dtype, np.complex64))
+        out[: len(samples)] = samples
+        samples = out
+    return fft.c2c(samples, _LAST_AXIS, True, 0, out)
+
+
+def inverse(spectrum: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """Return the inverse FFT along the last axis. `out` may be the spectrum itself."""
+    return fft.c2c(spectrum, _LAST_AXIS, False, 2, out)
+
+
+def convolve_rows(rows: np.ndarray, kernel: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Convolve each row circularly. This takes a quarter less time than its three steps taken apart."""
+    return fft.convolve_axis(rows, out, 1, kernel)
+
+
+def fast_length(least: int, multiple: int = 1) -> int:
+    return multiple * fft.good_size(-(-least // multiple), False)
+
+
+def power_of(values: np.ndarray) -> np.ndarray:
+    return values.real**2 + values.imag**2
+
+
+def energy(samples: np.ndarray) -> float:
+    return float(np.vdot(samples, samples).real)
+
+
+class Ramp:
+    """Gives exp(j · slope · x) for fixed x, as the product of two short tables.
+
+    x must rise evenly within each row of RAMP_ROW values.
+    """
+
+    def __init__(self, x: np.ndarray) -> None:
+        self._count = len(x)
+        self._table = 1j * np.concatenate((np.arange(RAMP_ROW) * (x[1] - x[0]), x[::RAMP_ROW]))
+
+    @classmethod
+    def for_mixing(cls, count: int, centre: float) -> "Ramp":
+        """The slope is then a frequency, in cycles a sample, and the phase is zero at `centre`."""
+        return cls(2 * math.pi * (np.arange(count) - centre))
+
+    @classmethod
+    def for_delaying(cls, bins: int) -> "Ramp":
+        """The slope is then a delay, in samples, for a spectrum whose length is a multiple of 2 · RAMP_ROW."""
+        return cls(-2 * math.pi * np.fft.fftfreq(bins))
+
+    def __call__(self, slope: float) -> np.ndarray:
+        table = np.exp(self._table * slope).astype(np.complex64)
+        return np.dot(table[RAMP_ROW:, None], table[None, :RAMP_ROW]).ravel()[: self._count]

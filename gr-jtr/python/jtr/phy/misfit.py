@@ -1,0 +1,66 @@
+"""What the fit of a burst leaves: the noise, the channel's shape, and the marks of overlaps and cuts."""
+
+import math
+
+import numpy as np
+
+from jtr.phy.burst import BODY, BURST_SAMPLES, FFT_SAMPLES, SAMPLES_PER_SYMBOL
+from jtr.phy.fit import Fit
+from jtr.phy.fourier import energy, forward, inverse, power_of
+
+_OMEGA_SQUARED = ((2 * np.pi * np.fft.fftfreq(FFT_SAMPLES)) ** 2).astype(np.float32)
+_CHANNEL_BINS = 24  # the channel is taken as flat over this many bins
+_REAL_ONES, _COMPLEX_ONES = np.ones(_CHANNEL_BINS, np.float32), np.ones(_CHANNEL_BINS, np.complex64)
+_BLOCK = 88
+_BLOCK_ONES = np.ones(2 * _BLOCK, np.float32)
+_DATA_BLOCKS = slice(math.ceil(BODY.start * SAMPLES_PER_SYMBOL / _BLOCK), None)
+_ROUNDING = 1e-14  # float32's own noise
+
+
+class Misfit:
+    """Splits a single-path fit's residual into the channel's shape (filters, echoes) and noise.
+
+    With X the model's spectrum and R the residual's, the delay's error is Σ ω Im(R X*) / Σ ω² |X|². So the sum
+    of those terms' squares gives its variance whatever the noise's colour, and counts the jitter that echoes add.
+    `timing_noise` is the white noise that would do as much. `signal` and `noise` are powers on the model's scale.
+    """
+
+    def __init__(self, fit: Fit, spectrum: np.ndarray) -> None:
+        self._fit, self._spectrum = fit, spectrum
+        self._left = forward(fit.residual, FFT_SAMPLES)
+        cross, power = self._left * spectrum.conj(), power_of(spectrum)
+        curvature = float(_OMEGA_SQUARED @ power)
+        self.timing_noise = max(2 * float(_OMEGA_SQUARED @ cross.imag**2) / curvature / BURST_SAMPLES, _ROUNDING)
+        # A filter that droops makes the true correlation peak blunter than the model's.
+        self.sharpness = max(1 + float(_OMEGA_SQUARED @ cross.real) / curvature, 0.2)
+
+        band_cross = cross.reshape(-1, _CHANNEL_BINS) @ _COMPLEX_ONES
+        self._shape = band_cross / (power.reshape(-1, _CHANNEL_BINS) @ _REAL_ONES + 1e-20)
+        unexplained = energy(self._left) - float(np.vdot(self._shape, band_cross).real)
+        self.noise = max(unexplained / (FFT_SAMPLES - len(self._shape)) / BURST_SAMPLES, _ROUNDING)
+        self.signal = energy(fit.model) / BURST_SAMPLES
+
+    def is_even(self, tolerated: float) -> bool:
+        """Say whether the burst fits equally well all along; `tolerated` is a share of the signal's power."""
+        model, residual = _blocks(self._fit.model), _blocks(self._fit.residual)
+        if _is_even(model, residual, tolerated):
+            return True
+        # A chirp visits one frequency at a time, so an uneven channel alone makes it fit unevenly.
+        equalised = _blocks(inverse(self._left - self._spectrum * np.repeat(self._shape, _CHANNEL_BINS)))
+        return _is_even(model[_DATA_BLOCKS], residual[_DATA_BLOCKS], tolerated) and _is_even(
+            model, equalised, tolerated
+        )
+
+
+def _blocks(samples: np.ndarray) -> np.ndarray:
+    return samples[:BURST_SAMPLES].view(np.float32).reshape(-1, 2 * _BLOCK)
+
+
+def _is_even(model: np.ndarray, residual: np.ndarray, tolerated: float) -> bool:
+    """Look for a block with more residual than the quiet ones (an overlap) or less of the burst (a cut or a slip)."""
+    signal = (model * model) @ _BLOCK_ONES
+    left = sorted(((residual * residual) @ _BLOCK_ONES).tolist())
+    lost = -min(((model * residual) @ _BLOCK_ONES / signal).tolist())
+    quiet, mean_signal = left[len(left) // 4], sum(signal.tolist()) / len(left)
+    lost_sigma = math.sqrt(quiet / mean_signal / (2 * _BLOCK / SAMPLES_PER_SYMBOL))
+    return left[-1] < 2.2 * quiet + tolerated * mean_signal and lost < max(0.3, 5 * lost_sigma)
