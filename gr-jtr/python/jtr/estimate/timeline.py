@@ -55,7 +55,7 @@ class Timeline:
     """The pieces of every link, and the coarse time of every row.
 
     A link's ends are ordered by name. `stamps[side]` holds each row's stamp on that end's clock, and `forward` says
-    that end 0 sent. `strays` are the rows of each link that fit no piece.
+    that end 0 sent. `strays` are the rows of each link that fit no piece; their times may be `doubt_s` wrong.
     """
 
     def __init__(self, log: ExchangeLog) -> None:
@@ -80,11 +80,12 @@ class Timeline:
             self.strays[pair] = np.setdiff1d(rows, np.concatenate([piece.rows for piece in pieces]))
 
         self.time_s = np.full(len(log), np.nan)
+        self.doubt_s = np.zeros(len(log))
         _lay_out(self.links, self.time_s)
         for pair, pieces in self.links.items():
             pieces.sort(key=lambda piece: piece.time_s[0])
             if len(self.strays[pair]):
-                self.time_s[self.strays[pair]] = self._stray_times(pieces, self.strays[pair])
+                self._place_strays(pieces, self.strays[pair])
 
     def _by_side(self, at_tx: np.ndarray, at_rx: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.where(self.forward, at_tx, at_rx), np.where(self.forward, at_rx, at_tx)
@@ -111,14 +112,17 @@ class Timeline:
                 pieces.append(piece)
         return pieces
 
-    def _stray_times(self, pieces: list[Piece], rows: np.ndarray) -> np.ndarray:
+    def _place_strays(self, pieces: list[Piece], rows: np.ndarray) -> None:
         """One of a stray row's stamps is wrong: take the one that falls within, or nearest to, a piece."""
         times, misses = [], []
         for piece, side in itertools.product(pieces, (0, 1)):
             time_s = piece.time_at(side, self.stamps[side][rows] - piece.epochs[side], piece.epochs[side])
             times.append(np.clip(time_s, piece.time_s[0], piece.time_s[-1]))
             misses.append(np.abs(times[-1] - time_s))
-        return np.array(times)[np.argmin(misses, axis=0), np.arange(len(rows))]
+        least = np.min(misses, axis=0)
+        self.time_s[rows] = np.array(times)[np.argmin(misses, axis=0), np.arange(len(rows))]
+        rivals = np.abs(times - self.time_s[rows]) * (np.array(misses) <= least + JUMP_S)
+        self.doubt_s[rows] = least + rivals.max(axis=0)
 
 
 def coarse_times(log: ExchangeLog) -> np.ndarray:

@@ -21,6 +21,7 @@ STATUSES = {
     "sparse": "the link has too few packets near this row",
     "oneway": "packets near this row go in one direction only",
     "late": "the row came too far out of order to be used live",
+    "unreadable": "the row of the log is damaged and was not used",
 }
 STATUS_DTYPE = "U12"
 
@@ -40,8 +41,21 @@ class ClockTable:
 
     @classmethod
     def empty(cls) -> ClockTable:
-        none, whole = np.zeros(0), np.zeros(0, dtype=np.int64)
-        return cls((), whole, Times(whole, none), whole, Times(whole, none), none, none, none)
+        return cls.from_reports([])
+
+    @classmethod
+    def from_reports(cls, reports: Sequence[ClockReport]) -> ClockTable:
+        index: dict[str, int] = {}
+        return cls(
+            node=np.array([index.setdefault(report.node, len(index)) for report in reports], dtype=np.int32),
+            nodes=tuple(index),
+            time=Times.of([report.time for report in reports]),
+            segment=np.array([report.segment for report in reports], dtype=np.int64),
+            offset=Times.of([report.offset for report in reports]),
+            offset_std_s=np.array([report.offset_std_s for report in reports]),
+            skew_ppm=np.array([report.skew_ppm for report in reports]),
+            skew_std_ppm=np.array([report.skew_std_ppm for report in reports]),
+        )
 
     @classmethod
     def concatenate(cls, parts: Sequence[ClockTable]) -> ClockTable:

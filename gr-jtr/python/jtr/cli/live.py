@@ -1,0 +1,68 @@
+"""What the commands that show ranges share: the tables of links and clocks, and `--calibration`."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import click
+from rich.console import Group, RenderableType
+from rich.table import Table
+
+from jtr.cli.terminal import number, table
+from jtr.estimate.calibration import read_calibration
+from jtr.estimate.track_result import ClockReport, LinkReport
+
+calibration_option = click.option(
+    "--calibration",
+    type=click.Path(dir_okay=False),
+    metavar="FILE.toml",
+    callback=lambda _, __, path: None if path is None else read_calibration(path),
+    help="The nodes' delays, from `jtr calibrate`.",
+)
+
+
+def live_table(
+    links: Sequence[LinkReport],
+    clocks: Sequence[ClockReport],
+    true_ranges_m: Mapping[tuple[str, str], float] | None = None,
+) -> RenderableType:
+    """Return the latest ranges and clocks; `true_ranges_m` is by `LinkReport.nodes`."""
+    rows = [
+        (
+            clock.node,
+            str(clock.offset)[:-3],
+            number(clock.offset_std_s * 1e9),
+            number(clock.skew_ppm, ".5f"),
+            number(clock.skew_std_ppm, ".5f"),
+            str(clock.segment),
+        )
+        for clock in clocks
+    ]
+    headers = ("node", "offset s", "± ns", "skew ppm", "± ppm", "steps")
+    return Group(links_table("Ranges", links, true_ranges_m), table("Clocks", headers, rows))
+
+
+def links_table(
+    title: str, links: Sequence[LinkReport], true_ranges_m: Mapping[tuple[str, str], float] | None = None
+) -> Table:
+    headers = ["link", "range m", "± m", "rate m/s", "rows", "rejected", "steps", "rms ns"]
+    if true_ranges_m is not None:
+        headers[3:7] = ["truth m", "error m", "rate m/s", "rows"]
+    headers += ["why no range"] * any(link.reason for link in links)
+    rows = []
+    for link in links:
+        true_m = (true_ranges_m or {}).get(link.nodes, math.nan)
+        cells = {
+            "link": " - ".join(link.nodes),
+            "range m": number(link.range_m),
+            "± m": number(link.range_std_m),
+            "truth m": number(true_m),
+            "error m": number(link.range_m - true_m, "+.3f"),
+            "rate m/s": number(link.range_rate_mps, "+.2f"),
+            "rows": str(link.rows),
+            "rejected": str(link.rejected),
+            "steps": str(link.steps),
+            "rms ns": number(link.residual_rms_s * 1e9, ".2f"),
+            "why no range": link.reason,
+        }
+        rows.append([cells[header] for header in headers])
+    return table(title, headers, rows, left=(0, 8))

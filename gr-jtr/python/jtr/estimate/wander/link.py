@@ -1,0 +1,181 @@
+"""One link's filter in a world with faults: it gates rows, finds clock steps, and starts again when it is lost."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from jtr.estimate.wander.kalman import Filter, path_posterior
+from jtr.estimate.wander.noise import Noise
+from jtr.estimate.wander.series import LONG_GAP, Row, cold_start
+
+GATE = 5.5  # deviations
+COLD_ROWS = 6  # four unknowns and two checks
+STEP_ROWS = 4  # one unknown and three checks
+_PENDING_EXCHANGES = 24
+_TREND_MEMORY, _TREND_LIMIT = 0.75, 1.3  # a running mean of unit noise passes this once in 2,000 exchanges
+_PRECISION = 1e11  # a variance that has grown by more than this would lose its digits in the update
+
+Exchange = list[Row]
+
+
+@dataclass(frozen=True)
+class Relock:
+    """The filter took hold again, from its last `exchanges`. `jump_m` is the clock step, or 0 if there was none."""
+
+    kind: Literal["step", "cold"]
+    exchanges: int
+    jump_m: float
+
+
+class LinkFilter:
+    """Takes exchanges in time order. `state` holds at `time_s`, that of the last row it accepted."""
+
+    def __init__(self, noise: Noise, spacing_s: float) -> None:
+        self.noise = noise
+        self.spacing_s = spacing_s
+        self.state: Filter | None = None
+        self.time_s = math.nan
+        self.heard_s = {1.0: math.nan, -1.0: math.nan}  # last accepted row of each direction
+        self.pending: list[Exchange] = []  # what has come since, and does not fit
+        self.relock: Relock | None = None  # set by the exchange that brought it about
+        self.strained = 0  # how often the data have outrun the model
+        self.path_error_m = 0.0
+        self._known_step = False
+        self._trend = [0.0, 0.0]
+
+    def clock_stepped(self) -> None:
+        """Be told of a step before the next exchange."""
+        self._known_step = True
+        self.pending = []
+
+    def feed(self, exchange: Exchange) -> list[bool]:
+        """Take an exchange, and say which of its rows were accepted."""
+        self.relock = None
+        if self.state is not None and not self._known_step and self._can_reach(exchange[0][0]):
+            state = self.state.copy()
+            verdicts, surprises = self._take(state, self.time_s, exchange)
+            fits = 2 * sum(verdicts) >= len(verdicts)
+            if fits:
+                self._adopt(state, [exchange], verdicts)
+            self._watch_trend(exchange, surprises)
+            if fits:
+                return verdicts
+        self.pending = [*self.pending[1 - _PENDING_EXCHANGES :], exchange]
+        return [self._retry_after_step() or self._retry_cold()] * len(exchange)
+
+    def _can_reach(self, time_s: float) -> bool:
+        gap_s = abs(time_s - self.time_s)
+        if gap_s < 4 * self.spacing_s:
+            return True
+        return gap_s < LONG_GAP * self.spacing_s and self.noise.clock_spread(gap_s) < _PRECISION * self.noise.stamp
+
+    def _take(self, state: Filter, time_s: float, exchange: Exchange) -> tuple[list[bool], list[float]]:
+        """Run one exchange through `state`; return the verdicts, and each row's surprise in deviations."""
+        noise = self.noise
+        path = noise.path_variance()
+        verdicts, surprises = [], []
+        for row_time_s, gap_m, direction, weight in exchange:
+            state.advance(row_time_s - time_s, noise)
+            time_s = row_time_s
+            surprise, variance, exposure = state.innovation(gap_m, direction, noise.stamp * weight)
+            misfit, allowed = state.misfit(surprise, variance, exposure, path)
+            size = misfit / math.sqrt(allowed) if variance > 0 else math.inf
+            verdicts.append(abs(size) < GATE)
+            surprises.append(size)
+            if verdicts[-1]:
+                state.observe(direction, surprise, 1 / variance, exposure)
+        if noise.path or noise.echo_share:
+            self.path_error_m, doubt, _, _ = path_posterior(state.score, state.information, noise.path_errors())
+        else:
+            self.path_error_m = doubt = 0.0
+        state.close_exchange(self.path_error_m, doubt)
+        return verdicts, surprises
+
+    def _adopt(self, state: Filter, exchanges: list[Exchange], verdicts: list[bool]) -> None:
+        rows = [row for exchange in exchanges for row in exchange]
+        for row, accepted in zip(rows, verdicts, strict=True):
+            if accepted:
+                self.heard_s[row[2]] = row[0]
+        self.state, self.time_s, self.pending, self._known_step = state, rows[-1][0], [], False
+
+    def _watch_trend(self, exchange: Exchange, surprises: list[float]) -> None:
+        """Loosen the clock or the range when surprises keep one sign: the model is slower than the world just now."""
+        assert self.state is not None
+        clock = distance = 0.0
+        for row, size in zip(exchange, surprises, strict=True):
+            if abs(size) < 10 * GATE:
+                size = max(-3.0, min(3.0, size))
+                clock, distance = clock + size, distance + size * row[2]
+        share = (1 - _TREND_MEMORY) / math.sqrt(len(exchange))
+        for chain, evidence in enumerate((clock, distance)):
+            trend = self._trend[chain] = _TREND_MEMORY * self._trend[chain] + share * evidence
+            if abs(trend) > _TREND_LIMIT:
+                usual = self.noise.stamp * exchange[0][3] + self.noise.path + self.state.covariance[chain][0]
+                self.state.loosen(chain, trend**2 * usual, trend**2 * usual / (3 * self.spacing_s) ** 2)
+                self._trend[chain] = 0.5 * trend
+                self.strained += 1
+
+    def _latest(self, rows_needed: int, exchanges_each_way: int) -> list[Exchange] | None:
+        """Return the fewest pending exchanges, from the end, that hold enough rows."""
+        rows, seen = 0, {1.0: 0, -1.0: 0}
+        for count, exchange in enumerate(reversed(self.pending), 1):
+            rows += len(exchange)
+            for direction in {row[2] for row in exchange}:
+                seen[direction] += 1
+            if rows >= rows_needed and min(seen.values()) >= exchanges_each_way:
+                return self.pending[-count:]
+        return None
+
+    def _all_fit(self, state: Filter, time_s: float, exchanges: list[Exchange]) -> bool:
+        for exchange in exchanges:
+            if not all(self._take(state, time_s, exchange)[0]):
+                return False
+            time_s = exchange[-1][0]
+        return True
+
+    def _retry_after_step(self) -> bool:
+        """Try the old range and skew with a new offset."""
+        exchanges = self._latest(2 if self._known_step else STEP_ROWS, 1)
+        if self.state is None or exchanges is None or not self._can_reach(exchanges[0][0][0]):
+            return False
+        time_s, gap_m, direction, weight = exchanges[0][0]
+        state = self.state.copy()
+        state.advance(time_s - self.time_s, self.noise)
+        jump_m, variance, _ = state.innovation(gap_m, direction, self.noise.stamp * weight)
+        (offset, skew, drift), distance = state.mean
+        state.mean = ((offset + jump_m, skew, drift), distance)
+        state.loosen(0, 1e3 * abs(variance + self.noise.path_variance()))
+        if not self._all_fit(state, time_s, exchanges):
+            return False
+        self._lock(state, Relock("step", len(exchanges), jump_m), exchanges)
+        return True
+
+    def _retry_cold(self) -> bool:
+        """Try with no memory at all."""
+        exchanges = self._latest(COLD_ROWS, 2)
+        if exchanges is None:
+            return False
+        rows = [row for exchange in exchanges for row in exchange]
+        prior = cold_start(rows, rows[0][0], self.noise)
+        if prior is None or not self._all_fit(state := Filter.from_prior(*prior), rows[0][0], exchanges):
+            return False
+        self.strained += self.state is not None and not self._known_step
+        self._lock(state, Relock("cold", len(exchanges), self._jump_to(state, rows[-1][0])), exchanges)
+        return True
+
+    def _jump_to(self, state: Filter, time_s: float) -> float:
+        """Return the clock step between the old state and a new one, if it is beyond wander and motion."""
+        if self.state is None:
+            return 0.0
+        old = self.state.copy()
+        old.advance(time_s - self.time_s, self.noise)
+        jump_m, moved_m = (state.mean[chain][0] - old.mean[chain][0] for chain in (0, 1))
+        bent_m = (state.mean[0][1] - old.mean[0][1]) * (time_s - self.time_s)
+        doubt_m = math.sqrt(abs(old.covariance[0][0] + state.covariance[0][0]))
+        return jump_m if self._known_step or abs(jump_m) > 8 * doubt_m + 2 * abs(moved_m) + 2 * abs(bent_m) else 0.0
+
+    def _lock(self, state: Filter, relock: Relock, exchanges: list[Exchange]) -> None:
+        self._adopt(state, exchanges, [True] * sum(map(len, exchanges)))
+        self.relock, self._trend = relock, [0.0, 0.0]

@@ -1,0 +1,158 @@
+"""One link's rows as the filter sees them, and what can be read off them with no model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from jtr.estimate.wander.noise import UNIT_SIGMA_S, KnownNoise, Noise, noise_ceiling
+from jtr.log.exchanges import ExchangeLog
+
+EXCHANGE_S = 0.01  # rows this close to a first one are one exchange
+LONG_GAP = 200  # after this many spacings of silence a link starts cold
+FINEST_S = 1e-13  # the least noise ever assumed, so that exact stamps divide by nothing small
+
+Row = tuple[float, float, float, float]  # time_s, gap_m, direction, weight
+
+
+@dataclass(eq=False)
+class Series:
+    """Rows in time order, on the near clock. `weight` multiplies the noise's variance.
+
+    `stepped` marks a row before which a clock stepped, and `trusted` the rows that may be used.
+    """
+
+    time_s: np.ndarray
+    gap_m: np.ndarray
+    direction: np.ndarray
+    weight: np.ndarray
+    stepped: np.ndarray
+    trusted: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Series:
+        return Series(*(getattr(self, field.name)[rows].copy() for field in fields(self)))
+
+    def rows(self, chosen: slice | np.ndarray = slice(None)) -> list[Row]:
+        columns = (self.time_s, self.gap_m, self.direction, self.weight)
+        return list(zip(*(column[chosen].tolist() for column in columns), strict=True))
+
+    def opens_exchange(self) -> np.ndarray:
+        opens = np.r_[True, np.abs(np.diff(self.time_s)) > EXCHANGE_S] | self.stepped
+        since_s = self.time_s - self.time_s[np.flatnonzero(opens)][np.cumsum(opens) - 1]
+        return opens | np.r_[False, np.diff(np.floor(np.abs(since_s) / EXCHANGE_S)) != 0]
+
+    def is_two_way(self) -> bool:
+        """Say whether offset, skew and range can be told apart."""
+        directions = self.direction[self.trusted]
+        return len(directions) >= 3 and np.ptp(directions) > 0 and np.ptp(self.time_s[self.trusted]) > 0
+
+
+def row_weights(log: ExchangeLog, known: KnownNoise) -> np.ndarray:
+    """Return each row's relative variance. The common factor is learned, so a wrong `sigma_s` does no harm."""
+    if log.sigma_s is None or known.sigma_s is not None:
+        return np.ones(len(log))
+    return np.where(np.isfinite(log.sigma_s) & (log.sigma_s > 0), (log.sigma_s / UNIT_SIGMA_S) ** 2, 1.0)
+
+
+@dataclass(frozen=True)
+class Texture:
+    """A link's usual time between exchanges, a ceiling on its noise, and the rows that stand out even so."""
+
+    spacing_s: float
+    ceiling: Noise
+    rough: np.ndarray
+    evidence: int  # how many comparisons the ceiling rests on
+
+
+def measure_spacing(series: Series) -> float:
+    gaps = [np.diff(series.time_s[rows]) for rows in _one_row_an_exchange(series)]
+    usual = np.concatenate(gaps)
+    return max(float(np.quantile(usual, 0.75)), EXCHANGE_S) if len(usual) else 1.0
+
+
+def measure_texture(series: Series, speed_mps: float) -> Texture | None:
+    """Compare each row with the line through its neighbours of the same direction. None if there are too few."""
+    spacing_s, epoch = measure_spacing(series), np.cumsum(series.stepped)
+    centres, misses, slopes = [], [], []
+    for rows in _one_row_an_exchange(series):
+        centre, miss = _misses(series, rows, epoch)
+        centres.append(centre)
+        misses.append(miss)
+        if len(rows) > 1:
+            slopes.append(np.median(np.diff(series.gap_m[rows]) / np.maximum(np.diff(series.time_s[rows]), 1e-9)))
+    miss_m = np.concatenate(misses)
+    if len(miss_m) < 2:
+        return None
+    roughness_m = max(_robust_scale(miss_m), FINEST_S * speed_mps)
+    rough = np.zeros(len(series), dtype=bool)
+    for direction in (1.0, -1.0):
+        centre, miss = _misses(series, np.flatnonzero(series.direction == direction), epoch)
+        if len(miss):
+            rough[centre[miss > 5 * min(roughness_m, max(_robust_scale(miss), FINEST_S * speed_mps))]] = True
+    ceiling = noise_ceiling(roughness_m, spacing_s, float(np.median(series.weight)), float(np.ptp(slopes)) / 2)
+    return Texture(spacing_s, ceiling, rough, len(miss_m))
+
+
+def _one_row_an_exchange(series: Series) -> list[np.ndarray]:
+    exchange = np.cumsum(series.opens_exchange())
+    ways = [np.flatnonzero(series.direction == direction) for direction in (1.0, -1.0)]
+    return [rows[np.diff(exchange[rows], prepend=-1) > 0] for rows in ways]
+
+
+def _misses(series: Series, rows: np.ndarray, epoch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    before, centre, after = rows[:-2], rows[1:-1], rows[2:]
+    usable = (epoch[before] == epoch[after]) & (series.time_s[after] > series.time_s[before])
+    before, centre, after = before[usable], centre[usable], after[usable]
+    share = (series.time_s[centre] - series.time_s[before]) / (series.time_s[after] - series.time_s[before])
+    line = series.gap_m[before] + share * (series.gap_m[after] - series.gap_m[before])
+    return centre, np.abs(series.gap_m[centre] - line) / np.sqrt(1 + share**2 + (1 - share) ** 2)
+
+
+def _robust_scale(sizes: np.ndarray) -> float:
+    """Return the RMS of the sizes that are not outliers. One bad row spoils three, so start from well below the median."""
+    varied = sizes[sizes > 1e-9 * sizes.max()] if sizes.max() > 0 else sizes  # coarse ticks give many exact zeros
+    if len(varied) < len(sizes) / 4:
+        varied = sizes
+    scale = float(np.quantile(varied, 0.35, method="lower")) / 0.45
+    for reach in (30 if len(varied) < 12 else 6, 5, 5):
+        scale = float(np.sqrt(np.mean(varied[varied <= reach * scale] ** 2)))
+    return scale
+
+
+def cold_start(rows: Sequence[Row], at_s: float, noise: Noise) -> tuple[tuple[float, ...], tuple[float, ...]] | None:
+    """Return a state at `at_s` from a straight-line MPLS fit of a few rows, with variances that do not bind.
+
+    The filter then takes the same rows. A prior that merely said "anything" would cost it all its precision.
+    """
+    ways = [[row for row in rows if row[2] == direction] for direction in (1.0, -1.0)]
+    if not all(ways):
+        return None
+    spans = [abs(way[-1][0] - way[0][0]) for way in ways]
+    if not max(spans):
+        return None
+    long_enough = [way for way, span in zip(ways, spans, strict=True) if span > 0.1 * max(spans)]
+    skew = sum((way[-1][1] - way[0][1]) / (way[-1][0] - way[0][0]) for way in long_enough) / len(long_enough)
+    out, back = (way[0][1] + skew * (at_s - way[0][0]) for way in ways)
+    reach_s = max(abs(row[0] - at_s) for row in rows)
+    white = 1e4 * (noise.stamp * rows[0][3] + noise.path_variance())
+    slope = 25 * (noise.clock_spread(reach_s) + noise.range_spread(reach_s)) / reach_s**2 + white / max(spans) ** 2
+    slope += 25 * (noise.offset_walk + noise.range_walk) / max(spans)
+    level = white + slope * max(abs(way[0][0] - at_s) for way in ways) ** 2
+    # The walks have had time to act before these rows, too.
+    past_s = 20 * reach_s
+    variance = (
+        level,
+        slope,
+        4 * noise.drift + noise.drift_walk * past_s,
+        level,
+        4 * noise.rate
+        + noise.rate_walk * past_s
+        + (noise.acceleration + noise.acceleration_walk * past_s) * reach_s**2,
+        4 * noise.acceleration + noise.acceleration_walk * past_s,
+    )
+    return ((out + back) / 2, skew, 0.0, (out - back) / 2, 0.0, 0.0), variance
