@@ -53,7 +53,7 @@ _FILE = click.Path(dir_okay=False)
     "sigma_s",
     type=float,
     metavar="S",
-    help="Every row's timing noise in seconds; the deviations are then the Cramér-Rao bound.  [default: from the residuals]",
+    help="Each row's noise in seconds; deviations are then the Cramér-Rao bound.  [default: from the residuals]",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of tables.")
 @click.option(
@@ -71,7 +71,7 @@ _FILE = click.Path(dir_okay=False)
     type=float,
     default=0.0,
     metavar="FRACTION",
-    help="The part of a row's noise variance that all rows of one broadcast share; 0.5 if all stamps are equally noisy.",
+    help="The part of a row's noise variance that one broadcast's rows share; 0.5 for equally noisy stamps.",
 )
 @click.option("--partial", is_flag=True, help="Leave out nodes whose clocks cannot be found, in place of stopping.")
 @click.option(

@@ -63,8 +63,8 @@ def show(result: dict[str, Any]) -> None:
     out = console()
     out.print(
         printable(
-            f"{result['method'].upper()} at network time {_seconds(result['at'])} s (reference: {result['reference']}); "
-            f"noise {number(result['sigma_s'], '.3g')} s a row"
+            f"{result['method'].upper()} at network time {_seconds(result['at'])} s "
+            f"(reference: {result['reference']}); noise {number(result['sigma_s'], '.3g')} s a row"
         )
     )
     nodes, links = result["nodes"], result["links"][:_MOST_TABLE_ROWS]

@@ -20,7 +20,7 @@ def misfit_notes(fit: Fit, rows: LinkRows | None, speed_mps: float, variance: fl
     """Return a sentence for each doubt. `variance` is the noise that the stated deviations assume."""
     notes = [_few_residuals(fit, variance), _short_links(fit), _fast_nodes(fit, speed_mps, variance)]
     typical_s = typical_noise_s(fit, fit.rss / max(fit.dof, 1))
-    if fit.dof > 0 and typical_s > _ROUNDING_S:
+    if fit.dof > 0 and typical_s > max(_ROUNDING_S, typical_noise_s(fit, variance) / 2):
         shape = _low_order(fit) or (rows is not None and (_outliers(fit, rows) or _bent_clocks(fit, rows, speed_mps)))
         notes.append(shape or _noisier_than_stated(fit, variance))
     return [note for note in notes if note]

@@ -19,6 +19,7 @@ from jtr.estimate.links import LinkSummaries
 from jtr.log.time import Times
 
 _POLYNOMIAL_TOLERANCE = 1e-11
+_STEADY_TOLERANCE = 0.01
 _CLOCK_TOLERANCE = 1e-13
 
 
@@ -59,9 +60,12 @@ class Network:
     @cached_property
     def most_order(self) -> np.ndarray:
         """The highest order that each link's packet times support."""
-        top, factor = self.links.top, self.links.factor
-        sound = factor[range(top), range(top)] > _POLYNOMIAL_TOLERANCE * factor[0, 0]
-        return np.minimum(np.logical_and.accumulate(sound).sum(axis=0), self.links.rows)
+        return self._order_within(_POLYNOMIAL_TOLERANCE)
+
+    @cached_property
+    def steady_order(self) -> np.ndarray:
+        """The highest order worth choosing: three packets within a millisecond are not three points of a curve."""
+        return np.maximum(self._order_within(_STEADY_TOLERANCE), 1)
 
     @cached_property
     def pair_order(self) -> np.ndarray:
@@ -129,6 +133,11 @@ class Network:
             chosen = crossing[first]
             yield links[chosen], i[chosen] + j[chosen] - children, children
             reached[children] = True
+
+    def _order_within(self, tolerance: float) -> np.ndarray:
+        top, factor = self.links.top, self.links.factor
+        sound = factor[range(top), range(top)] > tolerance * factor[0, 0]
+        return np.minimum(np.logical_and.accumulate(sound).sum(axis=0), self.links.rows)
 
     def _centre(self) -> None:
         links = self.links

@@ -10,6 +10,7 @@ from scipy.special import fdtrc
 
 from jtr.errors import InputError, UndeterminedError
 from jtr.estimate.fit import Fit
+from jtr.estimate.network import Network
 
 MAX_ORDER = 32
 FIRST_TOP = 7  # enough for most logs; a fit that comes near it is made again with room for MAX_ORDER
@@ -53,6 +54,14 @@ def fit_order(
     return search.fit
 
 
+def fit_up_to(fit_at: Callable[[np.ndarray], Fit], network: Network, orders: np.ndarray, keep: np.ndarray) -> Fit:
+    """Fit at these orders, or lower on those of the links marked `keep` that would lose their clocks by them."""
+    orders = np.clip(orders, 1, network.steady_order)
+    fit = fit_at(orders)
+    lost = keep & ~(fit.used | fit.paired) & (orders > 1)
+    return fit_at(np.where(lost, np.clip(network.pair_order, 1, orders), orders)) if lost.any() else fit
+
+
 class _Search:
     def __init__(self, fit_at: Callable[[np.ndarray], Fit], first: Fit, known_variance: float | None) -> None:
         self.fit, self._fit_at, self._known_variance = first, fit_at, known_variance
@@ -87,7 +96,7 @@ class _Search:
         free[list(fit.constraints.still)] = False
         steps, drop, terms = np.zeros(len(each), dtype=int), np.zeros(len(each)), 0
         for step in range(1, _LOOK_AHEAD + 1):
-            possible = free & (fit.orders + step <= fit.network.most_order)
+            possible = free & (fit.orders + step <= fit.network.steady_order)
             row = np.minimum(fit.orders + step, fit.links.top) - 1
             drop += possible * np.einsum("nc,cn->n", fit.links.factor[row, -3:, each], fit.theta) ** 2
             terms += int(possible.sum())
@@ -106,16 +115,8 @@ class _Search:
         return (variance, dof) if self._known_variance is None else (max(variance, self._known_variance), _MANY)
 
     def _try(self, orders: np.ndarray) -> Fit | None:
-        """Fit at these orders, or lower on links that would lose their clocks by them."""
-        network = self.fit.network
-        orders = np.clip(orders, 1, np.maximum(network.most_order, 1))
         try:
-            for _ in range(2):
-                trial = self._fit_at(orders)
-                lost = self._fitted & ~(trial.used | trial.paired)
-                if not lost.any():
-                    return trial
-                orders = np.where(lost, np.clip(network.pair_order, 1, orders), orders)
+            trial = fit_up_to(self._fit_at, self.fit.network, orders, self._fitted)
         except UndeterminedError:
-            pass
-        return None
+            return None
+        return trial if (trial.used | trial.paired)[self._fitted].all() else None

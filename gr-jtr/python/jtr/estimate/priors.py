@@ -6,6 +6,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -133,13 +134,17 @@ class PlacedPriors:
             for link in range(len(links)):
                 self._pairs[frozenset(links.names(link))].append(link)
 
-    def roots(self) -> dict[int, int]:
-        """Return the clocks that tie the network to its time, each with a coarse shift in seconds."""
+    def place(self, speed_mps: float, reference: int | None = None) -> tuple[Network, Constraints]:
+        """Return the network, rooted at the reference and the clocks that fix its time, and the priors' constraints."""
         timed = [known for known in self.priors.clock if known.offset_s is not None]
-        roots = {self._clock(k.node, k.segment): -as_time(k.offset_s or 0).whole for k in timed}
-        return roots or {self._clock(node): 0 for node in self.priors.timed_nodes}
+        shifts = {self._clock(k.node, k.segment): -as_time(k.offset_s or 0).whole for k in timed}
+        shifts = shifts or {self._clock(node): 0 for node in self.priors.timed_nodes}
+        if reference is not None:
+            shifts = {reference: 0} | shifts | {reference: 0}
+        network = Network(self._links, list(shifts), list(shifts.values()))
+        return network, replace(self._constraints(network, speed_mps), anchors=len(shifts))
 
-    def constraints(self, network: Network, speed_mps: float) -> Constraints:
+    def _constraints(self, network: Network, speed_mps: float) -> Constraints:
         for known in self.priors.distance:
             self._links_between(known.nodes)
         delays_s = {

@@ -218,26 +218,21 @@ class _Job:
         return self.sigma_s and self.sigma_s**2 * float((links.factor[0, 0] ** 2).sum() / links.rows.sum())
 
     def _fit(self, links: LinkSummaries, reference: int | None) -> Fit:
-        roots, held = {}, ()
-        if reference is not None:
-            roots, held = {reference: 0}, hold_clock(reference, f"the reference {links.clocks[reference][0]!r}")
+        held = () if reference is None else hold_clock(reference, f"the reference {links.clocks[reference][0]!r}")
         if self.priors is None:
-            network, constraints = Network(links, list(roots)), Constraints(held)
+            network, constraints = Network(links, [reference or 0]), Constraints(held)
         else:
-            network, constraints = self._with_priors(self.priors, links, roots, held)
+            network, constraints = self._with_priors(self.priors, links, reference, held)
         fit_at = bind(Fit, network, constraints=constraints, pairwise=self.pairwise)
         return fit_order(fit_at, len(links), self.order, self._known_variance(links))
 
     def _with_priors(
-        self, priors: Priors, links: LinkSummaries, roots: dict[int, int], held: tuple[Equation, ...]
+        self, priors: Priors, links: LinkSummaries, reference: int | None, held: tuple[Equation, ...]
     ) -> tuple[Network, Constraints]:
         from jtr.estimate.priors import PlacedPriors
 
-        placed = PlacedPriors(priors, links)
-        roots = roots | {clock: shift for clock, shift in placed.roots().items() if clock not in roots}
-        network = Network(links, list(roots), list(roots.values()))
-        constraints = placed.constraints(network, self.speed_mps)
-        constraints = replace(constraints, equations=(*held, *constraints.equations), anchors=len(roots))
+        network, constraints = PlacedPriors(priors, links).place(self.speed_mps, reference)
+        constraints = replace(constraints, equations=(*held, *constraints.equations))
         if self.pairwise and any(equation.delays for equation in constraints.equations):
             raise InputError("a constraint on gamma ties links together, so it needs MGLS")
         if priors.position and not self.pairwise:
@@ -260,5 +255,5 @@ class _Job:
         if (wild := np.flatnonzero((fit.island < 0) & ~((fit.a > -0.5) & (fit.a < 1)))).size:
             raise UndeterminedError(
                 f"no straight line fits the clock of {listed(fit.links.clocks[clock][0] for clock in wild)}; look for "
-                "corrupt stamps, restarts, counter wraps or mixed units, or use `jtr track`, which copes with the first two"
+                "corrupt stamps, restarts, counter wraps or mixed units, or use `jtr track`"
             )

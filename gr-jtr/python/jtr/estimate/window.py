@@ -6,9 +6,10 @@ Centred, the window moves in steps of an eighth of its length, and keeps that le
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,30 +19,19 @@ from jtr.estimate.order import check_order
 from jtr.estimate.reasons import is_one_way, link_reason, listed
 from jtr.estimate.solve import check_method, check_positive, check_speed
 from jtr.estimate.timeline import coarse_times
-from jtr.estimate.track_result import ClockReport, ClockTable, LinkReport, Track
+from jtr.estimate.track_result import ClockReport, LinkReport, Track
 from jtr.estimate.window_clocks import WindowClocks
 from jtr.estimate.window_fit import WindowFit, WindowFitter
-from jtr.estimate.window_order import ArrivalOrder
+from jtr.estimate.window_health import LinkHealth
+from jtr.estimate.window_order import NOTES, ArrivalOrder, find_step
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
-from jtr.log.time import Time, Times
+from jtr.log.time import Times
 
 _STEPS = 8
 _EXCHANGE_S = 0.008  # within the 10 ms that a live result may wait
+_REACH = 3.0  # how far a rejected row may lie from the middle of its link's good rows, in half spans
+_WORST = 10.0  # a range whose deviation is this many times a single row's is not determined
 _FAR_M = 3000.0  # two stamps of one packet may differ by this much flight without either being corrupt
-_ROW_NOTES = np.dtype(
-    [("time_s", float), ("now_s", float), ("stray", bool), ("late", bool), ("opens", bool), ("rejected", bool)]
-)
-
-
-@dataclass
-class _Tally:
-    latest: tuple[Time | None, float, float, float] = (None, math.nan, math.nan, math.nan)
-    rows: int = 0
-    rejected: int = 0
-    steps: int = 0
-    squares: float = 0.0
-    residuals: int = 0
-    reason: str = ""
 
 
 class WindowTracker:
@@ -64,22 +54,19 @@ class WindowTracker:
         self._clocks = WindowClocks(reference)
         self._fitter = WindowFitter(check_order(order), method == "mpls", self._clocks.roots)
         self._arrivals = ArrivalOrder(0.02 + min(window_s / 4, 1.0) + 2 * _FAR_M / speed_mps)
-        self._log, self._notes = ExchangeLog.from_rows([]), np.zeros(0, dtype=_ROW_NOTES)
+        self._log, self._notes = ExchangeLog.from_rows([]), np.zeros(0, dtype=NOTES)
         self._next = 0  # the first row that has not been returned
         self._due_s = 0.0  # when orders and clocks are next renewed
-        self._start: Time | None = None  # roughly the network time of the first row
-        self._tallies: dict[tuple[str, str], _Tally] = {}
+        self._fresh = 0  # the first row that has not been in a window
+        self._health = LinkHealth()
         self._late = 0
 
     def push(self, log: ExchangeLog) -> Track:
         """Return the rows that became final, in the order pushed."""
-        placed, notes = self._arrivals.place(log), np.zeros(len(log), dtype=_ROW_NOTES)
-        for name in ("time_s", "now_s", "stray", "opens"):
-            notes[name] = getattr(placed, name)
-        notes["late"] = placed.now_s - placed.time_s > self._window_s / 2 + 0.02
+        notes = self._arrivals.place(log)
+        notes["late"] = notes["now_s"] - notes["time_s"] > self._window_s / 2 + 0.02
         self._late += int(notes["late"].sum())
-        numbered = replace(log, tx_segment=placed.tx_segment, rx_segment=placed.rx_segment)
-        self._log, self._notes = ExchangeLog.concatenate([self._log, numbered]), np.append(self._notes, notes)
+        self._log, self._notes = ExchangeLog.concatenate([self._log, log]), np.append(self._notes, notes)
         return self._advance(final=False)
 
     def flush(self) -> Track:
@@ -92,18 +79,7 @@ class WindowTracker:
         return track
 
     def links(self) -> list[LinkReport]:
-        return [
-            LinkReport(
-                nodes,
-                *tally.latest,
-                tally.rows,
-                tally.rejected,
-                tally.steps,
-                math.sqrt(tally.squares / tally.residuals) if tally.residuals else math.nan,
-                tally.reason,
-            )
-            for nodes, tally in sorted(self._tallies.items())
-        ]
+        return self._health.reports()
 
     def clocks(self) -> list[ClockReport]:
         return [report for _, report in sorted(self._clocks.reports.items())]
@@ -115,10 +91,11 @@ class WindowTracker:
             if last == len(now_s) and not final:
                 break
             parts.append(self._estimate(first, stop, last))
-            self._next = stop
+            self._next, self._fresh = stop, last
         if len(now_s):
             old = int(np.searchsorted(now_s, now_s[min(self._next, len(now_s) - 1)] - self._window_s - self._step_s))
-            self._log, self._notes, self._next = self._log[old:], self._notes[old:], self._next - old
+            self._log, self._notes = self._log[old:], self._notes[old:]
+            self._next, self._fresh = self._next - old, self._fresh - old
         return Track.concatenate(parts)
 
     def _centred(self, now_s: np.ndarray, final: bool) -> tuple[int, int, int]:
@@ -136,26 +113,46 @@ class WindowTracker:
         return min(int(np.searchsorted(now_s, now_s[stop - 1] - self._window_s)), self._next), stop, stop
 
     def _estimate(self, first: int, stop: int, last: int) -> Track:
-        log, notes = self._log[first:last], self._notes[first:last]
-        own = slice(self._next - first, stop - first)
-        track, barred = Track.blank(log[own], "sparse"), notes["stray"] | notes["late"]
-        due, reasons = bool(notes["now_s"][own][0] >= self._due_s or not self._causal), {}
-        try:
-            window = self._fitter.fit(log, barred, notes["rejected"], len(track), choose=due)
-        except UndeterminedError:
-            pass
-        else:
-            notes["rejected"] = window.rejected
+        notes, own = self._notes[first:last], slice(self._next - first, stop - first)
+        log = replace(self._log[first:last], tx_segment=notes["tx_segment"], rx_segment=notes["rx_segment"])
+        track, barred, reasons = Track.blank(log[own], "sparse"), notes["stray"] | notes["late"], {}
+        due = bool(notes["now_s"][own.start] >= self._due_s or not self._causal)
+        with contextlib.suppress(UndeterminedError):
+            window = self._fit(log, first, barred, choose=due)
             reasons = self._fill(track, window, own, notes)
             sound = np.flatnonzero(~(barred | window.rejected)[own]) + own.start
             if len(sound) and (due or self._clocks.lacks_any(window.fit.links.clocks)):
-                track = replace(track, clocks=self._renew_clocks(window, log, int(sound[len(sound) // 2]), notes))
-            self._due_s = notes["now_s"][own][0] + self._step_s if due else self._due_s
+                row = int(sound[len(sound) // 2])
+                clocks = self._clocks.update(window, log[row : row + 1].rows()[0], float(notes["time_s"][row]))
+                track = replace(track, clocks=clocks)
+        if due:
+            self._due_s = notes["now_s"][own.start] + self._step_s
+        notes = notes[own]
         for name, status in (("opens", "step"), ("rejected", "outlier"), ("stray", "outlier"), ("late", "late")):
-            track.status[notes[name][own]] = status
-        track = replace(track, time=self._times(log[own], notes[own]))
-        self._count(track, reasons)
+            track.status[notes[name]] = status
+        track = replace(
+            track, time=self._clocks.departures(log[own], notes["time_s"], notes["stray"] | notes["rejected"])
+        )
+        self._health.count(track, reasons)
         return track
+
+    def _fit(self, log: ExchangeLog, first: int, barred: np.ndarray, *, choose: bool) -> WindowFit:
+        """Fit the window that starts at row `first`, and again with a new segment if a clock stepped."""
+        notes = self._notes[first : first + len(log)]
+        fresh = min(first + len(log) - self._fresh, len(log))
+        window = self._fitter.fit(log, barred, notes["rejected"].copy(), fresh, choose=choose)
+        notes["rejected"] = window.rejected
+        if (step := find_step(log, window.rejected & ~barred)) is None:
+            return window
+        node, row = step[0], first + step[1]
+        self._arrivals.step(log.nodes[node])
+        for end, column in ((self._log.tx, "tx_segment"), (self._log.rx, "rx_segment")):
+            self._notes[column][row:] += end[row:] == node
+        self._notes["opens"][max(row, self._next)] = True
+        notes["rejected"][step[1] :] = False
+        window = self._fitter.fit(log, barred, notes["rejected"].copy(), 0, choose=True)
+        notes["rejected"] = window.rejected
+        return window
 
     def _fill(self, track: Track, window: WindowFit, own: slice, notes: np.ndarray) -> dict[int, str]:
         """Fill in the ranges and statuses, and return why rows have no range."""
@@ -166,10 +163,10 @@ class WindowTracker:
         spoiled = np.bincount(window.rows.link, window.rejected[window.rows.source], len(fit.links)) > 0
         sound = fit.ranged & np.isfinite(window.link_variance) & ~(spoiled & (fit.links.rows <= fit.orders))
         sound &= (np.abs(fit.theta[2] - 1) < 0.5) & (fit.links.rows > 0)
-        known = sound[link] & (np.abs(rows.x) < 3) & ~(notes["stray"] | notes["late"])[rows.source]
-        x = np.where(known, rows.x, 0.0)
-        variance = fit.variance(fit.gradient(link, fit.basis(link, x))) * window.link_variance[link]
-        columns = fit.flights_s(link, x), np.sqrt(variance), fit.flights_s(link, x, 1)
+        x = np.clip(rows.x, -_REACH, _REACH)
+        variance = fit.variance(fit.gradient(link, fit.basis(link, x)))
+        known = sound[link] & (x == rows.x) & (variance < _WORST**2) & ~(notes["stray"] | notes["late"])[rows.source]
+        columns = fit.flights_s(link, x), np.sqrt(variance * window.link_variance[link]), fit.flights_s(link, x, 1)
         for target, values in zip((track.range_m, track.range_std_m, track.range_rate_mps), columns, strict=True):
             target[place] = np.where(known, self._speed_mps * values, np.nan)
         track.residual_s[place] = np.where(known, fit.residuals(replace(rows, x=x)), np.nan)
@@ -182,62 +179,6 @@ class WindowTracker:
             int(row): "too few packets to show the noise" if fit.ranged[number] else link_reason(fit, number)
             for row, number in zip(place[~sound[link]], link[~sound[link]], strict=True)
         }
-
-    def _renew_clocks(self, window: WindowFit, log: ExchangeLog, row: int, notes: np.ndarray) -> ClockTable:
-        sender = log.nodes[log.tx[row]], int(log.column("tx_segment")[row])
-        guess = self._start and self._start + float(notes["time_s"][row])
-        reports = self._clocks.update(window, window.fit.links.clocks.index(sender), log.tx_time.at(row), guess)
-        nodes = tuple(dict.fromkeys(report.node for report in reports))
-        node, segment = (
-            np.array(each, dtype=np.int64)
-            for each in ([nodes.index(r.node) for r in reports], [r.segment for r in reports])
-        )
-        figures = (
-            np.array([getattr(r, name) for r in reports]) for name in ("offset_std_s", "skew_ppm", "skew_std_ppm")
-        )
-        return ClockTable(
-            nodes, node, Times.of(r.time for r in reports), segment, Times.of(r.offset for r in reports), *figures
-        )
-
-    def _times(self, log: ExchangeLog, notes: np.ndarray) -> Times:
-        """Return each departure's network time: by the sender's line, or else coarsely, or else unknown."""
-        whole, fraction = np.zeros(len(log), dtype=np.int64), np.full(len(log), np.nan)
-        doubtful, segments = (notes["stray"] | notes["rejected"]).tolist(), log.column("tx_segment").tolist()
-        for row, time_s in enumerate(notes["time_s"].tolist()):
-            time = (
-                None
-                if doubtful[row]
-                else self._clocks.network_time((log.nodes[log.tx[row]], segments[row]), log.tx_time.at(row))
-            )
-            if time is not None:
-                self._start = time + -time_s
-            if time := time or (self._start and self._start + time_s):
-                whole[row], fraction[row] = time.whole, time.fraction
-        return Times(whole, fraction)
-
-    def _count(self, track: Track, reasons: dict[int, str]) -> None:
-        columns = (
-            track.tx,
-            track.rx,
-            track.status,
-            track.range_m,
-            track.range_std_m,
-            track.range_rate_mps,
-            track.residual_s,
-        )
-        for row, (tx, rx, status, *figures, residual_s) in enumerate(zip(*(c.tolist() for c in columns), strict=True)):
-            first, second = sorted((track.nodes[tx], track.nodes[rx]))
-            tally = self._tallies.setdefault((first, second), _Tally())
-            tally.rows, tally.rejected, tally.steps = (
-                tally.rows + 1,
-                tally.rejected + (status == "outlier"),
-                tally.steps + (status == "step"),
-            )
-            if status != "outlier" and not math.isnan(residual_s):
-                tally.squares, tally.residuals = tally.squares + residual_s**2, tally.residuals + 1
-            if row in reasons or not math.isnan(figures[0]):
-                time = None if math.isnan(track.time.fraction[row]) else track.time.at(row)
-                tally.latest, tally.reason = (time, figures[0], figures[1], figures[2]), reasons.get(row, "")
 
 
 def track_window(log: ExchangeLog, *, reference: str | None = None, causal: bool = False, **settings: Any) -> Track:

@@ -16,8 +16,9 @@ import numpy as np
 from jtr.estimate.links import Clock
 from jtr.estimate.network import Network
 from jtr.estimate.timescale import Timescale
-from jtr.estimate.track_result import ClockReport
+from jtr.estimate.track_result import ClockReport, ClockTable
 from jtr.estimate.window_fit import WindowFit
+from jtr.log.exchanges import Exchange, ExchangeLog
 from jtr.log.time import Time, Times
 
 
@@ -49,9 +50,10 @@ class WindowClocks:
         self.reports: dict[str, ClockReport] = {}
         self._lines: dict[Clock, _Line] = {}
         self._first: Clock | None = None
+        self._zero: Time | None = None  # roughly the network time at which coarse time starts
 
     def roots(self, network: Network) -> list[int]:
-        """Prefer clocks with a line and with packets over much of the window; of those the reference, then the oldest."""
+        """Prefer clocks with a line and packets over much of the window; of those the reference, then the oldest."""
         clocks, age = network.links.clocks, {clock: k for k, clock in enumerate(self._lines)}
         brief = network.half_span_s < network.half_span_s.max() / 2
 
@@ -66,11 +68,10 @@ class WindowClocks:
     def lacks_any(self, clocks: Iterable[Clock]) -> bool:
         return any(clock not in self._lines for clock in clocks)
 
-    def update(self, window: WindowFit, clock: int, reading: Time, guess: Time | None) -> list[ClockReport]:
-        """Take the window's lines, and report the clocks as they are when `clock` reads `reading`.
-
-        `guess` is roughly the network time then, for an island that nothing ties to the past.
-        """
+    def update(self, window: WindowFit, row: Exchange, coarse_s: float) -> ClockTable:
+        """Take the window's lines, and report the clocks as they were when this row's packet left."""
+        clock, reading = window.fit.links.clocks.index((row.tx_node, row.tx_segment)), row.tx_time
+        guess = self._zero and self._zero + coarse_s  # for an island that nothing ties to the past
         fit, scale = window.fit, Timescale(window.fit)
         island = np.where(fit.island < 0, fit.network.roots[0], fit.island)
         now = scale.network_times(np.array([clock]), Times.of([reading])).at(0)
@@ -87,11 +88,22 @@ class WindowClocks:
         ended = [c for c in self._lines if c not in present and c[1] < self.reports[c[0]].segment]
         for old in ended:
             del self._lines[old]
-        return reports
+        return _table(reports)
 
-    def network_time(self, clock: Clock, reading: Time) -> Time | None:
-        line = self._lines.get(clock)
-        return line and line.time_at(reading)
+    def departures(self, log: ExchangeLog, coarse_s: np.ndarray, doubtful: np.ndarray) -> Times:
+        """Return each departure's network time: by the sender's line, or else coarsely, or else unknown."""
+        whole, fraction = np.zeros(len(log), dtype=np.int64), np.full(len(log), np.nan)
+        senders = zip(log.tx.tolist(), log.column("tx_segment").tolist(), coarse_s.tolist(), strict=True)
+        for row, (node, segment, time_s) in enumerate(senders):
+            if not doubtful[row] and (line := self._lines.get((log.nodes[node], segment))):
+                time = line.time_at(log.tx_time.at(row))
+                self._zero = time + -time_s
+            elif self._zero is not None:
+                time = self._zero + time_s
+            else:
+                continue
+            whole[row], fraction[row] = time.whole, time.fraction
+        return Times(whole, fraction)
 
     def _start(self, root: Clock, reading: Time, guess: Time | None) -> bool:
         """Give a root its first line if it can have one, and say whether it has one."""
@@ -109,9 +121,8 @@ class WindowClocks:
         fit = window.fit
         base = self._lines[fit.links.clocks[root]]
         time, readings = base.time_at(root_reading), fit.network.origin[members] + scale.local_s(members, when)
-        noise = window.variance if math.isfinite(window.variance) else math.inf
         skew_variances, offset_variances = (
-            [noise * v if v else 0.0 for v in each] for each in scale.variances(members, when)
+            [window.variance * v if v else 0.0 for v in each] for each in scale.variances(members, when)
         )
         reports = []
         for k, member in enumerate(members.tolist()):
@@ -128,7 +139,20 @@ def _report(clock: Clock, line: _Line, time: Time) -> ClockReport:
     skew = -line.a / (1 + line.a) + 0.0
     offset = Time(line.reading.whole - line.time.whole, line.reading.fraction - line.time.fraction)
     variances = line.offset_variance_at(time), line.skew_variance
-    offset_std_s, skew_std = (math.sqrt(each) if math.isfinite(each) else math.nan for each in variances)
+    offset_std_s, skew_std = map(math.sqrt, variances)
     return ClockReport(
         clock[0], time, clock[1], offset + skew * (time - line.time), offset_std_s, 1e6 * skew, 1e6 * skew_std
+    )
+
+
+def _table(reports: list[ClockReport]) -> ClockTable:
+    nodes = dict.fromkeys(report.node for report in reports)
+    number = {node: k for k, node in enumerate(nodes)}
+    return ClockTable(
+        tuple(nodes),
+        np.array([number[report.node] for report in reports], dtype=np.int64),
+        Times.of(report.time for report in reports),
+        np.array([report.segment for report in reports], dtype=np.int64),
+        Times.of(report.offset for report in reports),
+        *np.array([[each.offset_std_s, each.skew_ppm, each.skew_std_ppm] for each in reports]).reshape(-1, 3).T,
     )

@@ -5,20 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from jtr.estimate.constraints import Constraints, hold_clock
 from jtr.estimate.fit import Fit
-from jtr.estimate.links import LinkRows, LinkSummaries, reduce_links, runs
+from jtr.estimate.links import LinkRows, reduce_links, runs
 from jtr.estimate.network import Network
 from jtr.estimate.noise import row_noise
-from jtr.estimate.order import FIRST_TOP, fit_order
+from jtr.estimate.order import FIRST_TOP, fit_order, fit_up_to
 from jtr.log.exchanges import ExchangeLog
 
-_SUSPECT, _OUTLIER = 3.5, 6.0  # deviations
-_MOST_ROUNDS = 30
+_SUSPECT, _OUTLIER, _GROSS = 4.0, 8.0, 30.0  # deviations; real radios have long tails, which are best kept
+_MOST_ROUNDS, _MOST_PEELED = 60, 0.3
 _ENOUGH_DOF = 30
 _REMEMBERED_DOF = 100
 _STATED_DOF = 4  # how far the log's own sigma_s is trusted before any residual
@@ -40,82 +41,117 @@ class WindowFit:
     link_variance: np.ndarray
 
 
+class _Trial(NamedTuple):
+    fit: Fit
+    rows: LinkRows
+    rejected: np.ndarray
+    noise: np.ndarray
+
+
 class WindowFitter:
     """Fits one window after another. `roots` gives a network's clocks in the order to prefer them as its time."""
 
     def __init__(self, order: int | str, pairwise: bool, roots: Callable[[Network], list[int]]) -> None:
         self._order, self._pairwise, self._roots = order, pairwise, roots
         self._orders: dict[tuple[str, str], int] = {}
+        self._usual_order = 3
         self._rss, self._dof = 0.0, 0.0
 
     def fit(self, log: ExchangeLog, barred: np.ndarray, rejected: np.ndarray, fresh: int, *, choose: bool) -> WindowFit:
-        """Fit the rows that are not `barred`, starting without those `rejected` before; `fresh` rows are new.
+        """Fit the rows that are not `barred`, starting without those `rejected` before; the last `fresh` are new.
 
-        Suspects are peeled off, worst first, and then those that the cleaned fit explains are taken back.
-        The orders are chosen anew only if `choose`.
+        If the new rows spoil the fit, all are set aside. Suspects are peeled off, worst first, and then the rows
+        that the cleaned fit explains are taken back. The orders are chosen anew if `choose`, or if rows were
+        set aside, and only on the cleaned rows, since a polynomial would bend to reach an outlier.
         """
         stated = row_noise(log, "sigma")
         noise = np.ones(len(log)) if stated is None else stated / np.median(stated)
         if stated is not None and self._dof == 0:
             self._rss, self._dof = _STATED_DOF * float(np.median(stated)) ** 2, _STATED_DOF
+        top = FIRST_TOP if isinstance(self._order, str) else self._order
 
-        def without(left_out: np.ndarray, choose: bool) -> tuple[Fit, LinkRows]:
-            top = FIRST_TOP if isinstance(self._order, str) else self._order
+        def without(left_out: np.ndarray) -> _Trial:
             links, rows = reduce_links(log, top, np.where(barred | left_out, np.inf, noise))
-            return self._fit(links, choose), rows
+            return _Trial(self._fit(Network(links, self._roots)), rows, left_out, noise)
 
-        fit, rows = without(rejected, choose)
-        for _ in range(_MOST_ROUNDS):
-            if not len(suspects := self._suspects(fit, rows, noise)):
-                break
-            rejected = rejected.copy()
-            rejected[suspects] = True
-            fit, rows = without(rejected, choose)
-        if len(cleared := self._cleared(fit, rows[(rejected & ~barred)[rows.source]], noise)):
-            rejected = rejected.copy()
-            rejected[cleared] = False
-            fit, rows = without(rejected, choose)
-        result = WindowFit(fit, rows, rejected, *self._variances(fit))
-        self._remember(fit, min(fresh / len(log), 1.0))
+        trial = without(rejected)
+        if self._is_spoiled(trial.fit) and 2 * fresh <= len(log):
+            trial = without(rejected | (np.arange(len(log)) >= len(log) - fresh))
+        trial = self._peel(trial, without)
+        choose |= trial.fit.dof < _STATED_DOF or (trial.rejected != rejected).any()
+        if choose and isinstance(self._order, str):
+            trial = trial._replace(fit=self._choose(trial.fit.network))
+        if (cleared := self._cleared(trial) & ~barred).any():
+            trial = without(trial.rejected & ~cleared)
+            if self._is_spoiled(trial.fit):
+                trial = self._peel(trial, without)
+        result = WindowFit(trial.fit, trial.rows, trial.rejected, *self._variances(trial.fit))
+        self._remember(trial.fit, fresh / len(log))
         return result
 
-    def _fit(self, links: LinkSummaries, choose: bool) -> Fit:
-        network = Network(links, self._roots)
+    def _fit_at(self, network: Network) -> Callable[[np.ndarray], Fit]:
         held = Constraints(hold_clock(network.roots[0], "the root"))
-        fit_at = partial(Fit, network, constraints=held, pairwise=self._pairwise)
+        return partial(Fit, network, constraints=held, pairwise=self._pairwise)
+
+    def _fit(self, network: Network) -> Fit:
+        """Fit at the orders last chosen."""
+        links = network.links
         if not isinstance(self._order, str):
-            return fit_order(fit_at, len(links), self._order)
-        names = [links.names(link) for link in range(len(links))]
-        if not choose and all(name in self._orders for name in names):
-            return fit_at(np.clip([self._orders[name] for name in names], 1, np.maximum(network.most_order, 1)))
-        fit = fit_order(fit_at, len(links), self._order)
-        self._orders = dict(zip(names, fit.orders.tolist(), strict=True))
+            return self._fit_at(network)(np.full(len(links), self._order))
+        orders = np.array([self._orders.get(links.names(link), self._usual_order) for link in range(len(links))])
+        return fit_up_to(self._fit_at(network), network, orders, links.rows > 0)
+
+    def _choose(self, network: Network) -> Fit:
+        links = network.links
+        fit = fit_order(self._fit_at(network), len(links), self._order)
+        self._orders = {links.names(link): order for link, order in enumerate(fit.wanted.tolist())}
+        self._usual_order = int(np.median(fit.wanted))
         return fit
 
-    def _suspects(self, fit: Fit, rows: LinkRows, noise: np.ndarray) -> np.ndarray:
-        """Return the worst row of each link, if it stands out and is among the worst of all."""
-        used = fit.links.rows[fit.used | fit.paired].sum()
-        if fit.dof < 2 or fit.links.rows.sum() < 0.6 * len(rows.x):
-            return np.zeros(0, dtype=int)
+    def _is_spoiled(self, fit: Fit) -> bool:
+        """Say whether the residual is far more than the noise of earlier windows explains."""
+        if self._dof < _STATED_DOF or fit.dof < 1:
+            return False
+        return fit.rss > (4 * fit.dof + _GROSS**2) * self._rss / self._dof + fit.dof * _ROUNDING_S**2
+
+    def _peel(self, trial: _Trial, without: Callable[[np.ndarray], _Trial]) -> _Trial:
+        most = trial.rejected.sum() + _MOST_PEELED * len(trial.rejected)
+        for _ in range(_MOST_ROUNDS):
+            suspects = self._suspects(trial)
+            if not suspects.any() or trial.rejected.sum() > most:
+                break
+            trial = without(trial.rejected | suspects)
+        return trial
+
+    def _suspects(self, trial: _Trial) -> np.ndarray:
+        """Mark the worst row of each link, if it stands out and is among the worst of all."""
+        fit, rows, _, noise = trial
         counted = (rows.weight != 0) & (fit.used | fit.paired)[rows.link]
+        if fit.dof < 2:
+            return np.zeros(len(noise), dtype=bool)
         size = np.where(counted, np.abs(fit.residuals(rows)) / noise[rows.source], 0.0)
-        limit_s = _SUSPECT * np.median(size[counted]) / 0.6745 * np.sqrt(used / fit.dof)
+        limit_s = _SUSPECT * np.median(size[counted]) / 0.6745 * np.sqrt(counted.sum() / fit.dof)
         if self._dof >= _STATED_DOF:  # among few rows, one outlier makes every residual large
             limit_s = min(limit_s, _OUTLIER * np.sqrt(self._rss / self._dof))
+        if size.max() <= max(limit_s, _ROUNDING_S):
+            return np.zeros(len(noise), dtype=bool)
+        # A row at the edge pulls the fit to itself, so it can look better than the neighbours that it spoils.
+        leverage = fit.variance(fit.row_gradient(rows[counted])) / noise[rows.source[counted]] ** 2
+        size[counted] /= np.sqrt(np.maximum(1 - leverage, 1e-6))
         worst = np.maximum.reduceat(size, runs(rows.link)[0])[rows.link]
-        found = np.flatnonzero((size == worst) & (size > max(limit_s, size.max() / 2, _ROUNDING_S)))
-        return rows.source[found]
+        return rows.in_log_order((size == worst) & (size > max(limit_s, 0.7 * size.max())))
 
-    def _cleared(self, fit: Fit, rows: LinkRows, noise: np.ndarray) -> np.ndarray:
-        """Return those of the rejected rows that the fit does not clearly contradict."""
-        if len(rows.x) == 0:
-            return rows.source
-        with np.errstate(over="ignore", invalid="ignore"):
-            spread = self._variances(fit)[1][rows.link] * (
-                noise[rows.source] ** 2 + fit.variance(fit.row_gradient(rows))
-            )
-            far = np.abs(fit.residuals(rows)) > np.maximum(_OUTLIER * np.sqrt(spread), _ROUNDING_S)
-        return rows.source[~(far & fit.ranged[rows.link])]
+    def _cleared(self, trial: _Trial) -> np.ndarray:
+        """Mark those of the rejected rows that the fit does not clearly contradict."""
+        fit, cleared = trial.fit, trial.rejected.copy()
+        if cleared.any():
+            rows = trial.rows[cleared[trial.rows.source]]
+            with np.errstate(over="ignore", invalid="ignore"):
+                spread = trial.noise[rows.source] ** 2 + fit.variance(fit.row_gradient(rows))
+                limit_s = _OUTLIER * np.sqrt(self._variances(fit)[1][rows.link] * spread)
+                far = np.abs(fit.residuals(rows)) > np.maximum(limit_s, _ROUNDING_S)
+            cleared[rows.source] = ~(far & fit.ranged[rows.link])
+        return cleared
 
     def _variances(self, fit: Fit) -> tuple[float, np.ndarray]:
         borrowed = min(self._dof, max(_ENOUGH_DOF - fit.dof, 0))

@@ -9,8 +9,17 @@ import numpy as np
 from jtr.log.exchanges import ExchangeLog
 
 _STRIKES = 3  # rows in succession that put a clock far from the others before it counts as restarted
+_STEP_ROWS = 6
 _PULL = 0.1
 _KEPT_SEGMENTS = 4
+
+# `now_s` is the latest `time_s` so far. A `stray` row has a stamp far from the others, and one that `opens` is the
+# first of a new segment. The tracker fills in the last two.
+NOTES = np.dtype(
+    [(name, float) for name in ("time_s", "now_s")]
+    + [(name, np.int64) for name in ("tx_segment", "rx_segment")]
+    + [(name, bool) for name in ("stray", "opens", "late", "rejected")]
+)
 
 
 @dataclass
@@ -24,18 +33,6 @@ class _Clock:
     strikes: int = 0
 
 
-@dataclass(frozen=True, eq=False)
-class Placement:
-    """`now_s` never runs backwards. `stray` rows have a stamp far from the others; `opens` marks a new segment."""
-
-    time_s: np.ndarray
-    now_s: np.ndarray
-    tx_segment: np.ndarray
-    rx_segment: np.ndarray
-    stray: np.ndarray
-    opens: np.ndarray
-
-
 class ArrivalOrder:
     """Keeps every clock within about `tolerance_s` of the oldest one, counting from the first row."""
 
@@ -44,7 +41,8 @@ class ArrivalOrder:
         self._nodes: dict[str, dict[int, _Clock]] = {}
         self._now_s, self._born, self._opened = 0.0, 0, False
 
-    def place(self, log: ExchangeLog) -> Placement:
+    def place(self, log: ExchangeLog) -> np.ndarray:
+        """Return the `NOTES` of each row."""
         columns = (log.tx, log.column("tx_segment"), log.tx_time.whole, log.tx_time.fraction)
         columns += (log.rx, log.column("rx_segment"), log.rx_time.whole, log.rx_time.fraction)
         placed = []
@@ -57,9 +55,13 @@ class ArrivalOrder:
             ends = [(sender, tx_whole - sender.epoch + tx_part), (receiver, rx_whole - receiver.epoch + rx_part)]
             time_s, stray = self._time(ends)
             self._now_s = max(self._now_s, time_s)
-            placed.append((time_s, self._now_s, sender.number, receiver.number, stray, self._opened))
-        time, now, tx_numbers, rx_numbers, strays, opens = np.array(placed, dtype=float).reshape(-1, 6).T
-        return Placement(time, now, tx_numbers.astype(np.int64), rx_numbers.astype(np.int64), strays > 0, opens > 0)
+            placed.append((time_s, self._now_s, sender.number, receiver.number, stray, self._opened, False, False))
+        return np.array(placed, dtype=NOTES)
+
+    def step(self, node: str) -> None:
+        """Number this node's segments one higher from now on."""
+        for clock in self._nodes[node].values():
+            clock.number += 1
 
     def _clock(self, node: str, segment: int, whole: int) -> _Clock:
         segments = self._nodes.setdefault(node, {})
@@ -99,3 +101,19 @@ class ArrivalOrder:
             else:
                 clock.number, clock.lead_s, clock.strikes, self._opened = clock.number + 1, time_s - reading, 0, True
         return (self._now_s if stray else time_s), stray
+
+
+def find_step(log: ExchangeLog, rejected: np.ndarray) -> tuple[int, int] | None:
+    """Return a node whose latest rows were all rejected, as after lost samples, and the first of those rows.
+
+    Two nodes alone cannot tell which of them stepped; then it is put down to the one whose name sorts last.
+    """
+    if rejected.sum() < _STEP_ROWS:
+        return None
+    found = []
+    for node in np.union1d(log.tx[rejected], log.rx[rejected]).tolist():
+        own = np.flatnonzero((log.tx == node) | (log.rx == node))
+        run = own[len(own) - int(np.logical_and.accumulate(rejected[own][::-1]).sum()) :]
+        if len(run) >= _STEP_ROWS and 0 < np.count_nonzero(log.tx[run] == node) < len(run):
+            found.append((len(run), log.nodes[node], node, int(run[0])))
+    return max(found)[2:] if found else None

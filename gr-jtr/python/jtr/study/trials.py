@@ -1,0 +1,147 @@
+"""Noisy runs of one case, and its bound.
+
+A small fit costs far more in calls than in arithmetic, so runs are fitted together, as the unconnected parts of
+one network with a set of constraints each. Constraints take their values from the truth, C θ = C θ_true, as the
+paper's do.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from jtr.errors import UndeterminedError
+from jtr.estimate.baselines import lcls_clocks
+from jtr.estimate.fit import Fit
+from jtr.estimate.links import LinkRows, LinkSummaries, reduce_links
+from jtr.estimate.priors import PlacedPriors, read_priors
+from jtr.estimate.solve import solve
+from jtr.estimate.timescale import Timescale
+from jtr.log.exchanges import ExchangeLog
+from jtr.log.time import Time
+from jtr.study.experiments import Estimator
+from jtr.study.truth import CaseTruth
+
+_NODES_AT_ONCE = 200
+
+
+def bound(truth: CaseTruth, estimator: Estimator) -> np.ndarray:
+    """Return the root mean Cramér-Rao bound of skew, offset and distance; NaN where the estimator has none."""
+    if estimator.method == "lcls" or isinstance(estimator.order, str):
+        return np.full(3, np.nan)
+    links, rows = reduce_links(_copies(truth.log, 1), estimator.order)
+    fit = _fit(truth, links, estimator)
+    if (fit.island >= 0).any():
+        return np.full(3, np.nan)
+    skew, offset = Timescale(fit).variances(np.arange(len(links.clocks)), Time(0))
+    rows = rows[fit.ranged[rows.link]]
+    flight = fit.variance(fit.gradient(rows.link, fit.basis(rows.link, rows.x)))
+    return truth.case.sigma_s * np.sqrt([skew.mean(), offset.mean(), truth.speed_mps**2 * flight.mean()])
+
+
+def squared_errors(truth: CaseTruth, estimators: Sequence[Estimator], runs: range, seed: int) -> np.ndarray:
+    """Return each estimator's mean square error of skew, offset and distance, summed over the runs."""
+    totals, size = np.zeros((len(estimators), 3)), max(_NODES_AT_ONCE // len(truth.skew), 1)
+    top = max(each.order if isinstance(each.order, int) else 1 for each in estimators)
+    with ThreadpoolController().limit(limits=1):  # threads would change the last digits from one machine to the next
+        for first in range(0, len(runs), size):
+            log = _noisy(truth, runs[first : first + size], seed)
+            links, rows = reduce_links(log, top)
+            for total, estimator in zip(totals, estimators, strict=True):
+                skew, offset_s, range_m = _estimates(truth, log, links, rows, estimator)
+                total += [((skew - truth.skew) ** 2).mean(1).sum(), ((offset_s - truth.offset_s) ** 2).mean(1).sum(), 0]
+                ranged = np.isfinite(range_m[0])
+                total[2] += ((range_m - truth.range_m)[:, ranged] ** 2).mean(1).sum() if ranged.any() else np.nan
+    return totals
+
+
+def _name(copy: int, node: int) -> str:
+    return f"{copy:04d}.{node:04d}"  # sorts as the numbers do
+
+
+def _copies(log: ExchangeLog, count: int) -> ExchangeLog:
+    whole, size = log[np.tile(np.arange(len(log)), count)], len(log.nodes)
+    shift = np.repeat(np.arange(count) * size, len(log))
+    names = tuple(_name(copy, node) for copy in range(count) for node in range(size))
+    return replace(whole, nodes=names, tx=whole.tx + shift, rx=whole.rx + shift)
+
+
+def _noisy(truth: CaseTruth, runs: range, seed: int) -> ExchangeLog:
+    """Put half the variance on each stamp. A run's noise depends on its number, not on how runs are shared out."""
+    log, case = _copies(truth.log, len(runs)), truth.case
+    key = [seed, case.moving, case.packets, len(truth.log), int(np.float64(case.sigma_s).view(np.uint64))]
+    noise = np.hstack([np.random.default_rng([*key, run]).normal(size=(2, len(truth.log))) for run in runs])
+    noise *= case.sigma_s / math.sqrt(2)
+    return replace(log, tx_time=log.tx_time + noise[0], rx_time=log.rx_time + noise[1])
+
+
+def _priors(truth: CaseTruth, constraint: str, copies: int) -> dict[str, Any]:
+    nodes = range(len(truth.skew))
+    if constraint in ("one", "three"):
+        clocks = [
+            {"node": _name(copy, node), "skew_ppm": 1e6 * truth.skew[node], "offset_s": float(truth.offset_s[node])}
+            for copy in range(copies)
+            for node in nodes[: 1 if constraint == "one" else min(3, len(nodes) - 1)]
+        ]
+        return {"clock": clocks}
+    theta, ones = np.array([np.ones(len(nodes)), -truth.offset_s]) / (1 + truth.skew), np.ones(len(nodes))
+    rows = [np.array([0 * ones, ones]), theta if constraint == "nullspace" else np.array([ones, 0 * ones])]
+
+    def equation(copy: int, row: np.ndarray) -> dict[str, Any]:
+        kinds = ("alpha", "beta")
+        terms = [{kinds[kind]: _name(copy, node), "weight": row[kind, node]} for kind, node in np.argwhere(row)]
+        return {"terms": terms, "value": math.fsum((row * theta).ravel())}
+
+    return {"constraint": [equation(copy, row) for copy in range(copies) for row in rows]}
+
+
+def _fit(truth: CaseTruth, links: LinkSummaries, estimator: Estimator) -> Fit:
+    priors = read_priors(_priors(truth, estimator.constraint, len(links.clocks) // len(truth.skew)))
+    network, constraints = PlacedPriors(priors, links).place(truth.speed_mps)
+    return Fit(network, np.full(len(links), estimator.order), constraints, pairwise=estimator.method == "mpls")
+
+
+def _estimates(
+    truth: CaseTruth, log: ExchangeLog, links: LinkSummaries, rows: LinkRows, estimator: Estimator
+) -> list[np.ndarray]:
+    """Return skews, offsets and each row's range, with a row for each run."""
+    copies = len(log) // len(truth.log)
+    if estimator.method == "lcls":
+        found = _lcls(log, len(truth.skew))
+    elif isinstance(estimator.order, str):
+        each = [_choosing(log[k * len(truth.log) : (k + 1) * len(truth.log)], truth, estimator) for k in range(copies)]
+        found = [np.concatenate(part) for part in zip(*each, strict=True)]
+    else:
+        fit = _fit(truth, links, estimator)
+        timed = np.where(fit.island < 0, 1.0, np.nan)
+        flight_s = np.where(fit.ranged[rows.link], fit.flights_s(rows.link, rows.x), np.nan)
+        offset_s = Timescale(fit).offsets(np.arange(len(timed)), Time(0)) - Time(0)
+        found = [timed * -fit.a / (1 + fit.a), timed * offset_s, truth.speed_mps * rows.in_log_order(flight_s)]
+    return [part.reshape(copies, -1) for part in found]
+
+
+def _choosing(log: ExchangeLog, truth: CaseTruth, estimator: Estimator) -> list[np.ndarray]:
+    """Each run chooses its own order, so these go through `solve` one at a time."""
+    try:
+        solution = solve(log, method=estimator.method, order=estimator.order, at=0, speed_mps=truth.speed_mps)
+    except UndeterminedError:
+        return [np.full(size, np.nan) for size in (len(truth.skew), len(truth.skew), len(log))]
+    skew, offset_s = np.array([(1e-6 * each.skew_ppm, float(each.offset)) for each in solution.clocks.values()]).T
+    return [skew, offset_s, solution.row_ranges_m()]
+
+
+def _lcls(log: ExchangeLog, size: int) -> list[np.ndarray]:
+    """LCLS is pairwise, so all runs can share one reference. A node with no link to it has no estimate."""
+    tx, rx = (np.where(end % size == 0, 0, end) for end in (log.tx, log.rx))
+    clocks = lcls_clocks(replace(log, tx=tx, rx=rx)[(tx == 0) | (rx == 0)], log.nodes[0], 0)
+    found = np.full((len(log.nodes), 2), np.nan)
+    found[::size] = 0.0
+    for node, name in enumerate(log.nodes):
+        if name in clocks:
+            found[node] = 1e-6 * clocks[name].skew_ppm, float(clocks[name].offset)
+    return [*found.T, np.full(len(log), np.nan)]
