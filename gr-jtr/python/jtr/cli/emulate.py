@@ -30,7 +30,7 @@ _OPTIONS = (
         "--serve",
         type=click.IntRange(0, 65535),
         metavar="PORT",
-        help="Only serve the emulated Plutos until Ctrl-C, on 127.0.0.1 from this port up (0: any), and print their URIs.",
+        help="Only serve the emulated Plutos, on 127.0.0.1 from this port up (0: any), and print their URIs.",
     ),
     click.option("--realtime", is_flag=True, help="With --serve: keep to the wall clock, and wait for no client."),
 )

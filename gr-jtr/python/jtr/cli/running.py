@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import signal
 import sys
 import threading
@@ -97,6 +98,7 @@ def open_stations(
         raise InputError(f"there are {len(uris)} --uri and {len(ids)} --id; give one --id for each radio, or none")
     if len(set(map(check_uri, uris))) < len(uris) or len(set(ids)) < len(ids):
         raise InputError("a --uri or an --id is given twice; each radio needs its own")
+    stack.enter_context(_libiio_muted())
     radios = [stack.enter_context(PlutoRadio(uri, profile)) for uri in uris]
     ids = ids or [_id_from_serial(radio) for radio in radios]
     if len(set(ids)) < len(ids):
@@ -111,6 +113,22 @@ def open_stations(
         station.sinks.append(health)
         opened.append((station, health))
     return opened
+
+
+@contextlib.contextmanager
+def _libiio_muted() -> Iterator[None]:
+    """libiio prints error numbers of its own, straight to descriptor 2; move Python's messages to a copy of that."""
+    if sys.stderr is not sys.__stderr__ or sys.stderr is None:
+        yield
+        return
+    sys.stderr.flush()
+    with open(os.dup(2), "w", buffering=1, errors="backslashreplace") as copy, open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 2)
+        try:
+            with contextlib.redirect_stderr(copy):
+                yield
+        finally:
+            os.dup2(copy.fileno(), 2)
 
 
 def _id_from_serial(radio: PlutoRadio) -> int:

@@ -13,6 +13,7 @@ from jtr.radio.base import Block
 from jtr.radio.pluto.radio import PlutoRadio
 
 _RECENT = 200
+_SILENT_PERIODS = 30
 _WEAK_OWN_DB = 20.0
 _WEAK_PEER_DB = 5.0
 _LOW_SHARE = 0.8
@@ -33,10 +34,12 @@ class Health:
     def __init__(self, node: Node, radio: PlutoRadio) -> None:
         self.node, self.radio = node, radio
         self.sent = self.departures = 0
+        self._now_s = 0.0
         self._recent: dict[str, deque[Stamp]] = {}
         self._heard_by: set[str] = set()
 
     def __call__(self, block: Block | None, output: NodeOutput) -> None:
+        self._now_s = block.start / self.radio.sample_rate_hz if block else self._now_s
         self.sent += len(output.bursts)
         for stamp in output.stamps:
             self.departures += stamp.is_departure
@@ -92,6 +95,9 @@ class Health:
         cfo_hz = statistics.median(stamp.cfo_hz for stamp in stamps)
         ppm = 1e6 * cfo_hz / self.radio.carrier_hz
         seen = f"SNR {snr_db:.0f} dB, frequency offset {cfo_hz / 1e3:+.1f} kHz ({ppm:+.1f} ppm)"
+        silent_s = self._now_s - float(stamps[-1].time)
+        if silent_s * self.radio.profile.burst_rate_hz > _SILENT_PERIODS:
+            return Finding(subject, "problem", f"not heard for {silent_s:.0f} s, so its range is old; see that it runs")
         if any(stamp.clipped for stamp in stamps):
             return Finding(subject, "problem", f"{seen}, and it clips; raise headroom_db, or lower its tx_gain_db")
         if name not in self._heard_by:

@@ -20,6 +20,7 @@ Sink = Callable[[Block | None, NodeOutput], None]
 class Station:
     """A node, its radio, and where its output goes."""
 
+    node_id: int
     node: Node
     radio: Radio
     sinks: list[Sink] = field(default_factory=list)
@@ -49,8 +50,11 @@ def pluto_station(
     radio: PlutoRadio, node_id: int, *, names: Mapping[int, str] | None = None, seed: int | None = None
 ) -> Station:
     """Return a station whose node keeps to the radio's profile."""
-    timing = {"burst_rate_hz": radio.profile.burst_rate_hz, "lead_s": radio.lead_s}
-    return Station(Node(node_id, radio.sample_rate_hz, radio.carrier_hz, names=names, seed=seed, **timing), radio)
+    rate_hz, lead_s = radio.profile.burst_rate_hz, radio.lead_s
+    node = Node(
+        node_id, radio.sample_rate_hz, radio.carrier_hz, burst_rate_hz=rate_hz, names=names, seed=seed, lead_s=lead_s
+    )
+    return Station(node_id, node, radio)
 
 
 class Runner:

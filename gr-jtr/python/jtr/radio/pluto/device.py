@@ -169,6 +169,9 @@ class Device:
             self._sdr.tx(words.astype(np.float32).view(np.complex64))
 
     def stop_streams(self) -> None:
+        if not self._answers:  # hang up, or closing would wait for a reply too
+            for buffer in filter(None, (self._sdr._txbuf, self._sdr._rxbuf)):
+                buffer.cancel()
         self._sdr.tx_destroy_buffer()
         self._sdr.rx_destroy_buffer()
 

@@ -1,6 +1,7 @@
 """The receive and transmit cores of an emulated Pluto's FPGA, each with its registers and its stream."""
 
 import errno
+import functools
 import math
 from collections import defaultdict
 
@@ -54,6 +55,7 @@ class _Core:
         self._streams += 1
         self._samples, self._rate_hz = samples, self.settings.rate.value
         self._oscillator = self.bench.air(self._rate_hz, self.settings.rx_lo.value).world.clocks[self.node].oscillator
+        self._count_at = functools.lru_cache(maxsize=1)(self._oscillator.count_at)
         uptime_s = draw((30, 1e5), self.bench.world.seed, "uptime", self.node)
         self._counter_origin = self._oscillator.count_at(self.bench.world.scenario.start_s - uptime_s)
 
@@ -62,7 +64,7 @@ class _Core:
 
     @property
     def _now(self) -> int:
-        return self._oscillator.count_at(self.bench.time.now_s)
+        return self._count_at(self.bench.time.now_s)
 
     @property
     def _interval(self) -> int:

@@ -27,10 +27,14 @@ from jtr.sim.world import World
 _HELD_BLOCKS = 8  # a row is complete this long after its burst left
 
 
-class Rehearsal:
-    """The radios take their settings from `profile`, or else from the scenario. A seed always gives the same log."""
+class Rehearsal(ExitStack):
+    """Call `run` inside a `with` block, whose end stops the radios.
+
+    They take their settings from `profile`, or else from the scenario. A seed always gives the same log.
+    """
 
     def __init__(self, scenario: Scenario, seed: int, firmware: str, profile: Profile | None = None) -> None:
+        super().__init__()
         load_libraries()
         if scenario.stamps_only or scenario.packets_per_link is not None:
             raise InputError("this scenario has stamps only, and no radios to emulate; try pair or demo")
@@ -47,34 +51,28 @@ class Rehearsal:
         held_s = _HELD_BLOCKS * self._profile.block_samples / self._profile.sample_rate_hz
         stamps: queue.SimpleQueue[list[Stamp]] = queue.SimpleQueue()
         rows: list[Exchange] = []
-        with ExitStack() as stack:
-            emulator = PlutoEmulator(world.scenario, seed=world.seed, firmware=self._firmware, patience_s=math.inf)
-            stack.enter_context(emulator)
-            stations = [self._station(emulator, number, stamps, observer, stack) for number in range(len(world.names))]
-            emulator.start_together(len(stations))
-            runner, running = stack.enter_context(Runner(stations, world.scenario.duration_s)), True
-            stack.callback(emulator.start_together, 0)  # an interrupted start must not leave a radio waiting
-            while running:
-                running, time_s = runner.wait(0.2), emulator.time_s
-                while not stamps.empty():
-                    rows += assembler.push(stamps.get())
-                log, rows = _release(world, rows, time_s - held_s if running else math.inf)
-                yield time_s, log
+        emulator = PlutoEmulator(world.scenario, seed=world.seed, firmware=self._firmware, patience_s=math.inf)
+        self.enter_context(emulator)
+        stations = [self._station(emulator, number, stamps, observer) for number in range(len(world.names))]
+        emulator.start_together(len(stations))
+        runner, running = self.enter_context(Runner(stations, world.scenario.duration_s)), True
+        self.callback(emulator.start_together, 0)  # an interrupted start must not leave a radio waiting
+        while running:
+            running, time_s = runner.wait(0.2), emulator.time_s
+            while not stamps.empty():
+                rows += assembler.push(stamps.get())
+            log, rows = _release(world, rows, time_s - held_s if running else math.inf)
+            yield time_s, log
 
     def _station(
-        self,
-        emulator: PlutoEmulator,
-        number: int,
-        stamps: queue.SimpleQueue[list[Stamp]],
-        observer: Observer | None,
-        stack: ExitStack,
+        self, emulator: PlutoEmulator, number: int, stamps: queue.SimpleQueue[list[Stamp]], observer: Observer | None
     ) -> Station:
-        radio = stack.enter_context(_RelabelledPluto(emulator, number, self._profile))
+        radio = self.enter_context(_RelabelledPluto(emulator, number, self._profile))
         names = dict(enumerate(self.world.names))
         station = pluto_station(radio, number, names=names, seed=self.world.seed)
         station.sinks.append(lambda _, output: stamps.put(output.stamps))
         if observer:
-            station.sinks.append(lambda block, output: observer(number, block, output))
+            station.sinks.append(lambda block, output: observer(number, station.node, block, output))
         return station
 
 

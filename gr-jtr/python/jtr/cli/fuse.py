@@ -1,0 +1,83 @@
+"""`jtr fuse`: collect stamps from nodes over ZeroMQ, and estimate live."""
+
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import click
+from rich.console import Group, RenderableType
+from rich.text import Text
+
+from jtr.cli.live import calibration_option, live_table
+from jtr.cli.running import caught_signals, display, duration_option, keys_option, out_option
+from jtr.cli.terminal import table
+from jtr.estimate.calibration import Calibration
+from jtr.log.writer import LogWriter
+from jtr.net.collector import Collector
+from jtr.net.fusion import Fusion
+from jtr.net.keys import make_keys
+from jtr.net.runs import claim_run
+from jtr.net.transport import EstimatePublisher, Subscriber
+
+_TURN_S = 0.05
+
+
+@click.command()
+@click.option(
+    "--listen",
+    default="127.0.0.1:5570",
+    show_default=True,
+    metavar="[HOST:]PORT",
+    help="Where nodes publish to. For a LAN give this host's address there, and --keys.",
+)
+@out_option
+@duration_option("Stop after this many seconds.  [default: at Ctrl-C]")
+@calibration_option
+@click.option("--publish", metavar="[HOST:]PORT", help="Offer the estimates there, as JSON on a ZeroMQ PUB socket.")
+@keys_option
+@click.option("--make-keys", "new_keys", type=click.Path(path_type=Path), metavar="DIR", help="Write keys, and exit.")
+def command(
+    listen: str,
+    out: Path,
+    duration: float,
+    calibration: Calibration | None,
+    publish: str | None,
+    keys: Path | None,
+    new_keys: Path | None,
+) -> None:
+    """Collect stamps from `jtr node --publish`, write the exchange log DIR/log-001.csv, and show live estimates."""
+    if new_keys:
+        make_keys(new_keys)
+        click.echo(f"Wrote keys to {new_keys}; copy fusion.key and node.key_secret to each node's host", err=True)
+        return
+    with caught_signals() as caught, ExitStack() as stack:
+        subscriber = stack.enter_context(closing(Subscriber(listen, keys)))
+        publisher = stack.enter_context(closing(EstimatePublisher(publish, keys))) if publish else None
+        log_path = claim_run(out, "log", ".csv") + ".csv"
+        fusion, collector = Fusion(stack.enter_context(LogWriter(log_path)), calibration), Collector()
+        publishing = f", publishing on {publisher.address}" if publisher else ""
+        click.echo(f"Listening on {subscriber.address}{publishing}; writing {log_path}", err=True)
+        end_s = time.monotonic() + duration
+        with display(lambda: _draw(fusion, collector, subscriber.refused)) as refresh:
+            while not caught and time.monotonic() < end_s:
+                frames = subscriber.receive(_TURN_S)
+                fusion.push([stamp for frame in frames for stamp in collector.push(frame, time.monotonic())])
+                if publisher and frames:
+                    publisher.send(fusion.tracker.links(), fusion.tracker.clocks())
+                refresh()
+    click.echo(f"Wrote {fusion.assembler.counts.rows} rows to {log_path}", err=True)
+
+
+def _draw(fusion: Fusion, collector: Collector, refused: int) -> RenderableType:
+    headers = ("Node", "Stamps", "Messages missed", "Restarts", "Silent for (s)")
+    rows = [
+        (name, str(source.stamps), str(source.missed), str(source.restarts), f"{time.monotonic() - source.heard_s:.0f}")
+        for name, source in sorted(collector.sources.items())
+    ]
+    parts = [live_table(fusion.tracker.links(), fusion.tracker.clocks()), table("Nodes", headers, rows)]
+    dropped = [f"{count} {reason}" for reason, count in sorted(collector.dropped.items())]
+    if dropped:
+        parts.append(Text(f"Messages dropped: {', '.join(dropped)}"))
+    if refused:
+        parts.append(Text(f"Connections refused: {refused}"))
+    return Group(*parts)

@@ -1,0 +1,131 @@
+"""`jtr node`: run ADALM-Plutos as ranging nodes."""
+
+import warnings
+from collections import deque
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import click
+from rich.console import Group, RenderableType
+
+from jtr.cli.live import calibration_option, live_table
+from jtr.cli.running import (
+    caught_signals,
+    display,
+    duration_option,
+    findings_table,
+    keys_option,
+    open_stations,
+    out_option,
+    radio_options,
+)
+from jtr.errors import InputError, JtrWarning
+from jtr.estimate.calibration import Calibration
+from jtr.log.stamp import Stamp
+from jtr.log.stamp_file import StampWriter
+from jtr.log.writer import LogWriter
+from jtr.net.fusion import Fusion
+from jtr.net.health import Health
+from jtr.net.listener import NodeOutput
+from jtr.net.runner import Runner, Station
+from jtr.net.runs import claim_run
+from jtr.net.transport import StampPublisher, endpoint
+from jtr.radio.base import Block
+from jtr.radio.pluto.profile import load_profile
+
+_BACKLOG_STAMPS = 100_000
+
+
+@click.command()
+@radio_options(required=True)
+@out_option
+@duration_option("Stop after this many seconds of radio time.  [default: at Ctrl-C]")
+@calibration_option
+@click.option("--record", is_flag=True, help="Also save each radio's samples as SigMF, 8 bytes each.")
+@click.option("--publish", metavar="[HOST:]PORT", help="Send the stamps to the `jtr fuse` that listens there.")
+@keys_option
+def command(
+    profile: str,
+    uris: tuple[str, ...],
+    ids: tuple[int, ...],
+    out: Path,
+    duration: float,
+    calibration: Calibration | None,
+    record: bool,
+    publish: str | None,
+    keys: Path | None,
+) -> None:
+    """Run one or more ADALM-Plutos as ranging nodes, and show the ranges that their bursts carry.
+
+    Writes DIR/NODE-001.stamps.csv for each radio, and the exchange log DIR/log-001.csv. The radios transmit:
+    choose a profile whose band and power you may use.
+    """
+    settings = load_profile(profile)
+    if keys and not publish:
+        raise InputError("--keys secures --publish; give that too")
+    publish = publish and endpoint(publish)
+    with caught_signals() as caught, ExitStack() as stack:
+        stations, healths = zip(*open_stations(settings, uris, ids, stack), strict=True)
+        backlog = _Backlog({station.node.name for station in stations})
+        for station in stations if publish else ():
+            _add_publisher(station, stack.enter_context(closing(StampPublisher(publish, station.node.name, keys))))
+        for station, health in zip(stations, healths, strict=True):
+            stem = _add_files(station, out, record, stack)
+            station.sinks.append(backlog)
+            radio = health.radio
+            click.echo(f"{station.node.name} is {radio.uri} ({radio.firmware} firmware); writing {stem}.*", err=True)
+        log_path = claim_run(out, "log", ".csv") + ".csv"
+        fusion = Fusion(stack.enter_context(LogWriter(log_path)), calibration)
+        with display(lambda: _draw(fusion, healths)) as refresh:
+            with Runner(stations, duration) as runner:
+                while not caught and runner.wait(0.05):
+                    fusion.push(backlog.take())
+                    refresh()
+            fusion.push(backlog.take(everything=True))
+    click.echo(f"Wrote {fusion.assembler.counts.rows} rows to {log_path}", err=True)
+
+
+class _Backlog:
+    """Carries stamps from the radios' threads to the estimator's, and drops the oldest rather than make them wait."""
+
+    def __init__(self, local_names: set[str]) -> None:
+        self._stamps: deque[Stamp] = deque(maxlen=_BACKLOG_STAMPS)
+        self._local_names = local_names
+        self._warned = False
+
+    def __call__(self, _block: Block | None, output: NodeOutput) -> None:
+        self._stamps.extend(output.stamps + [stamp for stamp in output.reported if stamp.node not in self._local_names])
+
+    def take(self, *, everything: bool = False) -> list[Stamp]:
+        if len(self._stamps) == _BACKLOG_STAMPS and not self._warned:
+            self._warned = True
+            message = "estimation cannot keep up and skips stamps; the stamp logs have them all, for `jtr assemble`"
+            warnings.warn(message, JtrWarning, stacklevel=1)
+        count = len(self._stamps) if everything else min(len(self._stamps), 1000)  # so that Ctrl-C is seen soon
+        return [self._stamps.popleft() for _ in range(count)]
+
+
+def _add_files(station: Station, folder: Path, record: bool, stack: ExitStack) -> str:
+    stem = claim_run(folder, station.node.name, ".stamps.csv")
+    writer = stack.enter_context(StampWriter(f"{stem}.stamps.csv"))
+    station.sinks.append(lambda _, output: writer.write(output.stamps + output.reported))
+    if record:
+        from jtr.radio.recording import RecordingWriter
+
+        radio, node = station.radio, station.node
+        origin = {"node": node.name, "node_id": station.node_id, "first_segment": node.listener.segment}
+        recording = RecordingWriter(f"{stem}.sigmf-meta", radio.sample_rate_hz, radio.carrier_hz, **origin)
+        stack.enter_context(closing(recording))
+        station.sinks.append(lambda block, _: recording.write(block) if block else None)
+    return stem
+
+
+def _add_publisher(station: Station, publisher: StampPublisher) -> None:
+    station.sinks.append(lambda _, output: publisher.send(output.stamps))
+
+
+def _draw(fusion: Fusion, healths: tuple[Health, ...]) -> RenderableType:
+    """Ranges, and for each radio whatever is not in order."""
+    troubles = {health.node.name: [f for f in health.findings() if f.verdict != "ok"] for health in healths}
+    tables = [findings_table(name, findings) for name, findings in troubles.items() if findings]
+    return Group(live_table(fusion.tracker.links(), fusion.tracker.clocks()), *tables)

@@ -1,0 +1,94 @@
+"""What goes over ZeroMQ: one frame of JSON a message, with a format version, a run and a number within that run."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from jtr.errors import InputError
+from jtr.estimate.track_result import ClockReport, LinkReport
+from jtr.log.stamp import SEQ_MODULUS, Stamp
+from jtr.log.time import Time
+
+FORMAT = 1
+MAX_STAMPS = 200
+MAX_BYTES = 128 << 10
+
+_Name = Annotated[str, Field(min_length=1, max_length=64)]
+_Count = Annotated[int, Field(ge=0, lt=1 << 62)]
+_GNU_RADIO_STARTS = (b"\xf0\x5f", b"\x07", b"\x09")  # a stream's tag header; a PMT pair or dictionary
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+
+class _WireStamp(_Strict):
+    sender: _Name
+    seq: int = Field(ge=0, lt=SEQ_MODULUS)
+    time: str = Field(pattern=r"^-?[0-9]{1,16}(\.[0-9]{1,24})?$")
+    segment: _Count = 0
+    sigma_s: float | None = Field(None, gt=0)
+    snr_db: float | None = None
+    cfo_hz: float | None = None
+    phase_rad: float | None = None
+    clipped: bool = False
+
+
+class StampMessage(_Strict):
+    """Stamps that `node` took. `run` is drawn afresh by each process, whose messages are numbered from 0."""
+
+    format: Literal[1]
+    kind: Literal["stamps"]
+    node: _Name
+    run: _Name
+    number: _Count
+    stamps: list[_WireStamp] = Field(max_length=MAX_STAMPS)
+
+    def to_stamps(self) -> list[Stamp]:
+        return [
+            Stamp(self.node, **{**wire.model_dump(exclude_none=True), "time": Time.parse(wire.time)})
+            for wire in self.stamps
+        ]
+
+
+def encode_stamps(node: str, run: str, number: int, stamps: Sequence[Stamp]) -> bytes:
+    names = _WireStamp.model_fields
+    wire = [{name: _plain(getattr(stamp, name)) for name in names} for stamp in stamps]
+    return _encode("stamps", run, number, node=node, stamps=wire)
+
+
+def encode_estimates(run: str, number: int, links: Iterable[LinkReport], clocks: Iterable[ClockReport]) -> bytes:
+    def fields(report: LinkReport | ClockReport) -> dict[str, Any]:
+        return {name: _plain(getattr(report, name)) for name in asdict(report)}
+
+    return _encode("estimates", run, number, links=list(map(fields, links)), clocks=list(map(fields, clocks)))
+
+
+def _encode(kind: str, run: str, number: int, **body: Any) -> bytes:
+    message = {"format": FORMAT, "kind": kind, "run": run, "number": number, **body}
+    return json.dumps(message, separators=(",", ":"), allow_nan=False).encode()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Time):
+        return str(value)
+    value = value.item() if hasattr(value, "item") else value  # NumPy's scalars
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def decode_stamps(frame: bytes) -> StampMessage:
+    """Return the message in a frame, or raise InputError with what is wrong with it."""
+    if frame.startswith(_GNU_RADIO_STARTS):
+        raise InputError("it comes from a GNU Radio ZeroMQ block; send those to the fusion flowgraph instead")
+    try:
+        return StampMessage.model_validate_json(frame)
+    except ValidationError as error:
+        first = error.errors()[0]
+    if first["loc"] == ("format",) and isinstance(first["input"], int) and first["input"] > FORMAT:
+        raise InputError(f"its format is newer than {FORMAT}; upgrade gr-jtr on this host")
+    where = ".".join(map(str, first["loc"])) or "the frame"
+    raise InputError(f"it is not a stamp message of `jtr node` ({where}: {first['msg']})")

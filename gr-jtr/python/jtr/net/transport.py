@@ -1,0 +1,169 @@
+"""ZeroMQ sockets. Nodes connect and publish, the fusion process binds and subscribes, so either may come and go."""
+
+from __future__ import annotations
+
+import contextlib
+import ipaddress
+import math
+import re
+import secrets
+import time
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import zmq
+from zmq.auth.thread import ThreadAuthenticator
+from zmq.utils.monitor import recv_monitor_message
+
+from jtr.errors import InputError, JtrWarning
+from jtr.estimate.track_result import ClockReport, LinkReport
+from jtr.log.stamp import Stamp
+from jtr.net.keys import secure_client, secure_server
+from jtr.net.messages import MAX_BYTES, MAX_STAMPS, encode_estimates, encode_stamps
+
+_ADDRESS = re.compile(r"(?:(?:tcp://)?(?P<host>[A-Za-z0-9.*-]+):)?(?P<port>[0-9]{1,5})")
+_HANDSHAKE_FAILED = (
+    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+)
+_QUEUED_MESSAGES = 200  # for each peer; beyond it ZeroMQ drops messages, which their numbers then show
+_HANG_UP_BYTES = 8 * MAX_BYTES  # a longer frame is not even read
+_BATCH = 500
+_BATCH_BYTES = 4 << 20
+_LINGER_MS = 500
+_RETRY_S = 1.0
+
+
+def endpoint(address: str) -> str:
+    """Return `tcp://HOST:PORT` for that, for `HOST:PORT`, or for a bare port, which is one on this host's loopback."""
+    match = _ADDRESS.fullmatch(address.strip())
+    if not match or int(match["port"]) >= 1 << 16:
+        raise InputError(f"{address[:60]!r} is not an address; write PORT or HOST:PORT, such as 127.0.0.1:5570")
+    return f"tcp://{match['host'] or '127.0.0.1'}:{match['port']}".replace("//localhost:", "//127.0.0.1:")
+
+
+def is_loopback(address: str) -> bool:
+    try:
+        return ipaddress.ip_address(endpoint(address).removeprefix("tcp://").rpartition(":")[0]).is_loopback
+    except ValueError:
+        return False
+
+
+class _End:
+    """One socket with a context of its own, which warns when a peer connects but cannot be talked to."""
+
+    def __init__(self, kind: int, address: str, keys: Path | None, *, bind: bool) -> None:
+        self.address = endpoint(address)
+        self.refused = 0
+        with contextlib.ExitStack() as stack:
+            context = zmq.Context()
+            stack.callback(context.destroy)
+            if bind and keys:  # without it CURVE encrypts, but lets anyone in
+                authenticator = ThreadAuthenticator(context)
+                authenticator.start()
+                stack.callback(authenticator.stop)
+            self._socket = stack.enter_context(context.socket(kind))
+            self._configure(kind)
+            self._monitor = stack.enter_context(self._socket.get_monitor_socket(_HANDSHAKE_FAILED))
+            stack.callback(self._socket.disable_monitor)
+            if keys:
+                (secure_server if bind else secure_client)(self._socket, keys)
+                if bind:
+                    authenticator.configure_curve(location=str(keys))
+            self._attach(bind, keys)
+            self._stack = stack.pop_all()
+
+    def _configure(self, kind: int) -> None:
+        socket = self._socket
+        socket.linger, socket.hwm, socket.maxmsgsize = _LINGER_MS, _QUEUED_MESSAGES, _HANG_UP_BYTES
+        socket.heartbeat_ivl, socket.heartbeat_timeout = 1000, 5000  # a host that loses power closes nothing
+        if kind == zmq.SUB:
+            socket.subscribe(b"")
+
+    def _attach(self, bind: bool, keys: Path | None) -> None:
+        try:
+            (self._socket.bind if bind else self._socket.connect)(self.address)
+        except zmq.ZMQError as error:
+            action = "listen on" if bind else "connect to"
+            raise InputError(f"cannot {action} {self.address} ({zmq.strerror(error.errno)}); choose another") from None
+        if bind:
+            self.address = self._socket.last_endpoint.decode()  # type: ignore[union-attr]
+            if not keys and not is_loopback(self.address):
+                warnings.warn(f"anyone who can reach {self.address} can use it; see --keys", JtrWarning, stacklevel=1)
+
+    def _check_peers(self) -> None:
+        for _ in range(_BATCH):
+            if not self._monitor.poll(0):
+                return
+            recv_monitor_message(self._monitor)
+            self.refused += 1
+            if self.refused == 1:
+                warnings.warn(
+                    f"{self.address}: the two ends do not match; one must be `jtr node` and the other `jtr fuse`, "
+                    "with the same --keys or both with none",
+                    JtrWarning,
+                    stacklevel=1,
+                )
+
+    def close(self) -> None:
+        self._stack.close()
+
+
+class _Publisher(_End):
+    def __init__(self, address: str, keys: Path | None, *, bind: bool) -> None:
+        super().__init__(zmq.PUB, address, keys, bind=bind)
+        self._run, self._number = secrets.token_hex(8), 0
+
+    def _send(self, frame: bytes) -> None:
+        self._socket.send(frame)  # a PUB socket drops rather than waits
+        self._number += 1
+        self._check_peers()
+
+
+class StampPublisher(_Publisher):
+    """A node's end."""
+
+    def __init__(self, address: str, node: str, keys: Path | None = None) -> None:
+        super().__init__(address, keys, bind=False)
+        self._node = node
+        self._retried, self._retried_s = 0, -math.inf
+
+    def send(self, stamps: Sequence[Stamp]) -> None:
+        if self.refused > self._retried and time.monotonic() > self._retried_s + _RETRY_S:
+            # ZeroMQ gives up after a failed handshake, but the other end may be started again with the right keys.
+            self._retried, self._retried_s = self.refused, time.monotonic()
+            with contextlib.suppress(zmq.ZMQError):
+                self._socket.disconnect(self.address)
+            self._socket.connect(self.address)
+        for first in range(0, len(stamps), MAX_STAMPS):
+            self._send(encode_stamps(self._node, self._run, self._number, stamps[first : first + MAX_STAMPS]))
+
+
+class EstimatePublisher(_Publisher):
+    """Where other programs subscribe to the fusion process's results."""
+
+    def __init__(self, address: str, keys: Path | None = None) -> None:
+        super().__init__(address, keys, bind=True)
+
+    def send(self, links: Iterable[LinkReport], clocks: Iterable[ClockReport]) -> None:
+        self._send(encode_estimates(self._run, self._number, links, clocks))
+
+
+class Subscriber(_End):
+    """The fusion process's end."""
+
+    def __init__(self, address: str, keys: Path | None = None) -> None:
+        super().__init__(zmq.SUB, address, keys, bind=True)
+
+    def receive(self, period_s: float) -> list[bytes]:
+        """Return the frames that come within that time, but never so many that a flood fills the memory."""
+        self._check_peers()
+        end_s = time.monotonic() + period_s
+        frames: list[bytes] = []
+        size = 0
+        while len(frames) < _BATCH and size < _BATCH_BYTES:
+            if not self._socket.poll(max(round(1000 * (end_s - time.monotonic())), 0)):
+                break
+            frames.append(self._socket.recv())
+            size += len(frames[-1])
+        return frames
