@@ -1,23 +1,26 @@
-"""A whole node against real time, and the `demo` scenario from IQ against real time."""
+"""A whole node against real time, and the `demo` scenario from IQ against real time and the truth."""
 
 import numpy as np
 
 from benchmarks.figure import Figure, cpu_seconds
+from jtr.estimate.tracking import track
 from jtr.log.assembler import Assembler
 from jtr.net.listener import Listener
 from jtr.net.talker import Talker
 from jtr.radio.base import Block
 from jtr.sim.network import Network
 from jtr.sim.scenario import load_scenario
-from jtr.sim.simulate import simulate
+from jtr.sim.score import score
+from jtr.sim.simulate import Simulation, simulate
 from jtr.sim.world import World
 
 _RECORDED_S = 4
+_SEEDS = 3
 _BLOCK_SAMPLES = (4096, 16384, 65536)
 
 
 def run() -> list[Figure]:
-    return [*_node(), _demo()]
+    return [*_node(), *_demo()]
 
 
 def _node() -> list[Figure]:
@@ -55,8 +58,17 @@ def _replay(world: World, blocks: list[Block]) -> tuple[int, int]:
     return bursts, assembler.counts.rows
 
 
-def _demo() -> Figure:
-    duration_s = load_scenario("demo").duration_s
-    taken_s = cpu_seconds(lambda: simulate("demo"), repeats=2)
-    detail = f"{taken_s:.1f} CPU s for the channel and four nodes"
-    return Figure("The demo scenario from IQ", duration_s / taken_s, "× real time", at_least=1, detail=detail)
+def _demo() -> list[Figure]:
+    runs: list[Simulation] = []
+    taken_s = cpu_seconds(lambda: runs.append(simulate("demo", seed=len(runs))), repeats=_SEEDS)
+    scores = [score(track(run.log), run.truth, run.world, "n0") for run in runs]
+    speed = runs[0].world.scenario.duration_s / taken_s
+    range_cm, clock_ns = max(s.range_rmse_m for s in scores) * 100, max(s.clock_rmse_s for s in scores) * 1e9
+    worst = f"the worst of {_SEEDS} seeds"
+    return [
+        Figure(
+            "The demo from IQ", speed, "× real time", at_least=1, detail=f"{taken_s:.1f} CPU s, with its four nodes"
+        ),
+        Figure("Its range RMSE after `track`", range_cm, "cm", at_most=10, detail=worst),
+        Figure("Its clock RMSE", clock_ns, "ns", at_most=0.3, detail=worst),
+    ]

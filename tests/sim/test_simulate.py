@@ -3,6 +3,8 @@ import csv
 import numpy as np
 import pytest
 
+from jtr.estimate.calibration import read_calibration
+from jtr.estimate.tracking import track
 from jtr.log.reader import read_log
 from jtr.log.stamp_file import read_stamps
 from jtr.sim.scenario import load_scenario
@@ -70,6 +72,14 @@ def test_detect_on_the_saved_iq_gives_the_stamps_of_the_live_run(jtr, saved, tmp
     assert sorted(again) == sorted(first)
     live = [stamp for stamp in read_stamps(tmp_path / "again.csv") if stamp.node == node]
     assert len(read_table(tmp_path / "found.csv")) == len(live) > 10
+
+
+def test_the_saved_stamps_and_calibration_give_the_true_range(jtr, saved, tmp_path):
+    jtr("assemble", *saved.glob("*.stamps.csv"), "--out", tmp_path / "log.csv")
+    log = read_log(tmp_path / "log.csv")
+    calibrated = read_calibration(saved / "calibration.toml").apply(log)
+    raw_m, range_m = (np.nanmean(track(each).range_m) for each in (log, calibrated))
+    assert range_m == pytest.approx(100, abs=0.15) and raw_m < 99.8
 
 
 def test_a_name_never_becomes_a_path(jtr, tmp_path):

@@ -1,9 +1,10 @@
-"""What real nodes would have kept of a simulated run: their IQ and their stamp logs."""
+"""What real nodes would have kept of a simulated run: their IQ, their stamp logs and their calibration."""
 
 import re
 from contextlib import ExitStack
 from pathlib import Path
 
+from jtr.estimate.calibration import Calibration, write_calibration
 from jtr.log.stamp_file import StampWriter
 from jtr.net.listener import NodeOutput
 from jtr.net.node import Node
@@ -17,11 +18,14 @@ class Recorder(ExitStack):
 
     def __init__(self, folder: Path, world: World) -> None:
         super().__init__()
-        self._world = world
+        self._folder, self._world = folder, world
         self._stems = [folder / stem for stem in _file_stems(world.names)]
         self._writers: dict[int, tuple[RecordingWriter, StampWriter]] = {}
 
     def __call__(self, number: int, node: Node, block: Block | None, output: NodeOutput) -> None:
+        if not self._writers:
+            delays_s = dict(zip(self._world.names, (-self._world.leakage_delays_s).tolist(), strict=True))
+            write_calibration(self._folder / "calibration.toml", Calibration(delays_s))
         if number not in self._writers:
             self._writers[number] = self._open(number, node)
         recording, stamp_log = self._writers[number]

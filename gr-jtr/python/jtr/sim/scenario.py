@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -163,7 +164,7 @@ class Scenario(Settings):
         return self
 
     def _check_node(self, node: NodeSettings) -> None:
-        if node.name != node.name.strip() or not node.name.isprintable():
+        if node.name != node.name.strip() or any(unicodedata.category(c) == "Cc" for c in node.name):
             raise ValueError(f"the name {node.name!r} has control characters or outer spaces; remove them")
         if node.leave_s <= node.join_s:
             raise ValueError(f"{node.name} leaves before it joins; make leave_s later than join_s")
