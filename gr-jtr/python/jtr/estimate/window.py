@@ -16,13 +16,12 @@ import numpy as np
 
 from jtr.errors import InputError, JtrWarning, UndeterminedError
 from jtr.estimate.order import check_order
-from jtr.estimate.reasons import is_one_way, link_reason, listed
+from jtr.estimate.reasons import is_one_way, listed
 from jtr.estimate.solve import check_method, check_positive, check_speed
 from jtr.estimate.timeline import coarse_times
-from jtr.estimate.track_result import ClockReport, LinkReport, Track
+from jtr.estimate.track_result import ClockReport, Track
 from jtr.estimate.window_clocks import WindowClocks
 from jtr.estimate.window_fit import WindowFit, WindowFitter
-from jtr.estimate.window_health import LinkHealth
 from jtr.estimate.window_order import NOTES, ArrivalOrder, find_step
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
 from jtr.log.time import Times
@@ -58,7 +57,6 @@ class WindowTracker:
         self._next = 0  # the first row that has not been returned
         self._due_s = 0.0  # when orders and clocks are next renewed
         self._fresh = 0  # the first row that has not been in a window
-        self._health = LinkHealth()
         self._late = 0
 
     def push(self, log: ExchangeLog) -> Track:
@@ -77,9 +75,6 @@ class WindowTracker:
             warnings.warn(message, JtrWarning, stacklevel=2)
             self._late = 0
         return track
-
-    def links(self) -> list[LinkReport]:
-        return self._health.reports()
 
     def clocks(self) -> list[ClockReport]:
         return [report for _, report in sorted(self._clocks.reports.items())]
@@ -115,11 +110,11 @@ class WindowTracker:
     def _estimate(self, first: int, stop: int, last: int) -> Track:
         notes, own = self._notes[first:last], slice(self._next - first, stop - first)
         log = replace(self._log[first:last], tx_segment=notes["tx_segment"], rx_segment=notes["rx_segment"])
-        track, barred, reasons = Track.blank(log[own], "sparse"), notes["stray"] | notes["late"], {}
+        track, barred = Track.blank(log[own], "sparse"), notes["stray"] | notes["late"]
         due = bool(notes["now_s"][own.start] >= self._due_s or not self._causal)
         with contextlib.suppress(UndeterminedError):
             window = self._fit(log, first, barred, choose=due)
-            reasons = self._fill(track, window, own, notes)
+            self._fill(track, window, own, notes)
             sound = np.flatnonzero(~(barred | window.rejected)[own]) + own.start
             if len(sound) and (due or self._clocks.lacks_any(window.fit.links.clocks)):
                 row = int(sound[len(sound) // 2])
@@ -133,7 +128,6 @@ class WindowTracker:
         track = replace(
             track, time=self._clocks.departures(log[own], notes["time_s"], notes["stray"] | notes["rejected"])
         )
-        self._health.count(track, reasons)
         return track
 
     def _fit(self, log: ExchangeLog, first: int, barred: np.ndarray, *, choose: bool) -> WindowFit:
@@ -154,8 +148,8 @@ class WindowTracker:
         notes["rejected"] = window.rejected
         return window
 
-    def _fill(self, track: Track, window: WindowFit, own: slice, notes: np.ndarray) -> dict[int, str]:
-        """Fill in the ranges and statuses, and return why rows have no range."""
+    def _fill(self, track: Track, window: WindowFit, own: slice, notes: np.ndarray) -> None:
+        """Fill in the ranges and statuses."""
         fit = window.fit
         rows = window.rows[(window.rows.source >= own.start) & (window.rows.source < own.stop)]
         place, link = rows.source - own.start, rows.link
@@ -173,12 +167,7 @@ class WindowTracker:
 
         young = notes["now_s"][rows.source] < self._window_s if self._causal else False
         lacking = np.where(is_one_way(fit)[link], "oneway", np.where(young, "starting", "sparse"))
-        clipped = self._log.column("clipped")[self._next : self._next + len(track)][place]
-        track.status[place] = np.where(known, np.where(clipped, "clipped", "ok"), lacking)
-        return {
-            int(row): "too few packets to show the noise" if fit.ranged[number] else link_reason(fit, number)
-            for row, number in zip(place[~sound[link]], link[~sound[link]], strict=True)
-        }
+        track.status[place] = np.where(known, "ok", lacking)
 
 
 def track_window(log: ExchangeLog, *, reference: str | None = None, causal: bool = False, **settings: Any) -> Track:
