@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jtr.errors import InputError
+from jtr.errors import InputError, JtrWarning
 from jtr.net.piggyback import Entry, Outbox, pack, unpack
 from jtr.phy.frame import Frame
 
@@ -83,3 +83,10 @@ def test_stamps_of_an_earlier_clock_segment_are_not_sent_under_the_new_one():
     outbox.add(Entry(1, 1, 500, 1e-12), 8)
     outbox.add(Entry(1, 2, 100, 1e-12), 9)
     assert unpack(Frame(0, 0, outbox.payload(0))) == (9, [Entry(1, 2, 100, 1e-12)])
+
+
+def test_a_clock_too_large_for_the_time_field_is_warned_of():
+    outbox = Outbox(0)
+    with pytest.warns(JtrWarning, match="cannot go in bursts"):
+        outbox.add(Entry(1, 1, 10**22), 0)
+    assert outbox.payload(0) == b""

@@ -75,7 +75,8 @@ def _view(tracker: Tracker, world: World, time_s: float) -> RenderableType:
     for link in links:
         if link.time is not None:
             then_s = world.clocks[world.index(_REFERENCE)].true_time(Times.of([link.time]))
-            true_ranges_m[link.nodes] = float(world.true_range_m(*world.numbers(link.nodes), then_s)[0])
+            a, b = world.numbers(link.nodes)
+            true_ranges_m[link.nodes] = float(world.true_range_m(a, b, then_s)[0])
     heading = Text(f"At {time_s:.1f} s of {world.scenario.duration_s:g} s\n")
     return Group(heading, live_table(links, tracker.clocks(), true_ranges_m))
 

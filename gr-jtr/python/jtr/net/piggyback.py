@@ -4,11 +4,12 @@ docs/node.md gives the layout. Times are whole picoseconds: the newest in full, 
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from jtr.errors import InputError
+from jtr.errors import InputError, JtrWarning
 from jtr.log.stamp import SEQ_MODULUS
 from jtr.log.time import Time
 from jtr.phy.frame import PAYLOAD_BYTES, Frame
@@ -122,9 +123,14 @@ class Outbox:
     def __init__(self, node_id: int) -> None:
         self._id = node_id
         self._segment = 0
+        self._warned = False
         self._copies_sent: dict[int, dict[Entry, int]] = {}  # by sender, the longest unserved first
 
     def add(self, entry: Entry, segment: int) -> None:
+        if not 0 <= entry.picoseconds - _EARLIEST < 1 << _TIME_BITS and not self._warned:
+            self._warned = True
+            message = "the clock reads beyond 8e9 s, so its stamps cannot go in bursts; start the sample count lower"
+            warnings.warn(message, JtrWarning, stacklevel=2)
         if segment != self._segment:  # a payload holds times of one clock
             self._segment, self._copies_sent = segment, {}
         kept = self._copies_sent.setdefault(entry.sender, {})

@@ -48,7 +48,7 @@ class Echo(Settings):
     delay_s: float = Field(ge=0, le=1)
     gain_db: Decibels
     phase_rad: Annotated[Span, _span(-7, 7)] = (-math.pi, math.pi)
-    fade_rate_hz: float = Field(0.0, ge=-1e3, le=1e3)
+    fade_rate_hz: float = Field(default=0.0, ge=-1e3, le=1e3)
 
 
 class Drop(Settings):
@@ -60,21 +60,21 @@ class Drop(Settings):
 
 
 class NodeSettings(Settings):
-    name: str = Field("", max_length=200)
+    name: str = Field(default="", max_length=200)
     position_m: Vector = (0.0, 0.0, 0.0)
     velocity_mps: Vector = (0.0, 0.0, 0.0)
-    turn_rate_rad_s: float = Field(0.0, ge=-100, le=100)
+    turn_rate_rad_s: float = Field(default=0.0, ge=-100, le=100)
     acceleration_mps2: Vector = (0.0, 0.0, 0.0)
     skew_ppm: Annotated[Span, _span(-1e4, 1e4)] = (-25.0, 25.0)
     offset_s: Annotated[Span, _span(-4e9, 4e9)] = (0.0, 100.0)
-    white_adev: float = Field(5e-11, ge=0, le=1e-6)
-    walk_adev: float = Field(1e-9, ge=0, le=1e-6)
+    white_adev: float = Field(default=5e-11, ge=0, le=1e-6)
+    walk_adev: float = Field(default=1e-9, ge=0, le=1e-6)
     rx_latency_s: Annotated[Span, _span(0, 1)] = (5e-6, 15e-6)
     tx_latency_s: Annotated[Span, _span(0, 1)] = (0.0, 1e-3)
-    tx_jitter_s: float = Field(2e-3, ge=0, le=1)
+    tx_jitter_s: float = Field(default=2e-3, ge=0, le=1)
     leakage_dbfs: Decibels = -6.0
     leakage_delay_s: Annotated[Span, _span(0, 0.01)] = (1e-9, 3e-9)
-    leakage_echoes: tuple[Echo, ...] = Field((), max_length=64)
+    leakage_echoes: tuple[Echo, ...] = Field(default=(), max_length=64)
     transmits: bool = True
     join_s: Instant = -MAX_TIME_S
     leave_s: Instant = MAX_TIME_S
@@ -82,31 +82,31 @@ class NodeSettings(Settings):
 
 
 class RadioSettings(Settings):
-    sample_rate_hz: float = Field(2e6, ge=1e3, le=1e9)
-    carrier_hz: float = Field(2.4e9, ge=0, le=1e12)
+    sample_rate_hz: float = Field(default=2e6, ge=1e3, le=1e9)
+    carrier_hz: float = Field(default=2.4e9, ge=0, le=1e12)
     noise_dbfs: Decibels = -62.5
-    bits: int = Field(12, ge=2, le=24)
-    rx_bandwidth_hz: float | None = Field(None, gt=0)
+    bits: int = Field(default=12, ge=2, le=24)
+    rx_bandwidth_hz: float | None = Field(default=None, gt=0)
 
 
 class ChannelSettings(Settings):
     snr_db: Decibels = 20.0
-    reference_range_m: float = Field(150.0, ge=1e-3, le=1e10)
-    path_loss_exponent: float = Field(2.0, ge=0, le=6)
-    loss: float = Field(0.0, ge=0, lt=1)
-    echoes: tuple[Echo, ...] = Field((), max_length=64)
+    reference_range_m: float = Field(default=150.0, ge=1e-3, le=1e10)
+    path_loss_exponent: float = Field(default=2.0, ge=0, le=6)
+    loss: float = Field(default=0.0, ge=0, lt=1)
+    echoes: tuple[Echo, ...] = Field(default=(), max_length=64)
 
 
 class Scenario(Settings):
     format: FormatVersion = 1
     start_s: Instant = 0.0
-    duration_s: float = Field(10.0, gt=0, le=MAX_TIME_S)
-    speed_mps: float = Field(SPEED_OF_LIGHT_MPS, ge=1, le=3e8)
+    duration_s: float = Field(default=10.0, gt=0, le=MAX_TIME_S)
+    speed_mps: float = Field(default=SPEED_OF_LIGHT_MPS, ge=1, le=3e8)
     moving: bool = True
-    burst_rate_hz: float = Field(20.0, ge=1e-3, le=1e4)
+    burst_rate_hz: float = Field(default=20.0, ge=1e-3, le=1e4)
     stamps_only: bool = False
-    sigma_s: float = Field(3e-10, ge=0, le=1)
-    packets_per_link: int | None = Field(None, ge=1, le=10**7)
+    sigma_s: float = Field(default=3e-10, ge=0, le=1)
+    packets_per_link: int | None = Field(default=None, ge=1, le=10**7)
     radio: RadioSettings = RadioSettings()
     channel: ChannelSettings = ChannelSettings()
     every_node: NodeSettings = NodeSettings()

@@ -64,7 +64,7 @@ class World:
         flight_s = np.zeros(())
         for _ in range(40):  # each turn gains a factor v / c
             last_s = flight_s
-            flight_s = _length(self.position_m(rx, time_s + flight_s) - origin) / self.scenario.speed_mps
+            flight_s = _length(self.position_m(rx, np.add(time_s, flight_s)) - origin) / self.scenario.speed_mps
             if np.all(abs(flight_s - last_s) <= 1e-12 + 1e-14 * flight_s):
                 break
         return flight_s
