@@ -31,8 +31,12 @@ _RATE_HZ, _CARRIER_HZ = _SCENARIO.radio.sample_rate_hz, _SCENARIO.radio.carrier_
 def _received() -> list[Block]:
     """Return what the first of four nodes receives: 80 bursts a second."""
     taken: list[Block] = []
-    for _ in simulate(World(_SCENARIO), lambda node, block, _: taken.append(block) if block and node == 0 else None):
-        pass
+
+    def observe(number: int, _node: object, block: Block | None, _output: object) -> None:
+        if number == 0 and block:
+            taken.append(block)
+
+    list(simulate(World(_SCENARIO), observe))
     return taken
 
 

@@ -46,6 +46,11 @@ parameters:
     label: Calibration File
     dtype: file_open
     hide: ${ 'none' if calibration else 'part' }
+-   id: seed
+    label: Seed
+    dtype: raw
+    default: None
+    hide: part
 
 inputs:
 -   domain: stream
@@ -92,6 +97,7 @@ templates:
             stream='${stream}',
             reference=${reference},
             calibration=${calibration},
+            seed=${seed},
         )
 
 documentation: |-
@@ -102,5 +108,6 @@ documentation: |-
     Lead: how long before its time a burst is handed over.
     Stream Output: Tagged bursts for a UHD sink, or Continuous for any other. A Simulated Network and a Pluto Sink take the bursts port instead.
     Reference Node, Calibration File: as in the Estimator.
+    Seed: makes the schedule repeat. Leave it None on real radios.
 
 file_format: 1

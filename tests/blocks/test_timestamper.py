@@ -86,6 +86,7 @@ def test_a_bad_time_tag_ends_the_flowgraph(samples):
 def test_tags_mark_each_burst_in_the_stream_that_is_passed_on(samples):
     graph = Graph()
     source = graph.source(np.pad(samples, (0, 100_000)), [rx_time(50_000, 9, 0.0)])
+    source.set_max_noutput_items(8192)
     timestamper = graph.add(blocks.timestamper(tags=True))
     graph.connect(source, timestamper)
     sink = graph.record(timestamper, stock.vector_sink_c())

@@ -1,11 +1,13 @@
-"""What every block shares: guarded work and handlers, and an orderly end."""
+"""What every block shares: guarded work and handlers, messages in and out, and an orderly end."""
 
+import collections
 import contextlib
 import math
 import sys
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import gnuradio.gr as gr
@@ -18,14 +20,36 @@ from jtr.errors import InputError
 WORK_DONE = -1
 
 _SYSTEM = pmt.intern("system")
+_WAKE = pmt.intern("jtr_wake")
 _FEEDER_PATIENCE_S = 30.0
 _MAX_BATCH = 1000
 
-_started: "weakref.WeakSet[Adapter]" = weakref.WeakSet()
+_adapters: "weakref.WeakSet[Adapter]" = weakref.WeakSet()
+
+
+@dataclass
+class _Input:
+    key: Any
+    kinds: Sequence[type]
+    handle: Callable[[list[Any]], None]
+    waiting: collections.deque[Any] = field(default_factory=collections.deque)
+
+
+@dataclass
+class _Output:
+    """A port's subscribers: all of them as GNU Radio names them, and then sorted into adapters and other blocks."""
+
+    key: Any
+    targets: list[Any] = field(default_factory=list)
+    adapters: list[tuple["Adapter", _Input]] = field(default_factory=list)
+    others: list[Any] = field(default_factory=list)
 
 
 class Adapter(gr.basic_block):
     """A block whose subclass fills in `_begin`, `_work` and `_finish`, and may raise from any of them.
+
+    Making and reading a PDU costs more than most blocks do with one, so a value for another adapter is handed over
+    as it is. Any other block gets a PDU.
 
     GNU Radio tells a block's subscribers that it is done before it calls `stop`, and a message block ends at the
     first such word from anyone. Both lose the last messages of a run. So subscribers are attached only while
@@ -41,12 +65,13 @@ class Adapter(gr.basic_block):
         self._has_streams = bool(in_sig or out_sig)
         self._failed = False
         self._ended = threading.Event()
-        self._inputs: list[tuple[Any, Callable[[], None]]] = []
-        self._subscribers: dict[str, list[Any]] = {port: [] for port in ports}
-        for port in ports:
-            self.message_port_register_out(pmt.intern(port))
+        self._inputs: dict[str, _Input] = {}
+        self._outputs = {port: _Output(pmt.intern(port)) for port in ports}
+        for output in self._outputs.values():
+            self.message_port_register_out(output.key)
         self.set_msg_handler(_SYSTEM, self._on_system)
         self.set_tag_propagation_policy(gr.TPP_DONT)
+        _adapters.add(self)
 
     def _begin(self) -> None:
         """Take what the run needs. A flowgraph that is locked and unlocked finishes and begins again."""
@@ -58,74 +83,83 @@ class Adapter(gr.basic_block):
         """Publish what is still held."""
 
     def _release(self) -> None:
-        """Give up files, threads and radios. Unlike `_finish`, this is called after a failure too."""
+        """Give up threads and radios. Unlike `_finish`, this is called after a failure too."""
 
-    def _subscribe(self, port: str, kinds: Sequence[type], handle: Callable[[list[Any]], None]) -> None:
-        """Open an input port. `handle` gets all the usable messages that wait there, decoded, in one call."""
-        key = pmt.intern(port)
+    def _subscribe(self, name: str, kinds: Sequence[type], handle: Callable[[list[Any]], None]) -> None:
+        """Open an input port. `handle` gets the usable messages that wait there, decoded, many in one call."""
+        port = self._inputs[name] = _Input(pmt.intern(name), kinds, handle)
 
-        def receive(first: Any = None) -> None:
-            batch = [] if first is None else [first]
-            while len(batch) < _MAX_BATCH and (message := self.delete_head_nowait(key)) is not None:
-                batch.append(message)
-            with self._guard():
-                if not self._failed and (values := list(self._decoded(batch, kinds))):
-                    handle(values)
+        def receive(message: Any) -> None:
+            self._receive(port, message)
 
-        receive.__name__ = f"_receive_{port}"  # GNU Radio looks a handler up by name
+        receive.__name__ = f"_receive_{name}"  # GNU Radio looks a handler up by name
         setattr(self, receive.__name__, receive)
-        self.message_port_register_in(key)
-        self.set_msg_handler(key, receive)
-        self._inputs.append((key, receive))
+        self.message_port_register_in(port.key)
+        self.set_msg_handler(port.key, receive)
+
+    def _receive(self, port: _Input, first: Any) -> None:
+        with self._guard():
+            for message in [first, *(self.delete_head_nowait(port.key) for _ in range(self.nmsgs(port.key)))]:
+                try:
+                    if not pmt.eq(message, _WAKE):
+                        port.waiting.append(decode(message, port.kinds))
+                except InputError as error:
+                    self._reject(str(error))
+            values = [port.waiting.popleft() for _ in range(len(port.waiting))]
+            for at in range(0, 0 if self._failed else len(values), _MAX_BATCH):
+                port.handle(values[at : at + _MAX_BATCH])
 
     def _drain(self) -> None:
-        for key, receive in self._inputs:
-            for _ in range(math.ceil(self.nmsgs(key) / _MAX_BATCH)):
-                receive()
-
-    def _decoded(self, messages: list[Any], kinds: Sequence[type]) -> Iterator[Any]:
-        for message in messages:
-            try:
-                yield decode(message, kinds)
-            except InputError as error:
-                self._reject(str(error))
+        for port in self._inputs.values():
+            self._receive(port, _WAKE)
 
     def _reject(self, reason: str) -> None:
         self.malformed += 1
         if self.malformed <= 3 or math.log10(self.malformed).is_integer():
-            self._warn(f"dropped a message ({self.malformed} so far): {reason}")
+            print(f"Warning: {self.alias()}: dropped a message ({self.malformed} so far): {reason}", file=sys.stderr)
 
-    def _warn(self, text: str) -> None:
-        print(f"Warning: {self.alias()}: {text}", file=sys.stderr)
-
-    def _publish(self, port: str, values: Iterable[Any]) -> None:
-        """Send values as PDUs. They are not even encoded for a port that nobody has connected."""
-        if not self._subscribers[port] or not (messages := [encode(value) for value in values]):
+    def _publish(self, name: str, values: Iterable[Any]) -> None:
+        """Send values. A generator is not even run for a port that nobody has connected."""
+        port = self._outputs[name]
+        if not port.targets or not (values := list(values)):
             return
-        key = pmt.intern(port)
-        for target in self._subscribers[port]:
-            self.message_port_sub(key, target)
-        for message in messages:
-            self.message_port_pub(key, message)
-        for target in self._subscribers[port]:
-            self.message_port_unsub(key, target)
+        for block, inlet in port.adapters:
+            block._accept(inlet, values)
+        if port.others:
+            messages = [encode(value) for value in values]
+            for target in port.others:
+                self.message_port_sub(port.key, target)
+            for message in messages:
+                self.message_port_pub(port.key, message)
+            for target in port.others:
+                self.message_port_unsub(port.key, target)
+
+    def _accept(self, port: _Input, values: list[Any]) -> None:
+        """Queue values from another adapter's thread. One of the wrong kind goes as a PDU, to be refused as such."""
+        if self._ended.is_set():
+            return
+        for value in values:
+            if type(value) in port.kinds:
+                port.waiting.append(value)
+            else:
+                self._post(port.key, encode(value))
+        self._post(port.key, _WAKE)
+
+    def _followers(self) -> list["Adapter"]:
+        return [block for port in self._outputs.values() for block, _ in port.adapters]
+
+    def _feeders(self) -> list["Adapter"]:
+        return [block for block in list(_adapters) if self in block._followers()]
+
+    def _backlog(self) -> int:
+        """Return how many values wait at the adapters downstream."""
+        followers = [block for block in self._followers() if not block._ended.is_set()]
+        waiting = sum(len(port.waiting) for block in followers for port in block._inputs.values())
+        return waiting + sum(block._backlog() for block in followers if not block._has_streams)
 
     def _end(self) -> None:
         """End a block that has no streams, from any thread."""
         self._post(_SYSTEM, pmt.cons(pmt.intern("done"), pmt.from_long(1)))
-
-    def _backlog(self) -> int:
-        """Return the most messages that wait at one port of any adapter downstream."""
-        names = self._subscriber_names()
-        followers = [block for block in list(_started) if block.alias() in names and not block._ended.is_set()]
-        waiting = [block.nmsgs(key) for block in followers for key, _ in block._inputs]
-        return max([0, *waiting, *(block._backlog() for block in followers if not block._has_streams)])
-
-    def _feeders(self) -> list["Adapter"]:
-        return [block for block in list(_started) if self.alias() in block._subscriber_names() and block is not self]
-
-    def _subscriber_names(self) -> set[str]:
-        return {str(pmt.car(target)) for targets in self._subscribers.values() for target in targets}
 
     @contextlib.contextmanager
     def _guard(self) -> Iterator[None]:
@@ -142,16 +176,24 @@ class Adapter(gr.basic_block):
                 self._drain()
                 self.system_handler(message)
 
+    def _detach(self, port: _Output) -> None:
+        adapters = {block.alias(): block for block in list(_adapters)}
+        subscribers = self.message_subscribers(port.key)
+        port.targets = [pmt.nth(k, subscribers) for k in range(pmt.length(subscribers))]
+        port.adapters, port.others = [], []
+        for target in port.targets:
+            self.message_port_unsub(port.key, target)
+            block, name = adapters.get(str(pmt.car(target))), str(pmt.cdr(target))
+            if block and name in block._inputs:
+                port.adapters.append((block, block._inputs[name]))
+            else:
+                port.others.append(target)
+
     def start(self) -> bool:
-        for port in self._subscribers:
-            key = pmt.intern(port)
-            targets = self.message_subscribers(key)
-            self._subscribers[port] = [pmt.nth(k, targets) for k in range(pmt.length(targets))]
-            for target in self._subscribers[port]:
-                self.message_port_unsub(key, target)
         self._ended.clear()
-        _started.add(self)
         with self._guard():
+            for port in self._outputs.values():
+                self._detach(port)
             self._begin()
         return True
 
@@ -171,9 +213,9 @@ class Adapter(gr.basic_block):
                 self._finish()
         with self._guard():
             self._release()
-        for port, targets in self._subscribers.items():
-            for target in targets:
-                self.message_port_sub(pmt.intern(port), target)
+        for port in self._outputs.values():
+            for target in port.targets:
+                self.message_port_sub(port.key, target)
         self._ended.set()
         self.notify_msg_neighbors()
         return True

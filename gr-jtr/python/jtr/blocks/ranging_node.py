@@ -31,6 +31,7 @@ class ranging_node(gr.hier_block2):
         stream: str = "none",
         reference: str | None = None,
         calibration: str | Path | None = None,
+        seed: int | None = None,
     ) -> None:
         if stream == "beacon":
             raise InputError("a ranging node listens, so its stream must be none, bursts or continuous")
@@ -47,6 +48,7 @@ class ranging_node(gr.hier_block2):
             names=names,
             lead_s=lead_s,
             stream=stream,
+            seed=seed,
         )
         self._assembler = assembler()
         self._estimator = estimator(reference=reference, calibration=calibration)

@@ -6,7 +6,6 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -44,8 +43,9 @@ class Timebase:
 
     def count(self, reading: Time) -> int:
         """Return the count nearest to a reading."""
-        rate = Fraction(self.sample_rate_hz)
-        return round((reading.whole + Fraction(reading.fraction - self.shift_s)) * rate)
+        rate, per = float(self.sample_rate_hz).as_integer_ratio()
+        count, rest = divmod(reading.whole * rate, per)
+        return count + round(rest / per + (reading.fraction - self.shift_s) * self.sample_rate_hz)
 
     def tags(self, count: int, segment: int) -> Tags:
         """Return the tags that a UHD source would put on that sample, and its segment."""
@@ -76,7 +76,7 @@ class StreamAdapter(Adapter):
         self.set_output_multiple(BUFFER_ITEMS // 2)  # the only way to ask for a large buffer upstream
 
     def _on_block(self, block: Block, timebase: Timebase, tags: list[Any]) -> None:
-        """Take a stretch between tags, which is ours to keep; `tags` are those on its first sample."""
+        """Take a stretch between tags, which is a view of the scheduler's buffer; `tags` are those on its first sample."""
         raise NotImplementedError
 
     def start(self) -> bool:
@@ -96,8 +96,6 @@ class StreamAdapter(Adapter):
         tagged = collections.defaultdict(list)
         for tag in self.get_tags_in_range(0, first, first + len(samples)):
             tagged[tag.offset - first].append(tag)
-        samples = samples.copy()
-        self.consume(0, len(samples))
         for begin, end in itertools.pairwise(sorted({0, *tagged, len(samples)})):
             if tags := tagged.get(begin, []):
                 self._obey({str(tag.key): tag.value for tag in tags})
@@ -105,6 +103,7 @@ class StreamAdapter(Adapter):
             self._count += end - begin
             self._running = True
             self._on_block(block, self._timebase, tags)
+        self.consume(0, len(samples))
         if len(samples) < _WORTH_A_CALL_ITEMS:
             time.sleep(_GATHER_S)
 

@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from jtr.blocks.messages import Tick, metadata
 from jtr.blocks.streams import StreamAdapter, Timebase
 from jtr.errors import InputError
@@ -54,62 +52,65 @@ class timestamper(StreamAdapter):
         self._listening = Timebase(sample_rate_hz, carrier_hz)
         self._listener = self._new_listener()
         super().__init__(self._listening, has_output=tags, ports=["stamps", "reported", "heard"])
-        self._held_back = self._step() + _SEARCH_DELAY_SAMPLES
-        self._pending = Block(np.zeros(0, np.complex64), 0, -1)
-        self._item_of_count_0 = 0
+        self._held_back = _SEARCH_DELAY_SAMPLES
+        self._stream_end: tuple[int, int] | None = None  # the next count, and the stream's segment
+        self._next_tick = self._item_of_count_0 = 0
+        self._unsent: dict[str, list[Stamp | Tick]] = {"heard": [], "stamps": [], "reported": []}
 
     def _new_listener(self) -> Listener:
-        rate_hz, carrier_hz = self._listening.sample_rate_hz, self._listening.carrier_hz or None
+        rate_hz, carrier_hz = self._listening.sample_rate_hz, self._listening.carrier_hz
         return Listener(self._node_id, rate_hz, carrier_hz, names=self._names, first_segment=self._segment)
 
-    def _step(self) -> int:
-        return max(1, round(TICK_S * self._listening.sample_rate_hz))
-
     def _on_block(self, block: Block, timebase: Timebase, tags: list[Any]) -> None:
-        pending = self._pending
-        end = pending.start + len(pending.samples)
-        if (block.start, block.segment, timebase) != (end, pending.segment, self._listening):
+        if (block.start, block.segment) != self._stream_end or timebase != self._listening:
             self._break_off(block, timebase)
         if self._tags:
-            self._outbox.add(block.samples, [(str(tag.key), tag.value) for tag in tags])
-        # Steps of one size, however the scheduler cuts the stream, make a simulation repeat exactly.
-        samples, start, step = self._pending.samples, self._pending.start, self._step()
-        samples = np.concatenate([samples, block.samples]) if len(samples) else block.samples
-        while len(samples) >= step:
-            self._report(self._listener.push(Block(samples[:step], start)), now=start + step)
-            samples, start = samples[step:], start + step
-        self._pending = Block(samples, start, block.segment)
+            self._outbox.add(block.samples.copy(), [(str(tag.key), tag.value) for tag in tags])
+        # Ticks at fixed counts, however the scheduler cuts the stream, make a simulation repeat exactly.
+        now, end = block.start, block.start + len(block.samples)
+        while now < end:
+            if now < self._next_tick:
+                samples = block.samples[now - block.start : self._next_tick - block.start]
+                self._note(self._listener.push(Block(samples, now)))
+                now += len(samples)
+            if now == self._next_tick:
+                self._unsent["heard"].append(
+                    Tick(self._node_id, timebase.reading(now), timebase.sample_rate_hz, block.segment)
+                )
+                self._next_tick += tick_samples(timebase.sample_rate_hz)
+        self._stream_end = (end, block.segment)
+        self._send()
 
     def _break_off(self, block: Block, timebase: Timebase) -> None:
         """Finish with the samples before a gap, a step or a retuning."""
-        stepped = self._pending.segment not in (-1, block.segment)
-        self._finish()
+        stepped = self._stream_end is not None and self._stream_end[1] != block.segment
+        self._note(self._listener.flush())
         if stepped or timebase != self._listening:
             self._segment, self._listening = self._segment + stepped, timebase
             self._listener = self._new_listener()
-        self._held_back = self._step() + _SEARCH_DELAY_SAMPLES
-        self._pending = Block(block.samples[:0], block.start, block.segment)
+        self._next_tick = block.start
         self._item_of_count_0 = self._outbox.added - block.start
-        self._report(NodeOutput(), now=block.start)
 
     def _finish(self) -> None:
-        samples, start = self._pending.samples, self._pending.start
-        if len(samples):
-            self._report(self._listener.push(Block(samples, start)))
-        self._report(self._listener.flush())
-        self._pending = replace(self._pending, samples=samples[:0], start=start + len(samples))
+        self._note(self._listener.flush())
+        self._send()
 
-    def _report(self, output: NodeOutput, now: int | None = None) -> None:
-        timebase = self._listening
-        stamps = (
-            [replace(s, time=s.time + timebase.shift_s) for s in output.stamps] if timebase.shift_s else output.stamps
-        )
-        heard: list[Stamp | Tick] = [*stamps, *output.reported]
-        if now is not None:
-            heard.append(Tick(self._node_id, timebase.reading(now), timebase.sample_rate_hz, self._pending.segment))
-        self._publish("heard", heard)
-        self._publish("stamps", stamps)
-        self._publish("reported", output.reported)
+    def _note(self, output: NodeOutput) -> None:
+        timebase, stamps = self._listening, output.stamps
+        if timebase.shift_s:
+            stamps = [replace(stamp, time=stamp.time + timebase.shift_s) for stamp in stamps]
+        self._unsent["heard"] += stamps + output.reported
+        self._unsent["stamps"] += stamps
+        self._unsent["reported"] += output.reported
         for stamp in stamps if self._tags else ():
             first = timebase.count(stamp.time + -BURST_CENTRE / timebase.sample_rate_hz)
             self._outbox.tag(self._item_of_count_0 + first, [(STAMP_TAG, metadata(stamp))])
+
+    def _send(self) -> None:
+        for port, messages in self._unsent.items():
+            self._publish(port, messages)
+            messages.clear()
+
+
+def tick_samples(sample_rate_hz: float) -> int:
+    return max(1, round(TICK_S * sample_rate_hz))

@@ -1,5 +1,6 @@
 """The burst transmitter block."""
 
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ import pmt
 from jtr.blocks.base import WORK_DONE, Adapter
 from jtr.blocks.messages import Burst, Tick, time_to_pmt
 from jtr.blocks.streams import Outbox, Timebase
-from jtr.blocks.timestamper import TICK_S
+from jtr.blocks.timestamper import TICK_S, tick_samples
 from jtr.errors import InputError
 from jtr.log.stamp import Stamp
 from jtr.log.time import Time
@@ -20,6 +21,7 @@ STREAMS = ("none", "bursts", "continuous", "beacon")
 MIN_LEAD_S = 2 * TICK_S
 
 _MAX_EARLY_S = 0.25
+_MAX_WAITING_STAMPS = 1000
 
 
 class transmitter(Adapter):
@@ -58,33 +60,37 @@ class transmitter(Adapter):
         self._talker, self._rate_hz = Talker(node_id, sample_rate_hz, **self._options), sample_rate_hz
         super().__init__(out_sig=[np.complex64] * (stream != "none"), ports=["bursts"])
         self._outbox = Outbox(self)
-        self._stamps: list[Stamp] = []
+        self._stamps: deque[Stamp] = deque(maxlen=_MAX_WAITING_STAMPS)
         self._count_of_item_0 = 0
         self._beacon_now = 0
         self._subscribe("heard", [Stamp, Tick], self._on_heard)
         if stream != "none":
-            self.set_min_output_buffer(0, max(1 << 13, min(1 << 17, round(TICK_S * sample_rate_hz))))
+            self.set_min_output_buffer(0, max(1 << 13, min(1 << 17, tick_samples(sample_rate_hz))))
 
     def _begin(self) -> None:
         if self._stream != "beacon":  # a simulated network waits only for the transmitters that it knows of
             self._publish("bursts", [Tick(self._node_id, Time(0), self._rate_hz, segment=-1)])
 
     def _on_heard(self, messages: list[Stamp | Tick]) -> None:
+        bursts: list[Burst] = []
+        promises: list[Tick] = []
         for message in messages:
             if self._stream == "beacon":
                 self._reject("a beacon does not listen; disconnect `heard`, or choose another stream")
             elif isinstance(message, Stamp):
-                self._stamps = [*self._stamps[-999:], message]
+                self._stamps.append(message)
             elif message.node_id != self._node_id:
                 self._reject(f"it is from the timestamper of id {message.node_id}, and this is id {self._node_id}")
             else:
-                self._on_tick(message)
+                bursts += self._on_tick(message)
+                promises = [replace(message, time=message.time + self._lead_s)]
+        self._publish("bursts", [*bursts, *promises])
 
-    def _on_tick(self, tick: Tick) -> None:
+    def _on_tick(self, tick: Tick) -> list[Burst]:
         if tick.sample_rate != self._rate_hz:
             self._talker, self._rate_hz = Talker(self._node_id, tick.sample_rate, **self._options), tick.sample_rate
         now = Timebase(self._rate_hz, 0.0).count(tick.time)
-        stamps, self._stamps = self._stamps, []
+        stamps = [self._stamps.popleft() for _ in range(len(self._stamps))]
         bursts = []
         for samples, count in self._talker.push(stamps, now):
             bursts.append(Burst(self._node_id, tick.time + (count - now) / self._rate_hz, samples))
@@ -92,7 +98,7 @@ class transmitter(Adapter):
                 self._add_tagged(bursts[-1])
             elif self._stream != "none":
                 self._add_in_place(samples, count)
-        self._publish("bursts", [*bursts, replace(tick, time=tick.time + self._lead_s)])
+        return bursts
 
     def _add_tagged(self, burst: Burst) -> None:
         length = pmt.from_long(len(burst.samples))
@@ -121,6 +127,7 @@ class transmitter(Adapter):
     def _beacon_step(self) -> None:
         """Take the stream's own count for the clock. No later burst starts within the lead, so zeros can follow."""
         while not len(self._outbox):
-            self._on_tick(Tick(self._node_id, Time.from_samples(self._beacon_now, 0.0, self._rate_hz), self._rate_hz))
-            self._beacon_now += max(1, round(TICK_S * self._rate_hz))
+            now = Time.from_samples(self._beacon_now, 0.0, self._rate_hz)
+            self._publish("bursts", self._on_tick(Tick(self._node_id, now, self._rate_hz)))
+            self._beacon_now += tick_samples(self._rate_hz)
             self._outbox.add_zeros(max(0, self._beacon_now - self._outbox.added))
