@@ -40,7 +40,7 @@ class Background:
 class BackgroundLearner:
     """Learns the background for one template.
 
-    Medians over time ignore bursts. The filter inverts `noise spectrum + floor`, where the floor is the level
+    Bursts are ignored by taking medians over the quieter rows of samples. The filter inverts `noise spectrum + floor`, where the floor is the level
     in the quietest quarter of the template's band. So it lowers what stands above the floor but never lifts an
     empty band, where a real signal would not match its template.
     """
@@ -52,9 +52,10 @@ class BackgroundLearner:
 
     def learn(self, samples: np.ndarray) -> Background:
         rows = samples[: len(samples) // _BINS * _BINS].reshape(-1, _BINS)
-        if len(rows) < _ROWS // 2:
+        if len(rows) < _ROWS:
             return Background()
-        rows = rows[:: max(1, len(rows) // _ROWS)]
+        rows = rows[:: max(1, len(rows) // (2 * _ROWS))]
+        rows = rows[np.argsort(rows.var(axis=1))[:_ROWS]]
         dc = _steady_mean(rows)
         power = power_of(forward((rows - dc) * _TAPER))
         power /= power.sum(axis=1, keepdims=True) + np.float32(1e-35)  # or bursts would unsettle the median

@@ -101,7 +101,7 @@ class BurstReceiver:
         )
         for _ in range(_MAX_STEPS):
             spectrum, turn = sent * self._fitter.delayer(delay), self._fitter.mixer(-frequency)
-            fit = self._fitter.fit(samples * turn, spectrum)
+            fit = self._fitter.fit(samples * turn, spectrum, tone=turn)  # the mean took some burst with it
             if fit is None or abs(fit.delay) > 2 or abs(fit.stretch) > MAX_STRETCH:
                 return None
             frequency += fit.frequency
@@ -111,9 +111,6 @@ class BurstReceiver:
         else:
             return None
         assert fit is not None
-        fit.residual[:] -= turn * (
-            complex(np.vdot(turn, fit.residual)) / BURST_SAMPLES
-        )  # the burst's share of the mean
         misfit = Misfit(fit, spectrum)
         if not misfit.is_even(tolerated=0.2 if clipped else 0.05):
             return None
@@ -125,7 +122,7 @@ class BurstReceiver:
             index=sighting.index + math.floor(start),
             fraction=start % 1,
             centre_offset=BURST_CENTRE * (1 + stretch),
-            sigma_samples=fit.delay_sigma(misfit.timing_noise) / misfit.sharpness,
+            sigma_samples=math.hypot(fit.delay_sigma(misfit.timing_noise) / misfit.sharpness, misfit.wander_sigma()),
             cfo_hz=cfo_hz,
             phase_rad=fit.phase_rad,
             snr_db=decibels(misfit.signal / misfit.noise),

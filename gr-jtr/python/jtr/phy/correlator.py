@@ -20,7 +20,8 @@ class Correlator:
         length = len(template) + 2 * ORDER  # the whitening filter reaches both ways
         least_size = max(least_size, 4096, (4 if length < 1 << 16 else 2) * length)
         self._size = 1 << math.ceil(math.log2(least_size))
-        self._rows = 8 if self._size <= 1 << 16 else 4
+        # More rows are quicker, but delay the results and take more memory.
+        self._rows = {4096: 8, 8192: 16, 16384: 8, 32768: 8}.get(self._size, 4)
         self._matched = forward(np.pad(template, (ORDER, 0)).astype(np.complex64), self._size).conj()
         self._first_bin, bins = _occupied_band(power_of(self._matched))
         self.decimation = self._size // bins

@@ -64,18 +64,23 @@ def acquire(window: Window, candidate: Candidate, max_frequency: float) -> Sight
 
     A frequency offset f moves a chirp's peak by −f / rate, so the two peaks give both time and frequency.
     """
+    background, position = candidate.background, candidate.position
     lags = math.ceil(max_frequency * _PEAK_GAP_PER_FREQUENCY) + _UP_LAGS
     first = _DOWN_CHIRP.offset - UP_CHIRP.offset - lags
-    samples = candidate.background.cleaned(window, candidate.position + first, 2 * lags + len(_DOWN_CHIRP.samples))
-    match = np.abs(inverse(forward(samples, _DOWN_BINS) * _DOWN_FILTER)[: 2 * lags + 1])
+    samples = background.cleaned(window, position + first, 2 * lags + len(_DOWN_CHIRP.samples))
+    spectrum, up_chirp = forward(samples, _DOWN_BINS) * _DOWN_FILTER, UP_CHIRP.samples
+    if background.taps is not None:  # whiten the chirps too, or the filter's phase would move their peaks
+        spectrum *= forward(background.taps, _DOWN_BINS).conj()
+        up_chirp = np.convolve(up_chirp, background.taps)
+    match = np.abs(inverse(spectrum)[: 2 * lags + 1])
     if not float(match[match.argmax()]) ** 2 > _DOWN_THRESHOLD * energy(samples) / len(samples):
         return None
     down = first + _peak_place(match) - _DOWN_CHIRP.offset
-    samples = candidate.background.cleaned(window, candidate.position - _UP_LAGS, 2 * _UP_LAGS + len(UP_CHIRP.samples))
-    up = _peak_place(np.abs(np.correlate(samples, UP_CHIRP.samples))) - _UP_LAGS - UP_CHIRP.offset
+    samples = background.cleaned(window, position - _UP_LAGS, 2 * _UP_LAGS + len(up_chirp))
+    up = _peak_place(np.abs(np.correlate(samples, up_chirp))) - _UP_LAGS - UP_CHIRP.offset
     frequency = (down - up) / _PEAK_GAP_PER_FREQUENCY
     start = up + frequency / UP_CHIRP.rate
-    return Sighting(candidate.position + round(start), start - round(start), frequency)
+    return Sighting(position + round(start), start - round(start), frequency)
 
 
 def demodulate(samples: np.ndarray, sighting: Sighting, response: np.ndarray | None) -> tuple[Frame | None, float]:

@@ -93,8 +93,11 @@ class Fitter:
         self._columns = self._buffer[:, :count]
         self._real = self._buffer.view(np.float32)[:, : 2 * count]
 
-    def fit(self, samples: np.ndarray, spectrum: np.ndarray) -> Fit | None:
-        """Return the step from a model that is already close, or None if the samples hold nothing of it."""
+    def fit(self, samples: np.ndarray, spectrum: np.ndarray, tone: np.ndarray | None = None) -> Fit | None:
+        """Return the step from a model that is already close, or None if the samples hold nothing of it.
+
+        Any multiple of `tone`, which has magnitude 1, is left out of the error.
+        """
         buffer, columns, real = self._buffer, self._columns, self._real
         model = inverse(spectrum)[: len(samples)]
         gain = complex(np.vdot(model, samples)) / energy(model)
@@ -106,7 +109,9 @@ class Fitter:
         np.multiply(real[_PHASE], self._turn, out=real[_TURN])
         np.multiply(real[_DELAY], self._time, out=real[_STRETCH])
         np.subtract(samples * (1 / gain), model, out=columns[_ERROR])
-        products = (real[:_ERROR] @ real.T).astype(float)
+        if tone is not None:
+            columns[_ERROR] -= tone * (complex(np.vdot(tone, columns[_ERROR])) / len(tone))
+        products = (real @ real[:_ERROR, :, None])[..., 0].astype(float)  # a row at a time is quicker
         # A column may be zero, or repeat another.
         covariance = np.linalg.inv(products[:, :_ERROR] * _LOADING + _FLOOR)
         step = covariance @ products[:, _ERROR]

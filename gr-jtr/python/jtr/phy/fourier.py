@@ -48,7 +48,10 @@ class Ramp:
 
     def __init__(self, x: np.ndarray) -> None:
         self._count = len(x)
-        self._table = 1j * np.concatenate((np.arange(RAMP_ROW) * (x[1] - x[0]), x[::RAMP_ROW]))
+        row = np.arange(RAMP_ROW) * (x[1] - x[0])
+        self._table = 1j * np.concatenate((row, row, x[::RAMP_ROW]))
+        self._quarter_turns = np.zeros_like(self._table)
+        self._quarter_turns[RAMP_ROW : 2 * RAMP_ROW] = 0.5j * math.pi
 
     @classmethod
     def for_mixing(cls, count: int, centre: float) -> "Ramp":
@@ -61,5 +64,7 @@ class Ramp:
         return cls(-2 * math.pi * np.fft.fftfreq(bins))
 
     def __call__(self, slope: float) -> np.ndarray:
-        table = np.exp(self._table * slope).astype(np.complex64)
-        return np.dot(table[RAMP_ROW:, None], table[None, :RAMP_ROW]).ravel()[: self._count]
+        # c · r = Re(c) · r + Im(c) · jr, and a real matrix product is several times quicker than a complex one.
+        table = np.exp(self._table * slope + self._quarter_turns).astype(np.complex64).view(np.float32)
+        product = table[4 * RAMP_ROW :].reshape(-1, 2) @ table[: 4 * RAMP_ROW].reshape(2, -1)
+        return product.view(np.complex64).ravel()[: self._count]

@@ -1,6 +1,7 @@
 """What the fit of a burst leaves: the noise, the channel's shape, and the marks of overlaps and cuts."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,11 @@ _OMEGA_SQUARED = ((2 * np.pi * np.fft.fftfreq(FFT_SAMPLES)) ** 2).astype(np.floa
 _CHANNEL_BINS = 24  # the channel is taken as flat over this many bins
 _REAL_ONES, _COMPLEX_ONES = np.ones(_CHANNEL_BINS, np.float32), np.ones(_CHANNEL_BINS, np.complex64)
 _BLOCK = 88
-_BLOCK_ONES = np.ones(2 * _BLOCK, np.float32)
 _DATA_BLOCKS = slice(math.ceil(BODY.start * SAMPLES_PER_SYMBOL / _BLOCK), None)
+_BLOCK_SYMBOLS = _BLOCK / SAMPLES_PER_SYMBOL
+_REAL_BLOCK, _COMPLEX_BLOCK = np.ones(2 * _BLOCK, np.float32), np.ones(_BLOCK, np.complex64)
+# On a chirp, wandering phase looks like delay. This is √Σ(ω² on the chirps' blocks) / Σ(ω² on all blocks).
+_DELAY_PER_PHASE = 0.08
 _ROUNDING = 1e-14  # float32's own noise
 
 
@@ -26,7 +30,7 @@ class Misfit:
     """
 
     def __init__(self, fit: Fit, spectrum: np.ndarray) -> None:
-        self._fit, self._spectrum = fit, spectrum
+        self._model, self._spectrum, self._blocks = fit.model, spectrum, _blocks(fit.model, fit.residual)
         self._left = forward(fit.residual, FFT_SAMPLES)
         cross, power = self._left * spectrum.conj(), power_of(spectrum)
         curvature = float(_OMEGA_SQUARED @ power)
@@ -42,25 +46,35 @@ class Misfit:
 
     def is_even(self, tolerated: float) -> bool:
         """Say whether the burst fits equally well all along; `tolerated` is a share of the signal's power."""
-        model, residual = _blocks(self._fit.model), _blocks(self._fit.residual)
-        if _is_even(model, residual, tolerated):
+        if _is_even(self._blocks, tolerated):
             return True
         # A chirp visits one frequency at a time, so an uneven channel alone makes it fit unevenly.
-        equalised = _blocks(inverse(self._left - self._spectrum * np.repeat(self._shape, _CHANNEL_BINS)))
-        return _is_even(model[_DATA_BLOCKS], residual[_DATA_BLOCKS], tolerated) and _is_even(
-            model, equalised, tolerated
-        )
+        equalised = inverse(self._left - self._spectrum * np.repeat(self._shape, _CHANNEL_BINS))[:BURST_SAMPLES]
+        return _is_even(self._blocks[_DATA_BLOCKS], tolerated) and _is_even(_blocks(self._model, equalised), tolerated)
+
+    def wander_sigma(self) -> float:
+        """Return the deviation, in samples, that the oscillators' phase noise adds; the data's blocks show it."""
+        data = self._blocks[_DATA_BLOCKS]
+        beyond_chance = sum(block.gain.imag**2 - block.left / _BLOCK_SYMBOLS for block in data) / len(data)
+        return _DELAY_PER_PHASE * math.sqrt(max(beyond_chance, 0))
 
 
-def _blocks(samples: np.ndarray) -> np.ndarray:
-    return samples[:BURST_SAMPLES].view(np.float32).reshape(-1, 2 * _BLOCK)
+class _Block(NamedTuple):
+    """A block's residual as a share of the signal: its power, and its projection on the signal."""
+
+    left: float
+    gain: complex
 
 
-def _is_even(model: np.ndarray, residual: np.ndarray, tolerated: float) -> bool:
+def _blocks(model: np.ndarray, residual: np.ndarray) -> list[_Block]:
+    signal = np.square(model.view(np.float32)).reshape(-1, 2 * _BLOCK) @ _REAL_BLOCK
+    left = np.square(residual.view(np.float32)).reshape(-1, 2 * _BLOCK) @ _REAL_BLOCK
+    gain = (residual * model.conj()).reshape(-1, _BLOCK) @ _COMPLEX_BLOCK / signal
+    return list(map(_Block, (left * (len(signal) / sum(signal.tolist()))).tolist(), gain.tolist()))
+
+
+def _is_even(blocks: list[_Block], tolerated: float) -> bool:
     """Look for a block with more residual than the quiet ones (an overlap) or less of the burst (a cut or a slip)."""
-    signal = (model * model) @ _BLOCK_ONES
-    left = sorted(((residual * residual) @ _BLOCK_ONES).tolist())
-    lost = -min(((model * residual) @ _BLOCK_ONES / signal).tolist())
-    quiet, mean_signal = left[len(left) // 4], sum(signal.tolist()) / len(left)
-    lost_sigma = math.sqrt(quiet / mean_signal / (2 * _BLOCK / SAMPLES_PER_SYMBOL))
-    return left[-1] < 2.2 * quiet + tolerated * mean_signal and lost < max(0.3, 5 * lost_sigma)
+    left = sorted(block.left for block in blocks)
+    quiet, lost = left[len(left) // 4], -min(block.gain.real for block in blocks)
+    return left[-1] < 2.2 * quiet + tolerated and lost < max(0.3, 5 * math.sqrt(quiet / (2 * _BLOCK_SYMBOLS)))

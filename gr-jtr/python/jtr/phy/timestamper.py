@@ -88,7 +88,7 @@ class Timestamper:
         return arrivals
 
     def _open(self, start: int) -> None:
-        self._window = Window(start, 4 * (self._behind + self._ahead))
+        self._window = Window(start, self._behind + self._ahead)
         self._position = start - self._receiver.reach // 8  # a peak may come a little before its burst
         self._checked_until = start
         self._waiting: list[Candidate] = []

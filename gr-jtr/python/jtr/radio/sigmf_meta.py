@@ -81,7 +81,7 @@ def _open_pair(path: str | Path) -> tuple[Path, Path, bytes, None]:
             raise InputError(f"{path} has no SigMF metadata; describe its datatype and sample rate in {meta_path}")
         raise InputError(f"{meta_path}: no such file; give a recording's .sigmf-meta file")
     with meta_path.open("rb") as file:
-        return meta_path, data_path, file.read(_MAX_META_BYTES), None
+        return meta_path, data_path, file.read(min(meta_path.stat().st_size, _MAX_META_BYTES)), None
 
 
 def _open_archive(path: Path) -> tuple[Path, Path, bytes, tuple[int, int]]:
