@@ -11,9 +11,11 @@ from typing import Any
 import click
 import numpy as np
 
+from jtr.cli.live import calibration_option
 from jtr.cli.log_options import log_options, speed_option
 from jtr.cli.solve_output import describe, show, write_rows
 from jtr.errors import InputError, JtrWarning
+from jtr.estimate.calibration import Calibration
 from jtr.estimate.links import LinkSummaries
 from jtr.estimate.noise import WEIGHTS
 from jtr.estimate.order import MAX_ORDER, check_order
@@ -91,6 +93,7 @@ _FILE = click.Path(dir_okay=False)
     "--merge", type=_FILE, multiple=True, metavar="FILE.json", help="Add another log's summaries. May be repeated."
 )
 @click.option("--plan", is_flag=True, help="LOG is a scenario: give the bound that it would reach, with no data.")
+@calibration_option
 @speed_option
 @log_options
 def command(
@@ -103,7 +106,7 @@ def command(
     summarise: str | None,
     merge: tuple[str, ...],
     plan: bool,
-    calibration: Any = None,
+    calibration: Calibration | None,
     **settings: Any,
 ) -> None:
     """Fit straight-line clocks and polynomial ranges to the whole of LOG, by MGLS or MPLS.
@@ -144,7 +147,7 @@ def command(
     return click.echo(json.dumps(_strict(result), indent=1, allow_nan=False)) if as_json else show(result)
 
 
-def _read(source: LogSource, calibration: Any) -> ExchangeLog:
+def _read(source: LogSource, calibration: Calibration | None) -> ExchangeLog:
     return calibration.apply(source.read()) if calibration else source.read()
 
 
@@ -156,7 +159,9 @@ def _plan(scenario: str, settings: dict[str, Any]) -> Solution:
     return plan(scenario, **settings)
 
 
-def _summaries(source: LogSource, merge: tuple[str, ...], calibration: Any, settings: dict[str, Any]) -> LinkSummaries:
+def _summaries(
+    source: LogSource, merge: tuple[str, ...], calibration: Calibration | None, settings: dict[str, Any]
+) -> LinkSummaries:
     from jtr.estimate.summaries import merge_summaries, read_summaries, summarise
 
     if len({Path(path).resolve() for path in (source.path, *merge)}) <= len(merge):

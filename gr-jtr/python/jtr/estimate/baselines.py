@@ -9,7 +9,7 @@ import numpy as np
 from jtr.errors import InputError
 from jtr.estimate.links import LinkRows, LinkSummaries, reduce_links, runs
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
-from jtr.log.time import Time, as_time
+from jtr.log.time import Time, Times, as_time
 
 
 @dataclass(frozen=True)
@@ -61,41 +61,36 @@ def lcls_clocks(log: ExchangeLog, reference: str, at: Time | str | float) -> dic
     if reference not in log.nodes or len(log) == 0:
         raise InputError(f"LCLS needs a node of the log as its reference, not {reference!r}")
     when, (links, rows) = as_time(at), _in_time_order(log)
-    found: dict[str, tuple[float, PairClock]] = {}
-    for link, (start, count) in enumerate(zip(*runs(rows.link), strict=True)):
-        names = links.names(link)
-        if reference not in names:
-            continue
-        first = start + _rounds(rows.sign[start : start + count])
-        at_i, ahead = (
-            links.half_span_s[link] * (rows.x[first] + rows.x[first + 1]) / 2,
-            (rows.d[first] + rows.d[first + 1]) / 2,
-        )
-        origins = links.origin_i.at(link), links.origin_j.at(link)
-        if names[0] == reference:
-            own, node = at_i - ahead, names[1]
-        else:
-            own, ahead, origins, node = at_i, -ahead, origins[::-1], names[0]
-        if len(first) < 2 or np.ptp(own) == 0:
-            continue
-        a = (own - own.mean()) @ ahead / ((own - own.mean()) ** 2).sum()
-        b = ahead.mean() - a * own.mean()
-        since_s = when - origins[0]
-        offset = Time(origins[1].whole - origins[0].whole, origins[1].fraction - origins[0].fraction)
-        clock = PairClock(float(-1e6 * a / (1 + a)), offset + float(-(b + a * since_s) / (1 + a)))
-        gap_s = abs(since_s) - links.half_span_s[link]
-        if node not in found or gap_s < found[node][0]:
-            found[node] = gap_s, clock
-    return {node: clock for node, (_, clock) in sorted(found.items())}
+    first = _rounds(rows)
+    link, ours = rows.link[first], np.array([name == reference for name, _ in links.clocks])
+    # Each round's mean reading on the other node's clock, and how far the reference is ahead of it then.
+    at_i = links.half_span_s[link] * (rows.x[first] + rows.x[first + 1]) / 2
+    lag = (rows.d[first] + rows.d[first + 1]) / 2
+    own, ahead = np.where(ours[links.i[link]], [at_i - lag, lag], [at_i, -lag])
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(link, values, len(links)) / np.maximum(np.bincount(link, minlength=len(links)), 1)
+
+    spread = own - mean(own)[link]
+    fitted = np.flatnonzero((ours[links.i] | ours[links.j]) & (mean(spread**2) > 0))
+    a = mean(spread * ahead)[fitted] / mean(spread**2)[fitted]
+    b = mean(ahead)[fitted] - a * mean(own)[fitted]
+    origins, second = Times.concatenate([links.origin_i, links.origin_j]), ours[links.j[fitted]]
+    near, far = origins[fitted + len(links) * second], origins[fitted + len(links) * ~second]
+    since_s = -(near - when)
+    offsets = Times(far.whole - near.whole, far.fraction - near.fraction - (b + a * since_s) / (1 + a))
+    farthest_first = np.argsort(links.half_span_s[fitted] - np.abs(since_s)).tolist()
+    names = [links.names(k)[not is_second] for k, is_second in zip(fitted, second, strict=True)]
+    return dict(
+        sorted({names[k]: PairClock(float(-1e6 * a[k] / (1 + a[k])), offsets.at(k)) for k in farthest_first}.items())
+    )
 
 
-def _rounds(sign: np.ndarray) -> np.ndarray:
-    """Return the first packet of each round; no packet is in two."""
-    firsts: list[int] = []
-    for turn in np.flatnonzero(sign[1:] != sign[:-1]).tolist():
-        if not firsts or turn > firsts[-1] + 1:
-            firsts.append(turn)
-    return np.array(firsts, dtype=int)
+def _rounds(rows: LinkRows) -> np.ndarray:
+    """Return the first packet of each round. Of turns that follow each other, every second one is taken."""
+    turns = np.flatnonzero((rows.sign[1:] != rows.sign[:-1]) & (rows.link[1:] == rows.link[:-1]))
+    starts, counts = runs(turns - np.arange(len(turns)))
+    return turns[(np.arange(len(turns)) - np.repeat(starts, counts)) % 2 == 0]
 
 
 def _in_time_order(log: ExchangeLog) -> tuple[LinkSummaries, LinkRows]:

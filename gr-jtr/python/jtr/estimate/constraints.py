@@ -51,9 +51,12 @@ def find_islands(
     """
     i, j = network.links.i, network.links.j
     part = network.parts(usable & (rank == 2))
-    roots, number = np.unique(part, return_inverse=True)
     if len(rows) == 0:
         return part, usable & (part[i] == part[j])
+    fixed = rows[(rows != 0).sum(axis=1) == 1].any(axis=0)
+    if np.bincount(part, fixed[::2] & fixed[1::2])[part].all():  # the usual case: every part holds a known clock
+        return np.full(network.size, -1), usable
+    roots, number = np.unique(part, return_inverse=True)
     freedoms = _freedoms(network, number, len(roots))
     while True:
         weak = np.flatnonzero(usable & (rank == 1) & (part[i] != part[j]))

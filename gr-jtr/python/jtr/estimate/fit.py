@@ -96,6 +96,10 @@ class Fit:
         gamma[0] += self.known_s
         return gamma
 
+    def terms(self, count: int) -> np.ndarray:
+        """Return the size of each link's first orthonormal terms. Past its order, they are part of the residual."""
+        return np.einsum("rcn,cn->rn", self.links.factor[:count, -3:], self.theta)
+
     def basis(self, link: np.ndarray, x: np.ndarray, derivative: int = 0) -> np.ndarray:
         """Return the weights on γ that give the flight time at x, or a derivative by the first clock's reading."""
         count = len(self._slots)
@@ -145,7 +149,7 @@ class Fit:
         return np.maximum(common, 0.0) + (self.private(gradient) ** 2).sum(axis=0)
 
     def flights_s(self, link: np.ndarray, x: np.ndarray, derivative: int = 0) -> np.ndarray:
-        return np.einsum("ln,ln->n", self.basis(link, x, derivative), self.gamma[:, link])
+        return np.einsum("ln,ln->n", self.basis(link, x, derivative), self.gamma.take(link, axis=1))
 
     def residuals(self, rows: LinkRows) -> np.ndarray:
         """Return each row's departure plus flight minus arrival, in seconds; NaN on a link that was not fitted."""

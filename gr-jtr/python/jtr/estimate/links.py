@@ -23,7 +23,7 @@ from jtr.log.exchanges import ExchangeLog
 from jtr.log.time import Times
 
 Clock = tuple[str, int]
-_BLOCK_ROWS = 16_384  # keeps the columns in the cache
+_BLOCK_ROWS = 8_192  # keeps the columns in the cache
 _SHORTEST_HALF_SPAN_S = 1e-9
 
 
@@ -69,7 +69,7 @@ class LinkRows:
     sign: np.ndarray
     weight: np.ndarray | None
 
-    def __getitem__(self, chosen: np.ndarray) -> LinkRows:
+    def __getitem__(self, chosen: slice | np.ndarray) -> LinkRows:
         return replace(self, **{name: column[chosen] for name, column in vars(self).items() if column is not None})
 
     def clock_columns(self) -> np.ndarray:
@@ -98,24 +98,26 @@ def reduce_links(log: ExchangeLog, top: int, noise_s: np.ndarray | None = None) 
     starts, counts = runs(key[source])
     forward = (sender < receiver)[source]
     weight = None if noise_s is None else 1 / noise_s[source]
-    counted = np.ones(len(log), dtype=bool) if weight is None else weight > 0
+    link, sign = np.repeat(np.arange(len(starts)), counts), forward.view(np.int8) * np.int8(2) - np.int8(1)
+    rows = LinkRows(source, link, np.empty(len(log)), np.empty(len(log)), sign, weight)
+
+    (middle_s, half_span_s), factor = np.empty((2, len(starts))), np.empty((top + 3, top + 3, len(starts)))
+    for first, count in zip(*runs(starts // _BLOCK_ROWS), strict=True):
+        some = slice(first, first + count)
+        block = rows[starts[first] : starts[first] + counts[some].sum()]
+        groups = starts[some] - starts[first], counts[some]
+        middle_s[some], half_span_s[some] = _place(log, block, *groups)
+        factor[:, :, some] = grouped_qr(_columns(block, top), *groups)
 
     first = source[starts]
-    readings = Times.concatenate([log.tx_time[first], log.rx_time[first]])
-    own, other = (np.arange(len(first)) + len(first) * side for side in (~forward[starts], forward[starts]))
-    x, d = _local_times(log, source, forward, starts, counts)
-    inside = x if weight is None else np.where(counted, x, 0.0)
-    low, high = np.minimum.reduceat(inside, starts), np.maximum.reduceat(inside, starts)
-    middle, half_span_s = (low + high) / 2, np.maximum((high - low) / 2, _SHORTEST_HALF_SPAN_S)
-    link = np.repeat(np.arange(len(starts)), counts)
-    x = (x - middle[link]) / half_span_s[link]
-
-    rows = LinkRows(source, link, x, d, forward.view(np.int8) * np.int8(2) - np.int8(1), weight)
+    readings = Times.concatenate([log.tx_time[first], log.rx_time[first]]) + np.tile(middle_s, 2)
+    origin_i, origin_j = (
+        readings[np.arange(len(first)) + len(first) * end] for end in (~forward[starts], forward[starts])
+    )
     i, j = np.divmod(key[first], len(clocks))
-    tallies = [np.add.reduceat(flags, starts, dtype=np.int64) for flags in (counted, counted & forward)]
-    origins = readings[own] + middle, readings[other] + middle
-    factor = _factorise(rows, starts, top)
-    return LinkSummaries(clocks, i, j, *origins, half_span_s, tallies[0], tallies[1], factor, weight is not None), rows
+    counted = np.ones(len(log), dtype=bool) if weight is None else weight > 0
+    used, sent = (np.add.reduceat(flags, starts, dtype=np.int64) for flags in (counted, counted & forward))
+    return LinkSummaries(clocks, i, j, origin_i, origin_j, half_span_s, used, sent, factor, weight is not None), rows
 
 
 def number_clocks(log: ExchangeLog) -> tuple[tuple[Clock, ...], np.ndarray, np.ndarray]:
@@ -156,11 +158,13 @@ def legendre(x: np.ndarray, count: int) -> np.ndarray:
 def grouped_qr(columns: np.ndarray, starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Return R for each group of rows, by modified Gram-Schmidt on all groups at once; `columns` is used up."""
     factor = np.zeros((len(columns), len(columns), len(starts)))
+    group, scratch = np.repeat(np.arange(len(starts)), counts), np.empty_like(columns)
     for k, pivot in enumerate(columns):
-        products = np.add.reduceat(columns[k:] * pivot, starts, axis=1)
+        products = np.add.reduceat(np.multiply(columns[k:], pivot, out=scratch[k:]), starts, axis=1)
         square = np.where(products[0] > 0, products[0], 1.0)
         factor[k, k:] = products / np.sqrt(square)
-        columns[k + 1 :] -= np.repeat(products[1:] / square, counts, axis=1) * pivot
+        along = (products[1:] / square).take(group, axis=1, out=scratch[k + 1 :], mode="clip")
+        columns[k + 1 :] -= np.multiply(along, pivot, out=along)
     return factor
 
 
@@ -172,33 +176,26 @@ def _sort(keys: np.ndarray) -> np.ndarray:
     return order
 
 
-def _local_times(
-    log: ExchangeLog, source: np.ndarray, forward: np.ndarray, starts: np.ndarray, counts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return T_i and T_i − T_j, less their values in the link's first row."""
-    reading, lag = np.zeros((2, len(source)))
+def _place(log: ExchangeLog, rows: LinkRows, starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fill in x and d, and return each link's middle, from its first row, and its half span."""
+    (reading, lag), forward = np.zeros((2, len(rows.x))), rows.sign > 0
     for sent, heard in ((log.tx_time.whole, log.rx_time.whole), (log.tx_time.fraction, log.rx_time.fraction)):
-        sent, heard = sent[source], heard[source]
-        own = np.where(forward, sent, heard)
-        ahead = own - np.where(forward, heard, sent)
+        sent, heard = sent[rows.source], heard[rows.source]
+        own, ahead = np.where(forward, sent, heard), (sent - heard) * rows.sign
         reading += own - np.repeat(own[starts], counts)
         lag += ahead - np.repeat(ahead[starts], counts)
-    return reading, lag
+    inside = reading if rows.weight is None else np.where(rows.weight > 0, reading, 0.0)
+    low, high = np.minimum.reduceat(inside, starts), np.maximum.reduceat(inside, starts)
+    middle_s, half_span_s = (low + high) / 2, np.maximum((high - low) / 2, _SHORTEST_HALF_SPAN_S)
+    rows.x[:], rows.d[:] = (reading - np.repeat(middle_s, counts)) / np.repeat(half_span_s, counts), lag
+    return middle_s, half_span_s
 
 
-def _factorise(rows: LinkRows, starts: np.ndarray, top: int) -> np.ndarray:
-    factor = np.empty((top + 3, top + 3, len(starts)))
-    edges = np.append(starts, len(rows.x))
-    for first, count in zip(*runs(starts // _BLOCK_ROWS), strict=True):
-        bounds = edges[first : first + count + 1]
-        block = slice(bounds[0], bounds[-1])
-        x, weight = rows.x[block], None if rows.weight is None else rows.weight[block]
-        if weight is not None:
-            x = np.where(weight > 0, x, 0.0)  # an unused row can be far outside
-        columns = np.empty((top + 3, len(x)))
-        columns[:top] = legendre(x, top) * rows.sign[block]
-        columns[top], columns[top + 1], columns[top + 2] = 1.0, x, rows.d[block]
-        if weight is not None:
-            columns *= weight
-        factor[:, :, first : first + count] = grouped_qr(columns, bounds[:-1] - bounds[0], np.diff(bounds))
-    return factor
+def _columns(rows: LinkRows, top: int) -> np.ndarray:
+    x = rows.x if rows.weight is None else np.where(rows.weight > 0, rows.x, 0.0)  # an unused row can be far outside
+    columns = np.empty((top + 3, len(x)))
+    np.multiply(legendre(x, top), rows.sign.astype(float), out=columns[:top])
+    columns[top], columns[top + 1], columns[top + 2] = 1.0, x, rows.d
+    if rows.weight is not None:
+        columns *= rows.weight
+    return columns

@@ -21,7 +21,10 @@ def misfit_notes(fit: Fit, rows: LinkRows | None, speed_mps: float, variance: fl
     notes = [_few_residuals(fit, variance), _short_links(fit), _fast_nodes(fit, speed_mps, variance)]
     typical_s = typical_noise_s(fit, fit.rss / max(fit.dof, 1))
     if fit.dof > 0 and typical_s > max(_ROUNDING_S, typical_noise_s(fit, variance) / 2):
-        shape = _low_order(fit) or (rows is not None and (_outliers(fit, rows) or _bent_clocks(fit, rows, speed_mps)))
+        shape = _low_order(fit)
+        if not shape and rows is not None:
+            left = np.nan_to_num(fit.residuals(rows)) * (1.0 if rows.weight is None else rows.weight)
+            shape = _bent_clocks(fit, rows, left, speed_mps) or _outliers(fit, rows, left) or _winding(fit, rows, left)
         notes.append(shape or _noisier_than_stated(fit, variance))
     return [note for note in notes if note]
 
@@ -73,15 +76,15 @@ def _fast_nodes(fit: Fit, speed_mps: float, variance: float) -> str:
 
 def _low_order(fit: Fit) -> str:
     links = np.flatnonzero(fit.ranged & (fit.orders > 0) & (fit.orders < fit.network.most_order))
-    drops = np.einsum("nc,cn->n", fit.links.factor[fit.orders[links], -3:, links], fit.theta[:, links]) ** 2
+    drops = fit.terms(fit.links.top)[fit.orders[links], links] ** 2
     if drops.sum() < fit.rss / 4 or not is_significant(drops.sum(), len(links), fit.rss, fit.dof):
         return ""
     return "the ranges change more than this order allows; use --order auto, or `jtr track`"
 
 
-def _outliers(fit: Fit, rows: LinkRows) -> str:
+def _outliers(fit: Fit, rows: LinkRows, left: np.ndarray) -> str:
     """Look for residuals that stand out from their own link's, since a bad row spoils the others a little too."""
-    size = np.abs(np.nan_to_num(_weighted_residuals(fit, rows)))
+    size = np.abs(left)
     worst = int(np.argmax(size))
     usual = max(np.median(size[rows.link == rows.link[worst]]), np.median(size[size > 0])) / 0.6745
     if size[worst] < _OUTLIER_DEVIATIONS * usual or fit.dof < 4 * _FEW_DOF:
@@ -92,9 +95,9 @@ def _outliers(fit: Fit, rows: LinkRows) -> str:
     )
 
 
-def _bent_clocks(fit: Fit, rows: LinkRows, speed_mps: float) -> str:
+def _bent_clocks(fit: Fit, rows: LinkRows, left: np.ndarray, speed_mps: float) -> str:
     """Look for curvature that has the same sign in both directions, which no range can explain."""
-    left, drop = rows.sign * np.nan_to_num(_weighted_residuals(fit, rows)), 0.0
+    left, drop = rows.sign * left, 0.0
     for curve in legendre(rows.x, 4)[2:] * (1.0 if rows.weight is None else rows.weight):
         drop += float((np.bincount(rows.link, left * curve) ** 2 / (np.bincount(rows.link, curve**2) + 1e-300)).sum())
     spare = np.clip(fit.links.rows - fit.orders, 0, 2)[fit.used | fit.paired]
@@ -107,12 +110,18 @@ def _bent_clocks(fit: Fit, rows: LinkRows, speed_mps: float) -> str:
     )
 
 
+def _winding(fit: Fit, rows: LinkRows, left: np.ndarray) -> str:
+    """Look for a range error that a packet shares with its answer, from motion too winding for any next term."""
+    order = np.lexsort((rows.x, rows.link))
+    turns = np.flatnonzero((np.diff(rows.sign[order]) != 0) & (np.diff(rows.link[order]) == 0))
+    out, back = left[order[turns]], left[order[turns + 1]]
+    if len(turns) < 50 or 2 * fit.dof < len(left) or out @ back < 0.4 * (out @ out + back @ back):
+        return ""
+    return "the ranges wind more than one polynomial can follow, so they are worse than stated; use `jtr track`"
+
+
 def _noisier_than_stated(fit: Fit, variance: float) -> str:
     ratio = fit.rss / fit.dof / variance
     if ratio < 4 or fdtrc(fit.dof, 1e9, ratio) > _LEVEL:
         return ""
     return f"the residuals are {np.sqrt(ratio):.3g} times the stated noise, so the deviations are too small"
-
-
-def _weighted_residuals(fit: Fit, rows: LinkRows) -> np.ndarray:
-    return fit.residuals(rows) * (1.0 if rows.weight is None else rows.weight)

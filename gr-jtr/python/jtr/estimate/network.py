@@ -43,7 +43,7 @@ class Network:
         self.shift = np.zeros(self.size, dtype=np.int64)
         self.shift[self.roots[: len(root_shifts)]] = root_shifts
         self.coarse_b = np.zeros(self.size)
-        self.part = self._align()
+        self.part: np.ndarray = self._align()
 
         i, j, h = links.i, links.j, links.half_span_s
         self.unknowns = np.array([2 * i, 2 * i + 1, 2 * j, 2 * j + 1])
@@ -109,6 +109,8 @@ class Network:
 
     def parts(self, joined: np.ndarray) -> np.ndarray:
         """Return, for each clock, the most preferred clock that the links marked `joined` connect it to."""
+        if np.array_equal(joined, self.links.rows > 0):
+            return self.part
         part = np.arange(self.size)
         for _, parents, children in self.walk(joined):
             part[children] = part[parents]

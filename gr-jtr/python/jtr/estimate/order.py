@@ -90,25 +90,26 @@ class _Search:
             self.fit = trial
 
     def _steps(self, level: float) -> np.ndarray:
-        """Return how many more terms each link needs. With the clocks held, R gives each term's drop."""
-        fit, each = self.fit, np.arange(len(self.fit.links))
+        """Return how many more terms each link needs. With the clocks held, R gives each term's drop.
+
+        This looks all the way up, since motion that goes round several times has no low terms.
+        """
+        fit, top = self.fit, self.fit.links.top
         free = self._fitted & (fit.orders > 0)
         free[list(fit.constraints.still)] = False
-        steps, drop, terms = np.zeros(len(each), dtype=int), np.zeros(len(each)), 0
-        for step in range(1, _LOOK_AHEAD + 1):
-            possible = free & (fit.orders + step <= fit.network.steady_order)
-            row = np.minimum(fit.orders + step, fit.links.top) - 1
-            drop += possible * np.einsum("nc,cn->n", fit.links.factor[row, -3:, each], fit.theta) ** 2
-            terms += int(possible.sum())
-            variance, dof = self._noise(fit.rss - drop.sum(), fit.dof - terms)
-            if dof <= 0:
-                break
-            spare = fit.links.rows - fit.orders - step
-            own = np.where(spare > 0, fit.link_rss - drop, 0.0) / np.maximum(spare, 1)  # a noisy link is not a fast one
-            ratio = drop / step / np.maximum(variance, own)
-            likely = np.flatnonzero(possible & (steps == 0) & (ratio > 2))
-            steps[likely[fdtrc(step, dof, ratio[likely]) < level]] = step
-        return steps
+        step = np.arange(1, top + 1)[:, None] - fit.orders
+        possible = free & (step > 0) & (fit.orders + step <= fit.network.steady_order)
+        drop = np.cumsum(possible * fit.terms(top) ** 2, axis=0)
+        near = possible & (step <= _LOOK_AHEAD)
+        variance, dof = self._noise(fit.rss - (drop * near).max(axis=0).sum(), fit.dof - near.sum())
+        if dof <= 0:
+            variance, dof = self._noise(fit.rss, fit.dof)
+        spare = fit.links.rows - fit.orders - step
+        own = np.where(spare > 0, fit.link_rss - drop, 0.0) / np.maximum(spare, 1)  # a noisy link is not a fast one
+        ratio = drop / np.maximum(step, 1) / np.maximum(variance, own)
+        needed = possible & (ratio > 2) & (dof > 0)
+        needed[needed] = fdtrc(step[needed], dof, ratio[needed]) < np.where(near[needed], level, level / 100)
+        return np.where(needed.any(axis=0), np.argmax(needed, axis=0) + 1 - fit.orders, 0)
 
     def _noise(self, rss: float, dof: int) -> tuple[float, float]:
         variance = max(rss / dof if dof > 0 else 0.0, self._least_variance, 1e-300)

@@ -85,17 +85,17 @@ def _is_rigid(linked: np.ndarray, dimensions: int) -> bool:
 
 
 def _layout(ranges: np.ndarray, before: np.ndarray, dimensions: int) -> np.ndarray:
-    starts = [_classical(ranges, dimensions)]
+    starts, margin = [_classical(ranges, dimensions)], 0.9
     if np.isnan(ranges).sum() > len(ranges):  # missing ranges let the search end in a fold
         if np.isfinite(before).all():
-            starts.insert(0, before)
+            starts, margin = [before, *starts], 0.1  # noise alone must not flip the picture
         elif len(ranges) <= _MOST_NODES_TO_RESTART:
             nudges = np.random.default_rng(0).normal(size=(_RESTARTS, *before.shape))
             starts += list(starts[0] + nudges * starts[0].std())
     best, least = _refine(ranges, starts[0])
     for start in starts[1:]:
         points, stress = _refine(ranges, start)
-        if stress < 0.9 * least:
+        if stress < margin * least:
             best, least = points, stress
     return align(best - best.mean(axis=0), before)
 

@@ -35,7 +35,7 @@ class ClockEstimate:
     beta: Time
 
 
-@dataclass(frozen=True)
+@dataclass  # not frozen, which would triple the time to make half a million
 class LinkEstimate:
     """A link at network time `at`. If there is no range, its numbers are NaN and `reason` says why."""
 

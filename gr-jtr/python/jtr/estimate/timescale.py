@@ -66,11 +66,12 @@ class Timescale:
 
     def middle(self) -> Time:
         """Return the middle of the packets that are on network time."""
-        timed = np.flatnonzero(self.fit.island < 0)
+        links = self.fit.links
+        timed = np.flatnonzero(self.fit.island[links.i] < 0)
         timed = timed if len(timed) else np.zeros(1, dtype=int)
-        start = self.origins.at(int(timed[0]))
-        centres_s, reach_s = self.origins[timed] - start, (self.fit.network.half_span_s * (1 + self.fit.a))[timed]
-        return start + float((centres_s - reach_s).min() + (centres_s + reach_s).max()) / 2
+        centres = self.network_times(links.i[timed], links.origin_i[timed])
+        centres_s, reach_s = centres - centres.at(0), links.half_span_s[timed] * (1 + self.fit.a[links.i[timed]])
+        return centres.at(0) + float((centres_s - reach_s).min() + (centres_s + reach_s).max()) / 2
 
     def current_clocks(self, time: Time) -> np.ndarray:
         """Return, for each node in order of name, the segment that is nearest to a network time."""

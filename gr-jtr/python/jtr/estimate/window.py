@@ -125,10 +125,8 @@ class WindowTracker:
         notes = notes[own]
         for name, status in (("opens", "step"), ("rejected", "outlier"), ("stray", "outlier"), ("late", "late")):
             track.status[notes[name]] = status
-        track = replace(
-            track, time=self._clocks.departures(log[own], notes["time_s"], notes["stray"] | notes["rejected"])
-        )
-        return track
+        doubtful = notes["stray"] | notes["rejected"]
+        return replace(track, time=self._clocks.departures(log[own], notes["time_s"], doubtful))
 
     def _fit(self, log: ExchangeLog, first: int, barred: np.ndarray, *, choose: bool) -> WindowFit:
         """Fit the window that starts at row `first`, and again with a new segment if a clock stepped."""
@@ -160,7 +158,8 @@ class WindowTracker:
         x = np.clip(rows.x, -_REACH, _REACH)
         variance = fit.variance(fit.gradient(link, fit.basis(link, x)))
         known = sound[link] & (x == rows.x) & (variance < _WORST**2) & ~(notes["stray"] | notes["late"])[rows.source]
-        columns = fit.flights_s(link, x), np.sqrt(variance * window.link_variance[link]), fit.flights_s(link, x, 1)
+        variance = variance * window.link_variance[link] + window.truncation_variance(link, x)
+        columns = fit.flights_s(link, x), np.sqrt(variance), fit.flights_s(link, x, 1)
         for target, values in zip((track.range_m, track.range_std_m, track.range_rate_mps), columns, strict=True):
             target[place] = np.where(known, self._speed_mps * values, np.nan)
         track.residual_s[place] = np.where(known, fit.residuals(replace(rows, x=x)), np.nan)

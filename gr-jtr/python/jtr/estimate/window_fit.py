@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 
 from jtr.estimate.constraints import Constraints, hold_clock
 from jtr.estimate.fit import Fit
-from jtr.estimate.links import LinkRows, reduce_links, runs
+from jtr.estimate.links import LinkRows, legendre, reduce_links, runs
 from jtr.estimate.network import Network
 from jtr.estimate.noise import row_noise
 from jtr.estimate.order import FIRST_TOP, fit_order, fit_up_to
@@ -39,6 +39,17 @@ class WindowFit:
     rejected: np.ndarray
     variance: float
     link_variance: np.ndarray
+
+    def truncation_variance(self, link: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the square of what one more term would add to the flight time, less the noise's share of that."""
+        fit, factor = self.fit, self.fit.links.factor
+        more = fit.orders[link] < fit.network.steady_order[link]
+        order, lower = np.where(more, fit.orders[link], 0), fit.gradient(link, fit.basis(link, x)).w
+        curve = legendre(x, fit.links.top)[order, np.arange(len(x))] - (lower * factor[: len(lower), order, link]).sum(
+            0
+        )
+        excess = np.maximum(fit.terms(fit.links.top)[order, link] ** 2 - self.link_variance[link], 0.0)
+        return excess * (more * curve / np.where(more, factor[order, order, link], 1.0)) ** 2
 
 
 class _Trial(NamedTuple):
@@ -68,7 +79,7 @@ class WindowFitter:
         noise = np.ones(len(log)) if stated is None else stated / np.median(stated)
         if stated is not None and self._dof == 0:
             self._rss, self._dof = _STATED_DOF * float(np.median(stated)) ** 2, _STATED_DOF
-        top = FIRST_TOP if isinstance(self._order, str) else self._order
+        top = FIRST_TOP if isinstance(self._order, str) else self._order + 1
 
         def without(left_out: np.ndarray) -> _Trial:
             links, rows = reduce_links(log, top, np.where(barred | left_out, np.inf, noise))
@@ -156,7 +167,7 @@ class WindowFitter:
     def _variances(self, fit: Fit) -> tuple[float, np.ndarray]:
         borrowed = min(self._dof, max(_ENOUGH_DOF - fit.dof, 0))
         dof = fit.dof + borrowed
-        if dof < 1:
+        if dof < (_STATED_DOF if isinstance(self._order, str) else 1):  # choosing an order takes a few more
             return np.nan, np.full(len(fit.links), np.nan)
         variance = (fit.rss + (borrowed and borrowed * self._rss / self._dof)) / dof
         spare = (fit.links.rows - fit.orders) * (fit.used | fit.paired)

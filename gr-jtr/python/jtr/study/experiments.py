@@ -63,7 +63,7 @@ def experiments(sigma_s: float, order: int) -> list[Experiment]:
 
     def orders(most: int) -> tuple[Estimator, ...]:
         pairwise = (Estimator("mpls", each) for each in (1, 2, 3))
-        return *pairwise, *(Estimator("mgls", each) for each in range(1, most + 1)), Estimator("mgls", "auto")
+        return *pairwise, *(Estimator("mgls", each) for each in range(1, most + 1))
 
     thinned = tuple(Case(True, PARTIAL_PACKETS, sigma_s, share) for share in LINK_SHARES)
     sweeps = (
@@ -72,7 +72,7 @@ def experiments(sigma_s: float, order: int) -> list[Experiment]:
         ("Mobile nodes", "packets", by_packets(True), methods(order)),
         ("Mobile nodes", "sigma_s", by_noise(True), methods(order)),
         ("The order L", "packets", by_packets(True), orders(3)),
-        ("The order L", "sigma_s", by_noise(True, 1e-3, 1e-2), orders(5)),
+        ("The order L", "sigma_s", by_noise(True, 1e-3, 1e-2), (*orders(5), Estimator("mgls", "auto"))),
         ("Partial networks", "links", thinned, (Estimator("mgls", order), Estimator("mgls", order, "three"))),
     )
     return [Experiment(name, *sweep) for name, sweep in zip(NAMES, sweeps, strict=True)]

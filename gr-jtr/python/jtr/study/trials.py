@@ -7,19 +7,22 @@ paper's do.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
 from jtr.errors import UndeterminedError
 from jtr.estimate.baselines import lcls_clocks
+from jtr.estimate.constraints import Constraints
 from jtr.estimate.fit import Fit
 from jtr.estimate.links import LinkRows, LinkSummaries, reduce_links
-from jtr.estimate.priors import PlacedPriors, read_priors
+from jtr.estimate.network import Network
+from jtr.estimate.priors import PlacedPriors, Priors, read_priors
 from jtr.estimate.solve import solve
 from jtr.estimate.timescale import Timescale
 from jtr.log.exchanges import ExchangeLog
@@ -27,7 +30,9 @@ from jtr.log.time import Time
 from jtr.study.experiments import Estimator
 from jtr.study.truth import CaseTruth
 
-_NODES_AT_ONCE = 200
+_NODES_AT_ONCE = 100
+
+Placed = tuple[Network, Constraints]
 
 
 def bound(truth: CaseTruth, estimator: Estimator) -> np.ndarray:
@@ -35,7 +40,7 @@ def bound(truth: CaseTruth, estimator: Estimator) -> np.ndarray:
     if estimator.method == "lcls" or isinstance(estimator.order, str):
         return np.full(3, np.nan)
     links, rows = reduce_links(_copies(truth.log, 1), estimator.order)
-    fit = _fit(truth, links, estimator)
+    fit = _fit(_place(truth, _priors(truth, estimator.constraint, 1), links), estimator)
     if (fit.island >= 0).any():
         return np.full(3, np.nan)
     skew, offset = Timescale(fit).variances(np.arange(len(links.clocks)), Time(0))
@@ -48,15 +53,20 @@ def squared_errors(truth: CaseTruth, estimators: Sequence[Estimator], runs: rang
     """Return each estimator's mean square error of skew, offset and distance, summed over the runs."""
     totals, size = np.zeros((len(estimators), 3)), max(_NODES_AT_ONCE // len(truth.skew), 1)
     top = max(each.order if isinstance(each.order, int) else 1 for each in estimators)
-    with ThreadpoolController().limit(limits=1):  # threads would change the last digits from one machine to the next
+    priors = functools.cache(functools.partial(_priors, truth))
+    with threadpool_limits(1):  # threads would change the last digits from one machine to the next
         for first in range(0, len(runs), size):
-            log = _noisy(truth, runs[first : first + size], seed)
+            batch = runs[first : first + size]
+            log = _noisy(truth, batch, seed)
             links, rows = reduce_links(log, top)
+            constraints = {each.constraint for each in estimators}
+            placed = {each: _place(truth, priors(each, len(batch)), links) for each in constraints}
             for total, estimator in zip(totals, estimators, strict=True):
-                skew, offset_s, range_m = _estimates(truth, log, links, rows, estimator)
-                total += [((skew - truth.skew) ** 2).mean(1).sum(), ((offset_s - truth.offset_s) ** 2).mean(1).sum(), 0]
-                ranged = np.isfinite(range_m[0])
-                total[2] += ((range_m - truth.range_m)[:, ranged] ** 2).mean(1).sum() if ranged.any() else np.nan
+                found = _estimates(truth, log, rows, placed[estimator.constraint], estimator)
+                for kind, true in enumerate((truth.skew, truth.offset_s, truth.range_m)):
+                    errors = found[kind].reshape(len(batch), -1) - true
+                    counted = errors[:, np.isfinite(errors[0])] if kind == 2 else errors  # a link may have no range
+                    total[kind] += len(batch) * (counted**2).mean() if counted.size else np.nan
     return totals
 
 
@@ -80,7 +90,7 @@ def _noisy(truth: CaseTruth, runs: range, seed: int) -> ExchangeLog:
     return replace(log, tx_time=log.tx_time + noise[0], rx_time=log.rx_time + noise[1])
 
 
-def _priors(truth: CaseTruth, constraint: str, copies: int) -> dict[str, Any]:
+def _priors(truth: CaseTruth, constraint: str, copies: int) -> Priors:
     nodes = range(len(truth.skew))
     if constraint in ("one", "three"):
         clocks = [
@@ -88,7 +98,7 @@ def _priors(truth: CaseTruth, constraint: str, copies: int) -> dict[str, Any]:
             for copy in range(copies)
             for node in nodes[: 1 if constraint == "one" else min(3, len(nodes) - 1)]
         ]
-        return {"clock": clocks}
+        return read_priors({"clock": clocks})
     theta, ones = np.array([np.ones(len(nodes)), -truth.offset_s]) / (1 + truth.skew), np.ones(len(nodes))
     rows = [np.array([0 * ones, ones]), theta if constraint == "nullspace" else np.array([ones, 0 * ones])]
 
@@ -97,32 +107,33 @@ def _priors(truth: CaseTruth, constraint: str, copies: int) -> dict[str, Any]:
         terms = [{kinds[kind]: _name(copy, node), "weight": row[kind, node]} for kind, node in np.argwhere(row)]
         return {"terms": terms, "value": math.fsum((row * theta).ravel())}
 
-    return {"constraint": [equation(copy, row) for copy in range(copies) for row in rows]}
+    return read_priors({"constraint": [equation(copy, row) for copy in range(copies) for row in rows]})
 
 
-def _fit(truth: CaseTruth, links: LinkSummaries, estimator: Estimator) -> Fit:
-    priors = read_priors(_priors(truth, estimator.constraint, len(links.clocks) // len(truth.skew)))
-    network, constraints = PlacedPriors(priors, links).place(truth.speed_mps)
-    return Fit(network, np.full(len(links), estimator.order), constraints, pairwise=estimator.method == "mpls")
+def _place(truth: CaseTruth, priors: Priors, links: LinkSummaries) -> Placed:
+    return PlacedPriors(priors, links).place(truth.speed_mps)
+
+
+def _fit(placed: Placed, estimator: Estimator) -> Fit:
+    network, constraints = placed
+    return Fit(network, np.full(len(network.links), estimator.order), constraints, pairwise=estimator.method == "mpls")
 
 
 def _estimates(
-    truth: CaseTruth, log: ExchangeLog, links: LinkSummaries, rows: LinkRows, estimator: Estimator
+    truth: CaseTruth, log: ExchangeLog, rows: LinkRows, placed: Placed, estimator: Estimator
 ) -> list[np.ndarray]:
-    """Return skews, offsets and each row's range, with a row for each run."""
-    copies = len(log) // len(truth.log)
+    """Return the skews, the offsets and each row's range, run after run."""
     if estimator.method == "lcls":
-        found = _lcls(log, len(truth.skew))
-    elif isinstance(estimator.order, str):
-        each = [_choosing(log[k * len(truth.log) : (k + 1) * len(truth.log)], truth, estimator) for k in range(copies)]
-        found = [np.concatenate(part) for part in zip(*each, strict=True)]
-    else:
-        fit = _fit(truth, links, estimator)
-        timed = np.where(fit.island < 0, 1.0, np.nan)
-        flight_s = np.where(fit.ranged[rows.link], fit.flights_s(rows.link, rows.x), np.nan)
-        offset_s = Timescale(fit).offsets(np.arange(len(timed)), Time(0)) - Time(0)
-        found = [timed * -fit.a / (1 + fit.a), timed * offset_s, truth.speed_mps * rows.in_log_order(flight_s)]
-    return [part.reshape(copies, -1) for part in found]
+        return _lcls(log, len(truth.skew))
+    if isinstance(estimator.order, str):
+        size = len(truth.log)
+        each = [_choosing(log[first : first + size], truth, estimator) for first in range(0, len(log), size)]
+        return [np.concatenate(part) for part in zip(*each, strict=True)]
+    fit = _fit(placed, estimator)
+    timed = np.where(fit.island < 0, 1.0, np.nan)
+    flight_s = np.where(fit.ranged[rows.link], fit.flights_s(rows.link, rows.x), np.nan)
+    offset_s = Timescale(fit).offsets(np.arange(len(timed)), Time(0)) - Time(0)
+    return [timed * -fit.a / (1 + fit.a), timed * offset_s, truth.speed_mps * rows.in_log_order(flight_s)]
 
 
 def _choosing(log: ExchangeLog, truth: CaseTruth, estimator: Estimator) -> list[np.ndarray]:

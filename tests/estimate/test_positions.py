@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from scipy.linalg import orthogonal_procrustes
+
+from jtr.errors import InputError
+from jtr.estimate.positions import relative_positions
+from jtr.estimate.solve import solve
+from support.dense import make_log
+
+
+def distances(points):
+    return np.linalg.norm(points[..., :, None, :] - points[..., None, :, :], axis=-1)
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+@pytest.mark.parametrize("seed", range(4))
+def test_missing_ranges_are_recovered(dimensions, seed):
+    rng = np.random.default_rng(seed)
+    true_m = distances(rng.uniform(-100, 100, (12, dimensions)))
+    given_m = np.where(np.triu(rng.random(true_m.shape) < 0.75), true_m, np.nan)
+    np.testing.assert_allclose(distances(relative_positions(given_m, dimensions)), true_m, atol=1e-4)
+
+
+def test_the_frame_holds_while_the_layout_changes_its_longest_axis():
+    start = np.random.default_rng(0).uniform(-50, 50, (6, 2))
+    true_m = np.array([start * [1.5 - k / 20, 0.5 + k / 20] for k in range(21)])
+    ranges_m = distances(true_m)
+    ranges_m[8:11, 2, :] = ranges_m[8:11, :, 2] = np.nan
+    found = relative_positions(ranges_m)
+    assert np.isnan(found[8:11, 2]).all()
+    assert np.nanmax(np.abs(np.diff(found, axis=0))) < 5
+
+
+def test_a_node_that_could_swing_or_flip_has_no_position():
+    ranges_m = distances(np.random.default_rng(0).uniform(-50, 50, (6, 2)))
+    ranges_m[5, 2:] = ranges_m[2:, 5] = np.nan
+    assert np.isnan(relative_positions(ranges_m)[:, 0]).tolist() == [False] * 5 + [True]
+    ring = np.where(np.roll(np.eye(5), 1, axis=0) > 0, 10.0, np.nan)
+    assert np.isnan(relative_positions(ring)).all()
+
+
+@pytest.mark.parametrize("nodes", [2, 3])
+def test_the_smallest_networks_have_positions(nodes):
+    true_m = distances(np.random.default_rng(0).uniform(-50, 50, (nodes, 2)))
+    np.testing.assert_allclose(distances(relative_positions(true_m, 3)), true_m, atol=1e-6)
+
+
+def test_a_solution_gives_the_true_layout():
+    made = make_log(6, sigma_s=1e-11)
+    found, true_m = solve(made.log).positions([0, 1])[0], made.position_m - made.position_m.mean(axis=0)
+    np.testing.assert_allclose(found @ orthogonal_procrustes(found, true_m)[0], true_m, atol=0.01)
+
+
+@pytest.mark.parametrize(("ranges", "dimensions"), [(np.zeros((2, 3)), 2), (np.zeros(3), 2), (np.zeros((3, 3)), 4)])
+def test_bad_shapes_are_refused(ranges, dimensions):
+    with pytest.raises(InputError):
+        relative_positions(ranges, dimensions)
