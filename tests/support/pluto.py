@@ -40,8 +40,11 @@ def emulator(firmware="stock", *, nodes=({}, {}), seed=1, patience_s=100.0, real
     return PlutoEmulator(scenario, seed=seed, firmware=firmware, patience_s=patience_s, realtime=realtime)
 
 
-def run_nodes(emulated, duration_s, faults=None, *, seed=0, **changes):
-    """Run a node on each radio; return the log and the radios. `faults` maps seconds on the first to a function."""
+def run_nodes(emulated, duration_s, faults=None, *, rows=None, seed=0, **changes):
+    """Run a node on each radio, for that long or for that many rows; return the log and the radios.
+
+    `faults` maps seconds on the first radio to a function to call then.
+    """
     faults, stamps = dict(faults or {}), []
 
     def inject(*_):
@@ -56,9 +59,9 @@ def run_nodes(emulated, duration_s, faults=None, *, seed=0, **changes):
         stations[0].sinks.append(inject)
         emulated.start_together(len(stations))
         with Runner(stations, duration_s) as runner:
-            while runner.wait(1):
+            while runner.wait(0.02) and not (rows and len(Assembler().push(stamps[:])) > rows):
                 pass
-    return ExchangeLog.from_rows(Assembler().push(stamps)), radios
+    return ExchangeLog.from_rows(Assembler().push(stamps)[:rows]), radios
 
 
 def listen(radio, blocks):

@@ -2,6 +2,8 @@
 
 import math
 import threading
+import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ import pytest
 from jtr.errors import InputError, JtrWarning, RadioError
 from jtr.phy.burst import modulate
 from jtr.phy.frame import Frame
-from jtr.radio.pluto.device import DROPPED_BLOCKS, STAMP_INTERVAL
+from jtr.radio.pluto.device import DROPPED_BLOCKS, STAMP_INTERVAL, Device
 from jtr.radio.pluto.radio import PlutoRadio
 from support.pluto import BLOCK, emulator, listen, profile, wait_for
 
@@ -171,6 +173,22 @@ def test_a_radio_that_is_gone_for_good_raises_in_the_caller():
         with pytest.raises(RadioError, match="could not"):
             for _ in range(5):
                 radio.receive()
+
+
+def test_a_flag_that_never_clears_is_an_error_and_no_hang(monkeypatch):
+    with emulator() as emulated, PlutoRadio(emulated.uris[0], profile(reconnect_s=0.2)) as radio:
+        monkeypatch.setattr(Device, "overflowed", lambda _: True)
+        with warnings.catch_warnings(), pytest.raises(RadioError, match="every block overflows"):
+            warnings.simplefilter("ignore", JtrWarning)
+            radio.receive()
+
+
+def test_closing_frees_the_libiio_context():
+    with emulator() as emulated, PlutoRadio(emulated.uris[0], profile()) as radio:
+        context = weakref.ref(radio._device._sdr.ctx)
+        radio.transmit(BURST, 0)
+        listen(radio, 3)
+    assert context() is None
 
 
 def test_closing_from_another_thread_ends_the_stream():

@@ -68,8 +68,10 @@ def emulator_options(function: Callable[..., None]) -> Callable[..., None]:
 
 def serve_radios(scenario: Scenario, seed: int, emulation: Emulation, duration_s: float | None) -> None:
     """Print each radio's URI and name, and serve until a signal, or until that much radio time has passed."""
-    options = {"firmware": emulation.firmware, "first_port": emulation.serve, "realtime": emulation.realtime}
-    with caught_signals() as caught, PlutoEmulator(scenario, seed=seed, **options) as emulator:
+    emulator = PlutoEmulator(
+        scenario, seed=seed, firmware=emulation.firmware, first_port=emulation.serve or 0, realtime=emulation.realtime
+    )
+    with emulator, caught_signals() as caught:
         for uri, name in zip(emulator.uris, scenario.names, strict=True):
             click.echo(f"{uri} {printable(name)}")
         click.echo("Serving; Ctrl-C stops", err=True)

@@ -67,8 +67,9 @@ def command(
     with caught_signals() as caught, ExitStack() as stack:
         stations, healths = zip(*open_stations(settings, uris, ids, stack), strict=True)
         backlog = _Backlog({station.node.name for station in stations})
-        for station in stations if publish else ():
-            _add_publisher(station, stack.enter_context(closing(StampPublisher(publish, station.node.name, keys))))
+        if publish:
+            for station in stations:
+                _add_publisher(station, stack.enter_context(closing(StampPublisher(publish, station.node.name, keys))))
         for station, health in zip(stations, healths, strict=True):
             stem = _add_files(station, out, record, stack)
             station.sinks.append(backlog)
@@ -113,8 +114,14 @@ def _add_files(station: Station, folder: Path, record: bool, stack: ExitStack) -
         from jtr.radio.recording import RecordingWriter
 
         radio, node = station.radio, station.node
-        origin = {"node": node.name, "node_id": station.node_id, "first_segment": node.listener.segment}
-        recording = RecordingWriter(f"{stem}.sigmf-meta", radio.sample_rate_hz, radio.carrier_hz, **origin)
+        recording = RecordingWriter(
+            f"{stem}.sigmf-meta",
+            radio.sample_rate_hz,
+            radio.carrier_hz,
+            node.name,
+            node_id=station.node_id,
+            first_segment=node.listener.segment,
+        )
         stack.enter_context(closing(recording))
         station.sinks.append(lambda block, _: recording.write(block) if block else None)
     return stem

@@ -66,7 +66,7 @@ class Device:
         )
         if None in (self._phy, self._rx, self._tx):
             raise RadioError(f"{self.uri} answers, but has no AD936x; give a Pluto's address")
-        self._sdr = adi.Pluto(context)
+        self._sdr: Any = adi.Pluto(context)
 
     @contextlib.contextmanager
     def _doing(self, action: str) -> Iterator[None]:
@@ -80,6 +80,8 @@ class Device:
             advice = _ADVICE.get(error.errno or 0, "check its address, cable and power")
             reason = "the radio does not answer" if silent else error.strerror
             raise RadioError(f"{self.uri}: could not {action} ({reason}); {advice}") from None
+        except KeyError as error:
+            raise RadioError(f"{self.uri}: could not {action} (no attribute {error}); update its firmware") from None
 
     def configure(self) -> None:
         """Set everything that matters, since a Pluto keeps whatever its last user left."""
@@ -109,7 +111,8 @@ class Device:
         self._set("tx_lo", "carrier_hz", ("altvoltage1", True, "frequency"))
         if profile.rx_gain_db is not None:  # after the carrier, on which its range depends
             self._set("rx_hardwaregain_chan0", "rx_gain_db", ("voltage0", False, "hardwaregain"))
-        self._set("tx_hardwaregain_chan0", "tx_gain_db", ("voltage0", True, "hardwaregain"))
+        with self._doing("set tx_gain_db"):  # the same range on every chip; old firmware lists it in other units
+            sdr.tx_hardwaregain_chan0 = profile.tx_gain_db
 
     def _set(self, name: str, key: str, attribute: tuple[str, bool, str]) -> None:
         value = getattr(self.profile, key)
@@ -176,13 +179,17 @@ class Device:
         self._sdr.rx_destroy_buffer()
 
     def release(self) -> None:
-        """Silence the transmitter, and leave the radio as other programs expect to find it."""
-        self.stop_streams()
-        if not (self._answers and self._found_intervals):
+        """Silence the transmitter, leave the radio as other programs expect to find it, and disconnect."""
+        if self._sdr is None:
             return
+        self.stop_streams()
+        if self._answers and self._found_intervals:
+            self._restore()
+        self._sdr = self._phy = self._rx = self._tx = None  # frees the context; over USB there can be only one
+
+    def _restore(self) -> None:
         # An interval equal to ours was left by a run that was killed, and would corrupt the next user's samples.
         restored = [0 if found == self.profile.block_samples else found for found in self._found_intervals]
-        self._found_intervals = []
         with contextlib.suppress(RadioError), self._doing("restore the radio's settings"):
             self._sdr.tx_hardwaregain_chan0 = QUIETEST_TX_GAIN_DB
             self.set_stamp_intervals(*restored)

@@ -108,11 +108,16 @@ class PlutoRadio:
     def _run(self) -> None:
         try:
             self._stream.start()
+            deadline = None
             while not self._closing.is_set():
+                since = self._stream.now
                 try:
                     self._pump()
                 except RadioError as error:
-                    self._reconnect(error)
+                    # A radio that fails again within a second of samples has not really come back.
+                    if deadline is None or self._stream.now - since > self.sample_rate_hz:
+                        deadline = time.monotonic() + self.profile.reconnect_s
+                    self._reconnect(error, deadline)
         except BaseException as error:
             self._failure = error
         finally:
@@ -147,10 +152,9 @@ class PlutoRadio:
             self.counts.unsent_bursts += len(self._waiting) + len(self._ends)
             self._waiting, self._ends = [], []
 
-    def _reconnect(self, cause: RadioError) -> None:
-        """Open the radio afresh, as it may have rebooted, for up to `reconnect_s`; then give up with `cause`."""
+    def _reconnect(self, cause: RadioError, deadline: float) -> None:
+        """Open the radio afresh, as it may have rebooted, until the deadline; then give up with `cause`."""
         self._abandon_bursts()
-        deadline = time.monotonic() + self.profile.reconnect_s
         self._device.release()
         while time.monotonic() < deadline and not self._closing.is_set():
             try:

@@ -15,6 +15,7 @@ RX_FULL_SCALE = 2048
 TX_FULL_SCALE = 32752  # the converter takes the top 12 bits
 STAMP_SAMPLES = 2  # a 64-bit stamp takes the place of two samples
 _LONGEST_GAP_S = 3600
+_MOST_RESTARTS = 20
 
 
 @dataclass
@@ -78,7 +79,7 @@ class StockStream(Stream):
     def read(self, *, after_pause: bool = False) -> Block:
         # The driver may erase the flag during a read, so after a pause it is looked at beforehand too.
         overflowed = after_pause and self.device.overflowed()
-        while True:
+        for _ in range(_MOST_RESTARTS):
             if overflowed:
                 # The gap lies somewhere behind the blocks that are still queued. Dropping them all
                 # with the stream leaves no sample whose count is in doubt.
@@ -88,6 +89,7 @@ class StockStream(Stream):
             overflowed = self.device.overflowed()
             if not overflowed:
                 return self._block(words)
+        raise RadioError(f"{self.device.uri}: every block overflows; lower sample_rate_hz, or raise kernel_buffers")
 
     def send(self, burst: np.ndarray, at_sample: int) -> int:
         # One block holds the whole burst, so no underflow can cut it; leading zeros put it in its place.

@@ -1,0 +1,58 @@
+import re
+import sys
+
+import pytest
+
+from support.pluto import emulator, profile_file
+
+
+def row(output, check):
+    return re.search(rf"^\s*{check}\s+(\w+)\s+(.*)", output, re.MULTILINE).groups()
+
+
+def examine(jtr, tmp_path, emulated, radios=2, fails=False, **changes):
+    uris = [word for uri in emulated.uris[:radios] for word in ("--uri", uri)]
+    return jtr("doctor", "--profile", profile_file(tmp_path, **changes), *uris, "--duration", 0.5, fails=fails).stdout
+
+
+def test_a_missing_libiio_is_a_note_when_no_radio_is_asked_for(jtr, monkeypatch):
+    monkeypatch.setitem(sys.modules, "adi", None)
+    output = jtr("doctor").stdout
+    assert row(output, "Python")[0] == "ok"
+    assert row(output, "libiio")[0] == "note" and "pip install pyadi-iio" in output
+
+
+def test_a_radio_is_not_made_to_transmit_without_a_profile(jtr, monkeypatch):
+    monkeypatch.setitem(sys.modules, "adi", None)
+    assert "choose their band" in jtr("doctor", "--uri", "ip:127.0.0.1:1", fails=True).stderr
+
+
+@pytest.mark.libiio
+def test_sound_radios_pass_with_their_peers_figures(jtr, tmp_path):
+    with emulator("timestamp", nodes=[{"skew_ppm": -10}, {"skew_ppm": 10}]) as emulated:
+        output = examine(jtr, tmp_path, emulated)
+    assert "run as timestamp" in output and "peak -9 dBFS" in output
+    assert row(output, "peer n1")[0] == "ok"
+    assert re.search(r"SNR 2[78] dB, frequency offset \+48.0 kHz \(\+20.0 ppm\)", output)  # 20 dB at 150 m is 28 at 60
+
+
+@pytest.mark.libiio
+@pytest.mark.parametrize(
+    ("scenario", "changes", "check", "advice"),
+    [
+        ({}, {"rx_gain_db": 55}, "own burst", "it clips; lower rx_gain_db"),
+        ({"nodes": [{"transmits": False}, {}]}, {}, "own burst", "not heard"),
+        ({"one_way_links": [["n1", "n0"]]}, {}, "peer n1", "does not hear us"),
+        ({"nodes": [{"drops": [{"at_s": 0.45, "samples": 9, "kind": "flagged"}]}, {}]}, {}, "rate", "overflows"),
+    ],
+)
+def test_a_fault_is_named_with_its_remedy(jtr, tmp_path, scenario, changes, check, advice):
+    with emulator(**scenario) as emulated:
+        verdict, text = row(examine(jtr, tmp_path, emulated, fails=True, **changes), check)
+    assert verdict == "problem" and advice in text
+
+
+@pytest.mark.libiio
+def test_a_lone_radio_is_told_to_start_a_peer(jtr, tmp_path):
+    with emulator() as emulated:
+        assert "start another node" in row(examine(jtr, tmp_path, emulated, radios=1), "peers")[1]

@@ -1,0 +1,139 @@
+"""`jtr fuse`, with nodes in processes of their own that are killed and started again."""
+
+import re
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+import zmq
+
+from jtr.estimate.tracking import track
+from jtr.log.reader import read_log
+from jtr.log.stamp_file import read_stamps
+from jtr.radio.recording import RecordingRadio
+from support.pluto import JTR, emulator, process, profile_file, wait_for
+
+RANGES_M = {("n0", "n1"): 60.0, ("n0", "n2"): 80.0, ("n1", "n2"): 100.0}
+
+
+def start_fuse(stack, folder, listen="0", publish="0"):
+    """Return the process, and the addresses that it has bound."""
+    started = stack.enter_context(process(*JTR, "fuse", "--listen", listen, "--publish", publish, "--out", folder))
+    return started, *re.findall(r"tcp://127\.0\.0\.1:\d+", started.stderr.readline())
+
+
+def connect(stack, kind, address):
+    socket = stack.enter_context(stack.enter_context(zmq.Context()).socket(kind))
+    socket.linger = 0
+    if kind == zmq.SUB:
+        socket.conflate = True
+        socket.subscribe(b"")
+    socket.connect(address)
+    return socket
+
+
+def wait_for_ranges(estimates, more_than):
+    """Wait until every link has a range, and more rows than given; return the links."""
+
+    def latest():
+        links = {tuple(link["nodes"]): link for link in estimates.recv_json()["links"]} if estimates.poll(20) else {}
+        fresh = [k for k, link in links.items() if link["range_m"] and link["rows"] > more_than.get(k, 0)]
+        return len(fresh) == len(RANGES_M) and links
+
+    links = wait_for(latest)
+    assert {nodes: link["range_m"] for nodes, link in links.items()} == pytest.approx(RANGES_M, abs=1.0)
+    return links
+
+
+def keys_of(log):
+    return {(row.tx_node, row.rx_node, row.seq) for row in log.rows()}
+
+
+@pytest.mark.libiio
+def test_three_nodes_and_a_fusion_process_survive_being_killed(jtr, tmp_path):
+    folder, profile = tmp_path / "run", profile_file(tmp_path)
+    with ExitStack() as stack:
+        emulated = stack.enter_context(emulator(nodes=[{"leakage_delay_s": 0}] * 3))
+        fuse, listening, publishing = start_fuse(stack, folder)
+        estimates = connect(stack, zmq.SUB, publishing)
+
+        def start_node(number, *options):
+            words = ("--profile", profile, "--uri", emulated.uris[number], "--publish", listening, "--out", folder)
+            return stack.enter_context(process(*JTR, "node", *words, *options))
+
+        def kill(started):
+            started.kill()
+            started.wait()
+            until_s = emulated.time_s + 0.3
+            wait_for(lambda: emulated.time_s > until_s)  # so the others have gone on without it
+
+        emulated.start_together(3)  # radio time waits while a program loads, as that depends on how busy the host is
+        nodes = [start_node(0, "--record"), start_node(1), start_node(2)]
+        wait_for_ranges(estimates, {})
+
+        kill(nodes[0])  # the reference clock
+        counts = {link: report["rows"] + 10 for link, report in wait_for_ranges(estimates, {}).items()}
+        emulated.start_together(3)
+        restarted_s = emulated.time_s
+        nodes[0] = start_node(0)
+        wait_for_ranges(estimates, counts)
+        print(f"ranges returned {emulated.time_s - restarted_s:.2f} s after a node's restart")
+        assert emulated.time_s - restarted_s < 3
+
+        kill(fuse)
+        emulated.start_together(4)
+        restarted_s = emulated.time_s
+        estimates = connect(stack, zmq.SUB, start_fuse(stack, folder, listening)[2])
+        emulated.start_together(0)
+        wait_for_ranges(estimates, {})
+        print(f"and {emulated.time_s - restarted_s:.2f} s after the fusion process's")
+        assert emulated.time_s - restarted_s < 3
+
+        nodes[1].terminate()
+        shown = re.findall(r"n0 - n2\s+([\d.]+)", nodes[1].communicate()[0])  # a link that it knows from bursts alone
+        assert float(shown[-1]) == pytest.approx(80, abs=1.0)
+
+    stamp_logs = sorted(folder.glob("*.stamps.csv"))
+    assert [path.name[:6] for path in stamp_logs] == ["n0-001", "n0-002", "n1-001", "n2-001"]
+    assert all(list(read_stamps(path)) for path in stamp_logs)
+    assert RecordingRadio(folder / "n0-001.sigmf-meta").receive() is not None
+    logs = [read_log(path) for path in sorted(folder.glob("log-*.csv"))]
+    fused = keys_of(logs[0]) | keys_of(logs[-1])
+
+    jtr("assemble", *stamp_logs, "--out", tmp_path / "all.csv")
+    whole = read_log(tmp_path / "all.csv")
+    assert len(logs) == 6 and fused < keys_of(whole)
+    true_m = [RANGES_M[tuple(sorted((row.tx_node, row.rx_node)))] for row in whole.rows()]
+    error_m = np.abs(track(whole).range_m - true_m)
+    assert np.isfinite(error_m).mean() > 0.95 and np.nanmax(error_m) < 1.0
+
+
+def test_rubbish_is_counted_and_the_process_goes_on(tmp_path):
+    with ExitStack() as stack:
+        fuse, listening, publishing = start_fuse(stack, tmp_path)
+        sender, estimates = connect(stack, zmq.PUB, listening), connect(stack, zmq.SUB, publishing)
+        wait_for(lambda: sender.send(bytes(200_000)) or sender.send(b"{}") or estimates.poll(50))
+        first = estimates.recv_json()
+        wait_for(lambda: sender.send(b"{}") or estimates.poll(50))
+        fuse.terminate()
+        output, errors = fuse.communicate()
+    assert fuse.returncode == 0 and errors.count("Warning") == 2
+    assert (first["format"], first["kind"], first["links"]) == (1, "estimates", [])
+    assert re.search(r"Messages dropped: \d+ malformed, \d+ oversized", output)
+
+
+def test_each_start_writes_a_new_log(jtr, tmp_path):
+    (tmp_path / "log-007.csv").write_text("precious")
+    jtr("fuse", "--listen", 0, "--out", tmp_path, "--duration", 0.01)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["log-007.csv", "log-008.csv"]
+    assert (tmp_path / "log-007.csv").read_text() == "precious"
+    assert "it is a file" in jtr("fuse", "--listen", 0, "--out", tmp_path / "log-007.csv", fails=True).stderr
+
+
+def test_keys_that_it_makes_are_keys_that_it_takes(jtr, tmp_path):
+    jtr("fuse", "--make-keys", tmp_path / "keys")
+    assert (
+        "Listening"
+        in jtr("fuse", "--listen", 0, "--keys", tmp_path / "keys", "--out", tmp_path, "--duration", 0.01).stderr
+    )
+    assert "holds no key" in jtr("fuse", "--listen", 0, "--keys", tmp_path, "--out", tmp_path, fails=True).stderr
