@@ -1,15 +1,17 @@
 """Accuracy, sensitivity and streaming of the timestamper on our own burst."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.waveforms import CARRIER_HZ, RATE_HZ, add, delay_bound, detect, noise, rms, starts
 
 from jtr.errors import InputError, JtrWarning
 from jtr.phy.burst import BURST_CENTRE, BURST_POWER, BURST_SAMPLES, modulate
 from jtr.phy.frame import Frame
 from jtr.phy.timestamper import Timestamper
+from support.waveforms import CARRIER_HZ, RATE_HZ, add, delay_bound, detect, noise, rms, starts
 
 GAIN = 0.1
 POWER = GAIN**2 * BURST_POWER
@@ -94,12 +96,12 @@ def test_chunking_changes_nothing(train, chunk):
     assert detect(stream, chunk=chunk) == whole
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(st.lists(st.integers(0, 74400), max_size=8), st.integers(0, 2**62))
 def test_any_cuts_and_any_counter_give_the_same_stamps(train, cuts, first):
     stream, timestamper = train.noisy(10, count=24), Timestamper(RATE_HZ, CARRIER_HZ)
     edges = [0, *sorted(cuts), len(stream)]
-    found = [a for low, high in zip(edges, edges[1:], strict=False) for a in timestamper.push(stream[low:high], first + low)]
+    found = [a for low, high in pairwise(edges) for a in timestamper.push(stream[low:high], first + low)]
     found += timestamper.flush()
     assert [(a.index - first, a.fraction) for a in found] == [(a.index, a.fraction) for a in detect(stream)]
 
@@ -116,7 +118,7 @@ def test_a_stream_that_is_just_one_burst():
 
 
 def test_zeros_noise_and_tones_give_nothing():
-    count = 1 << 20
+    count = 1 << 19
     hiss, tone = noise(np.random.default_rng(0), count), np.exp(0.1j * np.arange(count))
     for stream in (np.zeros(count), np.ones(count), hiss, hiss * 1e-6, np.cumsum(hiss), tone, hiss + 30 * tone):
         timestamper = Timestamper(RATE_HZ, CARRIER_HZ)

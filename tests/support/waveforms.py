@@ -1,5 +1,8 @@
 """A channel for testing the timestamper, which shares no code with it: a long windowed sinc in float64."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 from scipy.special import i0
 
@@ -53,3 +56,13 @@ def delay_bound(signal, snr):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def save(stem, values, datatype="cf32_le", captures=({"core:sample_start": 0},), **fields):
+    """Write a SigMF recording as another tool would. `fields` are global `core:` fields; None leaves one out."""
+    info = {"datatype": datatype, "sample_rate": RATE_HZ, "version": "1.2.0", **fields}
+    info = {f"core:{key}": value for key, value in info.items() if value is not None}
+    values.tofile(f"{stem}.sigmf-data")
+    path = Path(f"{stem}.sigmf-meta")
+    path.write_text(json.dumps({"global": info, "captures": list(captures), "annotations": []}))
+    return path

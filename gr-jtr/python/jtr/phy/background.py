@@ -24,7 +24,7 @@ class Background:
     def cleaned(self, window: Window, start: int, count: int) -> np.ndarray:
         """Return some samples less the offset and whitened; with nothing to remove, a view that must not be changed."""
         history = 0 if self.taps is None else ORDER
-        samples = window.read(start - history, count + history)
+        samples = window.read(start - history, count + history, self.dc)
         if self.dc:
             samples = samples - self.dc
         return samples if self.taps is None else np.convolve(samples, self.taps, "valid")
@@ -40,9 +40,9 @@ class Background:
 class BackgroundLearner:
     """Learns the background for one template.
 
-    Bursts are ignored by taking medians over the quieter rows of samples. The filter inverts `noise spectrum + floor`, where the floor is the level
-    in the quietest quarter of the template's band. So it lowers what stands above the floor but never lifts an
-    empty band, where a real signal would not match its template.
+    Bursts are ignored by taking medians over the quieter rows of samples. The filter inverts `noise spectrum + floor`,
+    where the floor is the level in the quietest quarter of the template's band. So it lowers what stands above the
+    floor but never lifts an empty band, where a real signal would not match its template.
     """
 
     def __init__(self, template: np.ndarray) -> None:
@@ -55,7 +55,7 @@ class BackgroundLearner:
         if len(rows) < _ROWS:
             return Background()
         rows = rows[:: max(1, len(rows) // (2 * _ROWS))]
-        rows = rows[np.argsort(rows.var(axis=1))[:_ROWS]]
+        rows = rows[np.argsort(rows.var(axis=1))[: min(_ROWS, len(rows) // 2 + _ROWS // 4)]]
         dc = _steady_mean(rows)
         power = power_of(forward((rows - dc) * _TAPER))
         power /= power.sum(axis=1, keepdims=True) + np.float32(1e-35)  # or bursts would unsettle the median

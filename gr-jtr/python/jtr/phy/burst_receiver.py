@@ -18,6 +18,7 @@ from jtr.phy.fit import MAX_STRETCH, Fitter, decibels, expected_stretch
 from jtr.phy.frame import Frame
 from jtr.phy.misfit import Misfit
 from jtr.phy.search import Candidate, Search
+from jtr.phy.template import Template
 from jtr.phy.window import Window
 
 _MEAN = np.full(BURST_SAMPLES, 1 / BURST_SAMPLES, np.complex64)
@@ -32,6 +33,7 @@ class BurstReceiver:
 
     reach = BURST_SAMPLES + 512
     threshold = 16.0
+    oldest = math.inf
 
     def __init__(self, sample_rate_hz: float, carrier_hz: float | None, max_cfo_hz: float | None) -> None:
         limit_hz = MAX_FREQUENCY * sample_rate_hz
@@ -43,7 +45,7 @@ class BurstReceiver:
         self._max_frequency = MAX_FREQUENCY if max_cfo_hz is None else max_cfo_hz / sample_rate_hz
         self._sample_rate_hz, self._carrier_hz = sample_rate_hz, carrier_hz
         # What follows the up chirp is its own burst; what comes before may be a far stronger one.
-        self.search = Search(UP_CHIRP.samples, look_back=False)
+        self.search = Search(Template(UP_CHIRP.samples), look_back=False)
         self._fitter = Fitter(FFT_SAMPLES, BURST_SAMPLES, BURST_CENTRE)
         self.counts = Counts()
         self.restart()
@@ -52,9 +54,7 @@ class BurstReceiver:
         self.search.restart()
         self._busy_until = -math.inf
 
-    def resolve(
-        self, window: Window, candidates: list[Candidate], frontier: float
-    ) -> tuple[list[Arrival], list[Candidate]]:
+    def resolve(self, window: Window, candidates: list[Candidate], frontier: float) -> list[Arrival]:
         """Return the arrivals among some candidates; none needs to wait for those beyond the frontier."""
         arrivals = []
         for candidate in candidates:
@@ -70,7 +70,7 @@ class BurstReceiver:
                 self._busy_until = arrival.index + BURST_SAMPLES - 2 * _SILENT_EDGE
                 self.counts.decoded += 1
                 arrivals.append(arrival)
-        return arrivals, []
+        return arrivals
 
     def _receive(self, window: Window, candidate: Candidate, sighting: Sighting) -> Arrival | None:
         if not window.holds(sighting.index + _SILENT_EDGE, sighting.index + BURST_SAMPLES - _SILENT_EDGE):
@@ -116,15 +116,16 @@ class BurstReceiver:
             return None
 
         cfo_hz = frequency * self._sample_rate_hz
-        stretch = fit.likely_stretch(expected_stretch(cfo_hz, self._carrier_hz), misfit.timing_noise)
-        start = delay + fit.delay / misfit.sharpness - stretch * BURST_CENTRE
+        stretch = fit.likely_stretch(expected_stretch(cfo_hz, self._carrier_hz), misfit.timing_noise, sigmas=4)
+        delay += fit.delay / misfit.sharpness
+        start = delay - stretch * BURST_CENTRE
         return Arrival(
             index=sighting.index + math.floor(start),
             fraction=start % 1,
             centre_offset=BURST_CENTRE * (1 + stretch),
             sigma_samples=math.hypot(fit.delay_sigma(misfit.timing_noise) / misfit.sharpness, misfit.wander_sigma()),
             cfo_hz=cfo_hz,
-            phase_rad=fit.phase_rad,
+            phase_rad=fit.phase_rad(frequency, delay),
             snr_db=decibels(misfit.signal / misfit.noise),
             level_dbfs=decibels(abs(fit.gain) ** 2 * BURST_POWER),
             clipped=clipped,

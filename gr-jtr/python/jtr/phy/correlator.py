@@ -21,11 +21,14 @@ class Correlator:
         least_size = max(least_size, 4096, (4 if length < 1 << 16 else 2) * length)
         self._size = 1 << math.ceil(math.log2(least_size))
         # More rows are quicker, but delay the results and take more memory.
-        self._rows = {4096: 8, 8192: 16, 16384: 8, 32768: 8}.get(self._size, 4)
+        self._rows = min(max((1 << 18) // self._size, 4), 16)
         self._matched = forward(np.pad(template, (ORDER, 0)).astype(np.complex64), self._size).conj()
         self._first_bin, bins = _occupied_band(power_of(self._matched))
         self.decimation = self._size // bins
         self._band_filter = np.roll(self._matched, -self._first_bin)[:bins] / self.decimation
+        if self.decimation > 1:  # sharp band edges would ring, and spread a strong burst over its weak neighbours
+            from_edge = np.minimum(np.arange(bins), np.arange(bins)[::-1]) / (bins / 10)
+            self._band_filter *= np.sin(np.pi / 2 * np.minimum(from_edge, 1)) ** 2
 
         spacing = max(1, self._size // (2 * len(template)))
         each_way = max(0, math.ceil(max_frequency * self._size / spacing - 0.5))

@@ -18,7 +18,6 @@ from jtr.phy.fourier import Ramp, energy, inverse
 _GAIN, _DELAY, _PHASE, _TURN, _STRETCH, _ERROR = range(6)
 _LOADING, _FLOOR = 1 + 1e-6 * np.eye(_ERROR), 1e-12 * np.eye(_ERROR)
 MAX_STRETCH = 500e-6
-_CONSISTENT_SIGMAS = 4
 
 
 def expected_stretch(cfo_hz: float, carrier_hz: float | None) -> float:
@@ -41,6 +40,7 @@ class Fit(NamedTuple):
     covariance: np.ndarray
     model: np.ndarray
     residual: np.ndarray
+    band_centre: float
 
     @property
     def delay(self) -> float:
@@ -55,17 +55,23 @@ class Fit(NamedTuple):
     def stretch(self) -> float:
         return float(self.step[_STRETCH])
 
-    @property
-    def phase_rad(self) -> float:
-        return cmath.phase(self.gain * cmath.exp(1j * self.step[_PHASE]))
+    def phase_rad(self, frequency: float, delay: float) -> float:
+        """Return the phase at the signal's centre, for samples that were mixed down about `delay` samples before it."""
+        turned = self.step[_PHASE] + self.band_centre * self.delay + 2 * math.pi * frequency * delay
+        return cmath.phase(self.gain * cmath.exp(1j * turned))
+
+    def ridge(self) -> float | None:
+        """Return the frequency that one sample of delay passes for, if the two are hard to tell apart (a chirp)."""
+        (delay, both), (_, turn) = self.covariance[np.ix_((_DELAY, _TURN), (_DELAY, _TURN))].tolist()
+        return both / delay / (2 * math.pi) if both**2 > 0.8 * delay * turn else None
 
     def delay_sigma(self, noise: float) -> float:
         return math.sqrt(noise * self.covariance[_DELAY, _DELAY])
 
-    def likely_stretch(self, expected: float, noise: float) -> float:
-        """Return the expected stretch, which is far the more precise, unless the samples contradict it."""
+    def likely_stretch(self, expected: float, noise: float, sigmas: float) -> float:
+        """Return the expected stretch, which is far the more precise, unless the fit is so many sigmas from it."""
         sigma = math.sqrt(noise * self.covariance[_STRETCH, _STRETCH])
-        return expected if abs(self.stretch - expected) <= _CONSISTENT_SIGMAS * sigma else self.stretch
+        return expected if abs(self.stretch - expected) <= sigmas * sigma else self.stretch
 
     def given_stretch(self, stretch: float) -> "Fit":
         """Return the step that would have been taken with the stretch known."""
@@ -79,12 +85,16 @@ class Fit(NamedTuple):
 class Fitter:
     """Fits `count` samples to a signal that is given by its spectrum on `bins` bins; `centre` is where t = 0.
 
-    `mixer` and `delayer` give the ramps that bring samples and spectrum close enough for a step.
+    `mixer` and `delayer` give the ramps that bring samples and spectrum close enough for a step. Delay and stretch act
+    about `band_centre` (radians a sample), so that they are not confused with phase and frequency.
     """
 
-    def __init__(self, bins: int, count: int, centre: float, *, fit_frequency: bool = True) -> None:
+    def __init__(
+        self, bins: int, count: int, centre: float, *, band_centre: float = 0.0, fit_frequency: bool = True
+    ) -> None:
         self.mixer, self.delayer = Ramp.for_mixing(count, centre), Ramp.for_delaying(bins)
-        self.omega = (2 * np.pi * np.fft.fftfreq(bins)).astype(np.float32)
+        self._band_centre = band_centre
+        self.omega = (2 * np.pi * np.fft.fftfreq(bins) - band_centre).astype(np.float32)
         self._slope = (-1j * self.omega).astype(np.complex64)
         # Scaling I and Q as real numbers is quicker than a complex product.
         self._time = np.repeat(np.arange(count) - centre, 2).astype(np.float32)
@@ -116,4 +126,4 @@ class Fitter:
         covariance = np.linalg.inv(products[:, :_ERROR] * _LOADING + _FLOOR)
         step = covariance @ products[:, _ERROR]
         residual = (real[_ERROR] - step.astype(np.float32) @ real[:_ERROR]).view(np.complex64)
-        return Fit(gain, step, covariance / 2, model, residual)
+        return Fit(gain, step, covariance / 2, model, residual, self._band_centre)

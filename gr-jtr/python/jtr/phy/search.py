@@ -12,7 +12,7 @@ import numpy as np
 
 from jtr.phy.background import ORDER, Background, BackgroundLearner
 from jtr.phy.correlator import Correlator
-from jtr.phy.fourier import fast_length, forward, power_of
+from jtr.phy.template import Template
 from jtr.phy.window import Window
 
 _SIDE_CELLS = 8  # the noise level is the mean of this many cells, on one side of a candidate's own
@@ -32,29 +32,21 @@ class Candidate(NamedTuple):
     background: Background
 
 
-def correlation_width(template: np.ndarray) -> float:
-    """Return how many samples make one independent correlator output: the energy of the unit autocorrelation."""
-    power = power_of(forward(template, fast_length(2 * len(template)))).astype(float)
-    return float(np.mean(power**2) / np.mean(power) ** 2)
-
-
 class Search:
     """Searches `step` positions at a time, for which it needs `lead` earlier samples and `span` in all.
 
     Args:
-        template: the samples to look for.
+        template: what to look for.
         max_frequency: the search covers this offset each way, in cycles a sample.
         look_back: take the noise level from the quieter side; otherwise always from after the candidate.
     """
 
-    def __init__(self, template: np.ndarray, max_frequency: float = 0.0, *, look_back: bool = True) -> None:
-        template = template / np.linalg.norm(template)
-        self._learner = BackgroundLearner(template)
+    def __init__(self, template: Template, max_frequency: float = 0.0, *, look_back: bool = True) -> None:
+        self._learner = BackgroundLearner(template.samples)
         self._look_back = look_back
-        width = correlation_width(template)
-        cell = math.ceil(min(_CELL_LOOKS * width, max(2 * len(template), 32)))
-        self.noise_looks = _SIDE_CELLS * cell / width
-        self._correlator = correlator = Correlator(template, max_frequency, 2 * _SIDE_CELLS * cell)
+        cell = math.ceil(min(_CELL_LOOKS * template.width, max(2 * template.length, 32)))
+        self.noise_looks = _SIDE_CELLS * cell / template.width
+        self._correlator = correlator = Correlator(template.samples, max_frequency, 2 * _SIDE_CELLS * cell)
         self.decimation, self.frequency_step = correlator.decimation, correlator.frequency_step
         self._cell = max(1, round(cell / self.decimation))
         self._cells = correlator.outputs // self._cell
@@ -77,7 +69,7 @@ class Search:
         self._unlearned += self.step
         return [
             Candidate(position + offset * self.decimation, frequency, power, noise, self._background)
-            for frequency, outputs in self._correlator.powers(window.read(start, self.span))
+            for frequency, outputs in self._correlator.powers(window.read(start, self.span, self._background.dc))
             for offset, power, noise in self._peaks(outputs, threshold)
         ]
 

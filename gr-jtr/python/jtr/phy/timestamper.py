@@ -9,7 +9,7 @@ import numpy as np
 from jtr.errors import InputError, JtrWarning
 from jtr.phy.arrival import Arrival, Counts
 from jtr.phy.burst_receiver import BurstReceiver
-from jtr.phy.search import Candidate
+from jtr.phy.template import Template
 from jtr.phy.template_receiver import TemplateReceiver
 from jtr.phy.window import Window
 
@@ -50,7 +50,7 @@ class Timestamper:
         self._receiver = (
             BurstReceiver(sample_rate_hz, carrier_hz, max_cfo_hz)
             if template is None
-            else TemplateReceiver(template, sample_rate_hz, carrier_hz, max_cfo_hz, false_alarm_rate_hz)
+            else TemplateReceiver(Template(template), sample_rate_hz, carrier_hz, max_cfo_hz or 0, false_alarm_rate_hz)
         )
         search = self._receiver.search
         self._ahead = max(search.span - search.lead, search.step + self._receiver.reach)
@@ -82,7 +82,7 @@ class Timestamper:
     def flush(self) -> list[Arrival]:
         """End the stream and return its last arrivals. Later samples carry on the count, as after a gap."""
         arrivals = []
-        while self._position < self._window.end or self._waiting:
+        while self._position < self._window.end or self._receiver.oldest < math.inf:
             arrivals += self._advance(final=self._position + self._receiver.search.step >= self._window.end)
         self._open(self._window.end)
         return arrivals
@@ -91,7 +91,6 @@ class Timestamper:
         self._window = Window(start, self._behind + self._ahead)
         self._position = start - self._receiver.reach // 8  # a peak may come a little before its burst
         self._checked_until = start
-        self._waiting: list[Candidate] = []
         self._receiver.restart()
 
     def _advance(self, final: bool) -> list[Arrival]:
@@ -100,12 +99,8 @@ class Timestamper:
         receiver = self._receiver
         found = receiver.search.scan(self._window, self._position, receiver.threshold)
         self._position += receiver.search.step
-        arrivals: list[Arrival] = []
-        if found or self._waiting:
-            frontier = math.inf if final else self._position
-            arrivals, self._waiting = receiver.resolve(self._window, self._waiting + found, frontier)
-        oldest = min((candidate.position for candidate in self._waiting), default=self._position)
-        self._window.release(oldest - self._behind)
+        arrivals = receiver.resolve(self._window, found, math.inf if final else self._position)
+        self._window.release(int(min(receiver.oldest, self._position)) - self._behind)
         return arrivals
 
     def _blank_bad_samples(self) -> None:

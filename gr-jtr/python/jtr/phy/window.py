@@ -27,14 +27,14 @@ class Window:
         """Allow the samples before that count to be forgotten."""
         self._needed = min(max(self._needed, before), self.end)
 
-    def read(self, start: int, count: int) -> np.ndarray:
-        """Return samples, with zeros outside the stream. The result may be a view, valid until the next append."""
+    def read(self, start: int, count: int, fill: complex = 0) -> np.ndarray:
+        """Return samples, with `fill` outside the stream. They may be a view, valid until the next append."""
         low, high = max(start, self.first), min(start + count, self.end)
         assert low >= self._needed, "these samples were released"
         inside = self._samples[low - self._base : max(low, high) - self._base]
         if len(inside) == count:
             return inside
-        padded = np.zeros(count, np.complex64)
+        padded = np.full(count, fill, np.complex64)
         padded[low - start : low - start + len(inside)] = inside
         return padded
 

@@ -1,0 +1,122 @@
+"""Climbs from a coarse candidate to the best fit of a template near it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jtr.phy.background import ORDER
+from jtr.phy.fit import Fit, Fitter
+from jtr.phy.fourier import RAMP_ROW, Ramp, energy, fast_length, forward, inverse, power_of
+from jtr.phy.search import Candidate
+from jtr.phy.template import Template
+from jtr.phy.window import Window
+
+_MAX_STEPS = 16
+_NOISE_LOOKS = 32  # a short template is fitted with enough samples around it to measure the noise
+_SPARE_BINS = 512  # so that a delayed template's tails do not wrap round
+_QUARTERS = 4
+
+
+class Match(NamedTuple):
+    """A template that starts `delay` samples after count `index`, before the last step, which is `fit`.
+
+    `power` is on the scale of the candidate's, and `spectrum` is the fitted model's.
+    """
+
+    index: int
+    delay: float
+    frequency: float
+    power: float
+    fit: Fit
+    spectrum: np.ndarray
+    candidate: Candidate
+
+
+class Matcher:
+    """Fits the template and `pad` samples each side of it, at frequencies within ±`max_frequency` cycles a sample."""
+
+    def __init__(self, template: Template, max_frequency: float) -> None:
+        self._template, self._max_frequency = template, max_frequency
+        length = template.length
+        self.pad = max(3, min(math.ceil((_NOISE_LOOKS * template.width - length) / 2), 4 * length))
+        self._counts = (length + 2 * self.pad, length + 2 * self.pad + ORDER)  # plain, and whitened
+        self._lags = min(math.ceil(4 * template.width), _SPARE_BINS // 2, length // 2)
+        bins = fast_length(self._counts[1] + _SPARE_BINS, 2 * RAMP_ROW)
+        self._spectrum = forward(np.pad(template.samples, (self.pad, 0)), bins)
+        centre, options = self.pad + (length - 1) / 2, {"band_centre": template.band_centre}
+        self._fitters = [Fitter(bins, n, centre, fit_frequency=max_frequency > 0, **options) for n in self._counts]
+        self._mixer = Ramp.for_mixing(self._counts[1] + 2 * self._lags, 0)
+        self.omega = self._fitters[0].omega
+
+    def match(self, window: Window, candidate: Candidate, least_power: float) -> Match | None:
+        """Return the top of the best peak near a candidate, unless that plainly falls short of `least_power`."""
+        start, power = self._best_lobe(window, candidate)
+        return self._climb(window, candidate, start, candidate.frequency) if power > 0.7 * least_power else None
+
+    def along_ridge(self, window: Window, match: Match) -> Match:
+        """Follow a chirp's ridge, on which delay trades for frequency with a small peak at every sample."""
+        slope = match.fit.ridge() if self._max_frequency else None
+        if slope is None:
+            return match
+        hop = 1 << max(0, int(math.log2(self._template.length / 32)))
+        while hop:
+            for lag in (hop, -hop):
+                start = match.index - match.candidate.position + match.delay + lag
+                other = self._climb(window, match.candidate, start, match.frequency + lag * slope)
+                if (
+                    other
+                    and other.power > match.power
+                    and abs(other.index + other.delay - match.index - match.delay) > 0.5
+                ):
+                    match = other
+                    break
+            else:
+                hop //= 2
+        return match
+
+    def _whitened(self, candidate: Candidate, frequency: float) -> np.ndarray:
+        response = candidate.background.response(len(self._spectrum), frequency)
+        return self._spectrum if response is None else self._spectrum * response
+
+    def _best_lobe(self, window: Window, candidate: Candidate) -> tuple[float, float]:
+        """Return the lag and power of the highest correlation nearby; the coarse grid can miss a narrow main lobe."""
+        bins, first = len(self._spectrum), candidate.position - self.pad - self._lags
+        mixer = self._mixer(-candidate.frequency)
+        samples = candidate.background.cleaned(window, first, len(mixer)) * mixer
+        cross = forward(samples, bins) * self._whitened(candidate, candidate.frequency).conj()
+        padded = np.zeros(_QUARTERS * bins, np.complex64)
+        padded[: bins // 2], padded[-bins // 2 :] = cross[: bins // 2], cross[bins // 2 :]
+        power = power_of(inverse(padded, out=padded)[: 2 * self._lags * _QUARTERS + 1])
+        best = int(power.argmax())
+        return best / _QUARTERS - self._lags, float(power[best]) * _QUARTERS**2
+
+    def _climb(self, window: Window, candidate: Candidate, start: float, frequency: float) -> Match | None:
+        """Take Gauss-Newton steps from a start, counted from the candidate, until they are lost in the noise.
+
+        If they never settle, the best place that they passed stands.
+        """
+        template, whitened = self._template, candidate.background.taps is not None
+        fitter, whole, match = self._fitters[whitened], round(start), None
+        for _ in range(_MAX_STEPS):
+            whole = whole if abs(start - whole) < 0.75 else round(start)
+            if abs(whole) > template.length or abs(frequency) > self._max_frequency:
+                break
+            samples = candidate.background.cleaned(
+                window, candidate.position + whole - self.pad, self._counts[whitened]
+            )
+            spectrum = self._whitened(candidate, frequency) * fitter.delayer(start - whole)
+            fit = fitter.fit(samples * fitter.mixer(-frequency), spectrum)
+            if fit is None:
+                break
+            power = abs(fit.gain * energy(fit.model)) ** 2
+            step = fit.given_stretch(0.0)
+            size = max(abs(step.delay) * template.bandwidth, abs(step.frequency) * template.length)
+            here = Match(candidate.position + whole, start - whole, frequency, power, fit, spectrum, candidate)
+            if size < min(max(1e-3, 0.1 * math.sqrt(candidate.noise / power)), 0.1):
+                return here
+            if match is None or power > match.power:
+                match = here._replace(fit=fit._replace(step=np.zeros_like(fit.step)))
+            start += step.delay / max(1, size)  # far from the top the linear model overshoots
+            frequency += step.frequency / max(1, size)
+        return match

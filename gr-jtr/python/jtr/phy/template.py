@@ -1,0 +1,55 @@
+"""A user's template, and what follows from its shape."""
+
+import math
+
+import numpy as np
+
+from jtr.errors import InputError
+from jtr.phy.fourier import fast_length, forward, power_of
+
+MIN_TEMPLATE_SAMPLES = 4
+MAX_TEMPLATE_SAMPLES = 1 << 20
+_TYPICAL_THRESHOLD = 20  # the count of noise peaks depends only weakly on the threshold itself
+
+
+class Template:
+    """`samples` have unit energy. `band_centre` and the RMS `bandwidth` about it are in radians a sample.
+
+    `width` is how many samples make one independent correlator output: the energy of the unit autocorrelation.
+    """
+
+    def __init__(self, samples: np.ndarray) -> None:
+        self.samples = _checked(np.asarray(samples))
+        self.length = len(self.samples)
+        power = power_of(forward(self.samples, fast_length(2 * self.length))).astype(float)
+        self.width = float(np.mean(power**2) / np.mean(power) ** 2)
+        self.band_centre, self.bandwidth = _mean_and_spread(2 * np.pi * np.fft.fftfreq(len(power)), power)
+
+    def noise_peaks(self, max_frequency: float) -> float:
+        """Return k, where noise makes k·exp(−T) correlation peaks a sample that are above T times its mean power.
+
+        By Rice's formula, and its form in two dimensions, k = β √(T/π) + Δω β σ (2T − 1) / 2π. Here β is the
+        bandwidth, σ the RMS duration, and Δω = 4π · max_frequency the width of the frequency search.
+        """
+        _, duration = _mean_and_spread(np.arange(self.length), power_of(self.samples))
+        in_delay = math.sqrt(_TYPICAL_THRESHOLD / math.pi)
+        return self.bandwidth * (in_delay + 2 * max_frequency * duration * (2 * _TYPICAL_THRESHOLD - 1))
+
+
+def _mean_and_spread(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    mean = float(np.average(values, weights=weights))
+    return mean, math.sqrt(np.average((values - mean) ** 2, weights=weights))
+
+
+def _checked(samples: np.ndarray) -> np.ndarray:
+    if samples.ndim != 1 or samples.dtype.kind not in "iufc":
+        raise InputError(f"a template is one row of samples, not {samples.dtype} of shape {samples.shape}")
+    if not MIN_TEMPLATE_SAMPLES <= len(samples) <= MAX_TEMPLATE_SAMPLES:
+        limits = f"{MIN_TEMPLATE_SAMPLES} to {MAX_TEMPLATE_SAMPLES:,}"
+        raise InputError(f"a template must have {limits} samples, not {len(samples):,}")
+    samples = samples.astype(complex)
+    peak = np.abs(samples).max()
+    if not 0 < peak < np.inf:
+        problem = "is all zeros" if peak == 0 else "holds NaN or infinite samples"
+        raise InputError(f"the template {problem}; check its samples and their datatype")
+    return (samples / peak / np.linalg.norm(samples / peak)).astype(np.complex64)
