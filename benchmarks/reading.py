@@ -30,8 +30,10 @@ def _forms(path: Path) -> dict[str, tuple[list[str], range]]:
     write_log(path, _log())
     full = path.read_text().splitlines()[1:]
     cells = [line.split(",")[:4] for line in full]
+    short = [f"{a},{b},{c[8:-3]},{d[8:-3]}\n" for a, b, c, d in cells[1:]]
     return {
-        "four columns": ([",".join(row) + "\n" for row in cells], range(2, 4)),
+        "short stamps": ([",".join(cells[0]) + "\n", *short], range(2, 4)),
+        "Unix-time stamps": ([",".join(row) + "\n" for row in cells], range(2, 4)),
         "quoted names, CRLF, a column of notes": (
             [f'"{a}","{b}",{c},{d},note\r\n' for a, b, c, d in cells],
             range(2, 4),

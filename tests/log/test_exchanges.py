@@ -26,6 +26,8 @@ def test_logs_join_by_name_and_fill_the_columns_that_one_lacks():
         (("a", "a", [1], [2]), {}, "both ends"),
         (("ab", "ba", [1], [2]), {}, "differ in length"),
         (("a", "b", np.array([np.nan]), [2]), {}, "NaN"),
+        (("a", "b", np.array([1.7e18]), [2]), {}, "not ticks"),
+        (("a", "b", [1], [10**30]), {}, "not ticks"),
         (("a", "b", [1], [2]), {"snr": [3]}, "no column 'snr'"),
     ],
 )

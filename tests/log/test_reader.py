@@ -103,6 +103,12 @@ def test_a_last_line_cut_in_its_exponent_is_dropped(read):
         assert len(read(HEADER + "a,b,1.5e+01,2.5e+01\nb,a,3.5e+01,4.5e+0")) == 1
 
 
+def test_last_ticks_that_may_or_may_not_be_cut_are_used_with_a_warning(read):
+    ticks = "a,b,1,4000000001\nb,a,2,40000002\na,b,3,4000000003\nb,a,4,400000000"
+    with pytest.warns(JtrWarning, match="line 5 has no line break"):
+        assert len(read(HEADER + ticks, tick_rate_hz=1e9)) == 4
+
+
 def test_damaged_rows_keep_their_place_in_a_result_and_totals_do_not(path, tmp_path, monkeypatch):
     monkeypatch.setattr(text, "BLOCK_BYTES", 70)
     damaged = "a,b,nan,1\na,b,1,2\nsee my notes\nb,a,3,\nb,b,3,4\nb,a,5,6\na,b,7,8,9\nTotal,,6,8\n"
@@ -159,6 +165,7 @@ def test_unusable_files_are_refused_with_the_cause(read, content, message):
         {"columns": {"when": "tx_time"}},
         {"columns": {"seq": "count"}},
         {"encoding": "zip"},
+        {"encoding": "utf-16"},
     ],
 )
 def test_bad_options_are_refused(read, options):

@@ -7,7 +7,6 @@ import numpy as np
 
 from jtr.cli.live import calibration_option
 from jtr.cli.log_options import log_options, speed_option
-from jtr.cli.main import printable
 from jtr.errors import InputError
 from jtr.estimate.calibration import Calibration
 from jtr.estimate.tracking import track
@@ -15,7 +14,7 @@ from jtr.log.exchanges import ExchangeLog
 from jtr.log.output import check_writable
 from jtr.log.reader import LogSource
 from jtr.log.table import read_columns
-from jtr.log.text import source_name
+from jtr.log.text import printable, source_name
 from jtr.report.page import write_report
 
 

@@ -27,6 +27,7 @@ class Block:
     def __init__(self, data: bytes, delimiter: bytes) -> None:
         self.data = b"".join((_MARGIN, data, _MARGIN))
         self.delimiter = delimiter
+        self.has_padding = b" " in data or b'"' in data
         self.bytes = np.frombuffer(self.data, dtype=np.uint8)
         self.words: np.ndarray = np.ndarray(len(self.data) - 7, dtype="<u8", buffer=self.data, strides=(1,))
 

@@ -211,7 +211,7 @@ def _trim(column: Column) -> tuple[np.ndarray, np.ndarray]:
     """Return the cells' extents without spaces and quotes. Very wide padding is left to the slow path."""
     block = column.block
     start, end = column.start, column.end
-    for _ in range(32):
+    for _ in range(32 if block.has_padding else 0):
         left = (block.bytes[start] | 2 == ord('"')) & (start < end)  # a space or a quote
         start = start + left
         right = (block.bytes[end - 1] | 2 == ord('"')) & (start < end)

@@ -121,7 +121,11 @@ class Sheet:
         others = [line[place] if place < len(line) else "" for line in above]
         if cells[place] and any(cells[place] in line[: needed + 1] for line in above):
             return False  # such as a short name that so far was only at the other end
-        return _length(cells[place]) < min(map(_length, others))
+        length, lengths = _length(cells[place]), sorted(map(_length, others))
+        if lengths[0] <= length < lengths[len(lengths) // 2] and cells[place].isalnum() and len(cells[place]) > 4:
+            doubt = "has no line break and a short last number; it was used, but remove it if a crash has cut it"
+            warnings.warn(f"{self.name}: line {last.number[0]} {doubt}", JtrWarning, stacklevel=2)
+        return length < lengths[0]
 
 
 def _length(cell: str) -> tuple[int, bool, int]:

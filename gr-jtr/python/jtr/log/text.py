@@ -34,6 +34,11 @@ def source_name(path: str | Path) -> str:
     return "standard input" if path == "-" else str(path)
 
 
+def printable(text: str) -> str:
+    """Return text with control characters spelled out, so that a node's name cannot drive a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
 def read_blocks(path: str | Path, encoding: str | None = None) -> Iterator[bytes]:
     """Yield the bytes of a file, or of standard input for "-", as soon as they come.
 
@@ -52,8 +57,11 @@ def read_blocks(path: str | Path, encoding: str | None = None) -> Iterator[bytes
     else:
         decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
         blocks = (decoder.decode(block).encode() for block in itertools.chain([head], blocks))
-    for block in blocks:
-        yield block.replace(b"\0", b"") if b"\0" in block else block  # a power cut leaves zeros at a file's end
+    try:
+        for block in blocks:
+            yield block.replace(b"\0", b"") if b"\0" in block else block  # a power cut leaves zeros at a file's end
+    except UnicodeError:
+        raise InputError(f"{source_name(path)} is not in {encoding}; check --encoding") from None
 
 
 def check_encoding(encoding: str | None) -> None:

@@ -88,12 +88,16 @@ class Times:
 
     def __init__(self, whole: ArrayLike, fraction: ArrayLike) -> None:
         seconds = np.asarray(fraction, dtype=np.float64)
+        if seconds.size and seconds.shape == np.shape(whole) and seconds.min() >= 0 and seconds.max() < 1:
+            self.whole: np.ndarray = np.array(whole, dtype=np.int64)  # the usual case: nothing to carry
+            self.fraction: np.ndarray = seconds.copy()
+            return
         known = np.isfinite(seconds)
         carry = np.floor(np.where(known, seconds, 0.0))
         carry += seconds - carry == 1.0  # a tiny negative fraction rounds up to it
-        self.whole: np.ndarray = np.asarray(whole, dtype=np.int64) + carry.astype(np.int64)
+        self.whole = np.asarray(whole, dtype=np.int64) + carry.astype(np.int64)
         rest = np.where(known, np.maximum(seconds - carry, 0.0), np.nan)
-        self.fraction: np.ndarray = rest if rest.shape == self.whole.shape else rest + np.zeros(self.whole.shape)
+        self.fraction = rest if rest.shape == self.whole.shape else rest + np.zeros(self.whole.shape)
 
     @classmethod
     def of(cls, values: Times | Iterable[Any]) -> Times:
@@ -101,8 +105,10 @@ class Times:
         if isinstance(values, Times):
             return values
         if isinstance(values, np.ndarray) and values.dtype.kind in "fiu":
+            _check_size(np.abs(values[np.isfinite(values)], dtype=float).max(initial=0))
             return cls(0, values) if values.dtype.kind == "f" else cls(values, 0.0)
         times = [as_time(value) for value in values]
+        _check_size(max((abs(time.whole) for time in times), default=0))
         return cls([time.whole for time in times], [time.fraction for time in times])
 
     @classmethod
@@ -133,6 +139,11 @@ class Times:
         for row in np.flatnonzero(unusual).tolist():
             texts[row] = format_time(int(self.whole[row]), float(self.fraction[row]))
         return texts
+
+
+def _check_size(seconds: float) -> None:
+    if seconds >= MAX_SECONDS:
+        raise InputError(f"a time must be under {MAX_SECONDS:.0e} s; give seconds, not ticks or nanoseconds")
 
 
 def as_time(value: Time | str | float) -> Time:

@@ -88,7 +88,7 @@ class WrapCounter:
     def finish(self) -> None:
         """Say so if the count cannot be trusted."""
         turn = f"a wrap of {self._turn_s:.3g} s"
-        remedy = "check --tick-rate and --wrap-bits" if self._has_host else "add a host_time column"
+        remedy = "check --tick-rate and --wrap-bits" if self._has_host else "add a host_time column, in seconds"
         late = "host_time is late by" if self._has_host else "the rows are out of order, or their gap is"
         causes = (  # the kind of doubt, how many are harmless, and what they mean
             ("jump", self._rows // 4, f"clock offsets change faster than crystals drift, as if gaps exceed {turn}"),

@@ -6,6 +6,8 @@ import html
 import math
 from collections.abc import Iterable, Sequence
 
+from jtr.log.text import printable
+
 _LONGEST_NAME = 60
 
 
@@ -25,7 +27,7 @@ def join(children: Iterable[object]) -> Markup:
 
 def label(name: str) -> str:
     """Return a name as it is shown: not too long, and with control characters spelled out."""
-    shown = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in name)
+    shown = printable(name)
     return shown if len(shown) <= _LONGEST_NAME else f"{shown[: _LONGEST_NAME - 16]}…{shown[-15:]}"
 
 
