@@ -48,7 +48,7 @@ class Chart:
         """Draw y against rising x, as each bin's extremes, lifting the pen at gaps and where `breaks` changes."""
         parts = []
         for px, low, high, rising in self._bins(x, y, y, breaks):
-            flat = high - low < 1.5
+            flat = high - low < 2 * _BIN_PIXELS  # one point for such a bin keeps a slope from looking like stairs
             first, last = np.where(rising, low, high), np.where(rising, high, low)
             py = np.stack([np.where(flat, (low + high) / 2, first), np.where(flat, np.nan, last)], axis=1)
             parts.append(_path(np.repeat(px, 2), py.ravel()))
