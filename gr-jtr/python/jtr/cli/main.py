@@ -10,6 +10,7 @@ import click
 
 from jtr import __version__
 from jtr.errors import JtrError, JtrWarning
+from jtr.log.text import printable
 
 # Listed here so that `jtr --help` imports none of them. Each is `command` in the module of its name.
 COMMANDS = {
@@ -56,11 +57,6 @@ class _LazyGroup(click.Group):
 
 def _describe(error: OSError) -> str:
     return f"{error.filename}: {error.strerror}" if error.filename else str(error)
-
-
-def printable(text: str) -> str:
-    """Return text with control characters spelled out, so that a node's name cannot drive the terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

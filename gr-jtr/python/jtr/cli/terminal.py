@@ -9,7 +9,7 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
-from jtr.cli.main import printable
+from jtr.log.text import printable
 
 
 def console(*, stderr: bool = False) -> Console:

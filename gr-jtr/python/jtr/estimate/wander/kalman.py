@@ -1,4 +1,4 @@
-"""The Kalman filter of one link, written once for plain floats (one filter) and for arrays (many at once).
+"""The Kalman filter of one link, spelled out on plain floats: for 6 states that is ten times as fast as NumPy.
 
 A row reads `gap = offset + direction * (range + path error) + noise`, where `gap` is the far clock's stamp minus the
 near clock's, and direction is +1 when the near end sends. These are the rows of MPLS. The state is two chains,
@@ -11,13 +11,11 @@ to the state, and `score` and `information` what the rows say of it. `close_exch
 
 from __future__ import annotations
 
-import math
+from jtr.estimate.wander.noise import Noise
 
-from jtr.estimate.wander.noise import Mixture, Noise, Number
-
-Chain = tuple[Number, Number, Number]
+Chain = tuple[float, float, float]
 Vector = tuple[Chain, Chain]
-Block = tuple[Number, ...]  # upper triangle (00, 01, 02, 11, 12, 22), or all nine of the clock-range block
+Block = tuple[float, ...]  # upper triangle (00, 01, 02, 11, 12, 22), or all nine of the clock-range block
 Covariance = tuple[Block, Block, Block]
 
 _NOTHING: Vector = ((0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
@@ -32,8 +30,8 @@ class Filter:
         self.mean = mean
         self.covariance = covariance
         self.sensitivity = _NOTHING
-        self.score: Number = 0.0
-        self.information: Number = 0.0
+        self.score = 0.0
+        self.information = 0.0
 
     @classmethod
     def from_prior(cls, mean: Block, variance: Block) -> Filter:
@@ -45,8 +43,8 @@ class Filter:
         """Return a copy; only between exchanges."""
         return Filter(self.mean, self.covariance)
 
-    def advance(self, dt: Number, noise: Noise, clock_scale: Number = 1.0, range_scale: Number = 1.0) -> None:
-        """Move by `dt` seconds, forward or back. The scales strengthen the walks."""
+    def advance(self, dt: float, noise: Noise, within_exchange: bool = False) -> None:
+        """Move by `dt` seconds, forward or back. The range's own walk stands for motion between exchanges."""
         half = 0.5 * dt * dt
         self.mean = _shift(self.mean, dt, half)
         if self.sensitivity is not _NOTHING:
@@ -54,12 +52,12 @@ class Filter:
         clock, distance, cross = self.covariance
         span = abs(dt)
         self.covariance = (
-            _shift_block(clock, dt, half, span * clock_scale, noise[4], noise[5], noise[6]),
-            _shift_block(distance, dt, half, span * range_scale, noise[8], noise[9], noise[10]),
+            _shift_block(clock, dt, half, span, noise[4], noise[5], noise[6]),
+            _shift_block(distance, dt, half, span, 0.0 if within_exchange else noise[8], noise[9], noise[10]),
             _shift_cross(cross, dt, half),
         )
 
-    def innovation(self, gap: Number, direction: Number, variance: Number) -> tuple[Number, Number, Number]:
+    def innovation(self, gap: float, direction: float, variance: float) -> tuple[float, float, float]:
         """Return a row's surprise, its variance, and the part of the path error that would show in it."""
         clock, distance, cross = self.covariance
         return (
@@ -68,13 +66,8 @@ class Filter:
             direction * (1 - self.sensitivity[1][0]) - self.sensitivity[0][0],
         )
 
-    def misfit(self, surprise: Number, variance: Number, exposure: Number, path: Number) -> tuple[Number, Number]:
-        """Return a row's surprise and its variance, allowing for a path error of variance `path`."""
-        doubt = exposure * path / (1 + path * self.information)
-        return surprise - doubt * self.score, variance + doubt * exposure
-
-    def observe(self, direction: Number, surprise: Number, precision: Number, exposure: Number) -> None:
-        """Take in a row. `precision` is one over its surprise's variance, or less to trust it less."""
+    def observe(self, direction: float, surprise: float, precision: float, exposure: float) -> None:
+        """Take in a row. `precision` is one over its surprise's variance."""
         c, d, x = self.covariance
         gain = (
             (c[0] + direction * x[0], c[1] + direction * x[3], c[2] + direction * x[6]),
@@ -84,20 +77,17 @@ class Filter:
         self.mean = _add(self.mean, gain, precision * surprise)
         self.sensitivity = _add(self.sensitivity, gain, pull)
         self.covariance = _add_outer(self.covariance, gain, -precision)
-        self.score = self.score + pull * surprise
-        self.information = self.information + pull * exposure
+        self.score += pull * surprise
+        self.information += pull * exposure
 
-    def close_exchange(self, error: Number, variance: Number, still_open: Number | None = None) -> None:
-        """Account for the path error. Filters with `still_open` 1 go on in their exchange, and get zeros here."""
-        self.mean = _add(self.mean, self.sensitivity, -error)
-        self.covariance = _add_outer(self.covariance, self.sensitivity, variance)
-        if still_open is None:
-            self.sensitivity, self.score, self.information = _NOTHING, 0.0, 0.0
-        else:
-            self.sensitivity = _add(_NOTHING, self.sensitivity, still_open)
-            self.score, self.information = self.score * still_open, self.information * still_open
+    def close_exchange(self, error: float, variance: float) -> None:
+        """Account for the exchange's path error, given its mean and variance."""
+        if variance:
+            self.mean = _add(self.mean, self.sensitivity, -error)
+            self.covariance = _add_outer(self.covariance, self.sensitivity, variance)
+        self.sensitivity, self.score, self.information = _NOTHING, 0.0, 0.0
 
-    def loosen(self, chain: int, level: Number, slope: Number = 0.0) -> None:
+    def loosen(self, chain: int, level: float, slope: float = 0.0) -> None:
         """Add variance to the first two members of the clock's chain (0) or the range's (1)."""
         blocks = list(self.covariance)
         p = blocks[chain]
@@ -105,44 +95,18 @@ class Filter:
         self.covariance = (blocks[0], blocks[1], blocks[2])
 
 
-def path_posterior(score: Number, information: Number, prior: Mixture) -> tuple[Number, Number, Number, Number]:
-    """Return the path error's mean and variance, given the likelihood exp(score b - information b²/2) of an error b.
-
-    The evidence, that likelihood's mean over the prior, follows as a factor and an exponent, to avoid overflow.
-    """
-    parts = []
-    for share, centre, variance in prior:
-        shrink = 1 / (1 + variance * information)
-        pull = score - information * centre
-        mean = centre + variance * shrink * pull
-        exponent = 0.5 * (centre * score + mean * pull)
-        parts.append((share * shrink**0.5, exponent, mean, variance * shrink))
-    if len(parts) == 1:
-        factor, exponent, mean, variance = parts[0]
-        return mean, variance, factor, exponent
-    top = parts[0][1]
-    for part in parts[1:]:
-        top = 0.5 * (top + part[1] + abs(top - part[1]))
-    total = first = second = 0.0
-    for factor, exponent, mean, variance in parts:
-        weight = factor * math.e ** (exponent - top)
-        total, first, second = total + weight, first + weight * mean, second + weight * (variance + mean * mean)
-    mean = first / total
-    return mean, abs(second / total - mean * mean), total, top
-
-
-def _shift(vector: Vector, dt: Number, half: Number) -> Vector:
+def _shift(vector: Vector, dt: float, half: float) -> Vector:
     (a, b, c), (d, e, f) = vector
     return (a + dt * b + half * c, b + dt * c, c), (d + dt * e + half * f, e + dt * f, f)
 
 
-def _add(vector: Vector, other: Vector, scale: Number) -> Vector:
+def _add(vector: Vector, other: Vector, scale: float) -> Vector:
     (a, b, c), (d, e, f) = vector
     (p, q, r), (s, t, u) = other
     return (a + scale * p, b + scale * q, c + scale * r), (d + scale * s, e + scale * t, f + scale * u)
 
 
-def _shift_block(p: Block, dt: Number, half: Number, span: Number, q0: Number, q1: Number, q2: Number) -> Block:
+def _shift_block(p: Block, dt: float, half: float, span: float, q0: float, q1: float, q2: float) -> Block:
     """Return F P Fᵀ + Q for one chain whose members walk with strengths q0, q1 and q2."""
     p00, p01, p02, p11, p12, p22 = p
     q1, q2 = q1 * span, q2 * span
@@ -158,7 +122,7 @@ def _shift_block(p: Block, dt: Number, half: Number, span: Number, q0: Number, q
     )
 
 
-def _shift_cross(x: Block, dt: Number, half: Number) -> Block:
+def _shift_cross(x: Block, dt: float, half: float) -> Block:
     a, b, c, d, e, f, g, h, i = x
     a, b, c = a + dt * d + half * g, b + dt * e + half * h, c + dt * f + half * i
     d, e, f = d + dt * g, e + dt * h, f + dt * i
@@ -169,7 +133,7 @@ def _shift_cross(x: Block, dt: Number, half: Number) -> Block:
     )  # fmt: skip
 
 
-def _add_outer(covariance: Covariance, vector: Vector, scale: Number) -> Covariance:
+def _add_outer(covariance: Covariance, vector: Vector, scale: float) -> Covariance:
     """Return P + scale v vᵀ."""
     c, d, x = covariance
     (u0, u1, u2), (v0, v1, v2) = vector

@@ -13,18 +13,19 @@ from typing import Any
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from jtr.estimate.wander.kalman import Filter, path_posterior
-from jtr.estimate.wander.lanes import Lanes
-from jtr.estimate.wander.noise import KnownNoise, Noise
+from jtr.estimate.wander.lanes import Bank, Lanes
+from jtr.estimate.wander.noise import SPARSE_S, KnownNoise, Noise, everyday_noise, misfit_given
 from jtr.estimate.wander.series import FINEST_S, Series
 
 _AT = {name: index for index, name in enumerate(Noise._fields)}
 _ECHO = [_AT["echo_share"], _AT["echo"]]
 _NUDGE = 0.02
-_SHRINK, _GROW = 1 / 20, 50.0  # the most that one step may do to a parameter
+_SHRINK, _GROW = 1 / 300, 100.0  # the most that one step may do to a parameter
 _OUTLIER = 4.0  # deviations beyond which a row's pull fades
 _LINK_SPREAD = 0.6  # usual difference between links, in the logarithm of a variance
 _ECHO_SHARE = (0.01, 0.45)  # beyond a half, the direct path would be the exception
+_FIRST_GUESS = np.array(Noise(1, 1, 1, 1, 1e-1, 1e-3, 1e-7, 1e-5, 1e-1, 1e-3, 1e-7, 1, 1e-5))  # of the ceiling
+_PENALTY = 0.7  # log-likelihood for each factor of e beyond the everyday
 _SIGNIFICANT = 3.0  # log-likelihood that a cause must earn to be kept
 
 
@@ -34,6 +35,7 @@ class Sample:
 
     stretches: list[Series]
     ceiling: Noise
+    spacing_s: float
 
 
 class Learner:
@@ -43,6 +45,7 @@ class Learner:
         self._known = {_AT[name]: value for name, value in known.values().items()}
         self._least_stamp = (FINEST_S * known.speed_mps) ** 2
         self._floor = 0.5 if cautious else 0.01  # information, in a parameter's logarithm, below which it stays
+        self.everyday = everyday_noise(known.speed_mps)
         self._pool: np.ndarray | None = None
         self._links: dict[Hashable, np.ndarray] = {}
 
@@ -52,39 +55,44 @@ class Learner:
 
     def lenient_noise(self, link: Hashable, ceiling: Noise) -> Noise:
         """Return noise to screen by. It must let through whatever would show the present fit to be too quiet."""
-        values = self._links.get(link)
-        if values is None:
-            return ceiling
-        return ceiling._replace(stamp=min(ceiling.stamp, 9 * float(values[_AT["stamp"]]) + 1e-3 * ceiling.stamp))
-
-    def forget(self, link: Hashable) -> None:
-        self._links.pop(link, None)
+        lenient = ceiling.at_least(self.everyday)
+        if link not in self._links:
+            return lenient
+        learned = Noise(*self._links[link].tolist())
+        return lenient._replace(path=max(lenient.path, 2 * learned.path_variance()))
 
     def doubt(self, link: Hashable, ceiling: Noise) -> None:
         """Move a link halfway up to its ceiling: a fit finds its way down much more surely than up."""
         if (values := self._links.get(link, self._pool)) is not None:
-            self._links[link] = self._allowed(np.maximum(values, np.sqrt(values * np.array(ceiling))))
+            self._links[link] = self._allowed(np.maximum(values, np.sqrt(values * ceiling.at_least(self.everyday))))
 
     def refine(self, samples: Mapping[Any, Sample], passes: int) -> None:
         """Take scoring steps until they gain little."""
         batch = _Batch(samples)
+        if np.median([sample.spacing_s for sample in samples.values()]) > SPARSE_S:
+            self._known.update({_AT["path"]: 0.0, _AT["echo_share"]: 0.0})
+        elif batch.rows_an_exchange < 1.4:  # an error that no other row shares is the row's own noise
+            self._known[_AT["path"]] = 0.0
         first = self._pool is None
         pool = self._pool
         if pool is None:
-            pool = self._allowed(np.exp(np.mean(np.log([sample.ceiling for sample in samples.values()]), axis=0)))
-        values = np.array([self._links.get(link, pool) for link in samples])
+            ceiling = np.exp(np.mean(np.log([sample.ceiling for sample in samples.values()]), axis=0))
+            pool = self._allowed(np.minimum(ceiling, np.maximum(self.everyday, ceiling * _FIRST_GUESS)))
+        values = self._allowed(np.array([self._links.get(link, pool) for link in samples]))
         free = np.array([k for k in np.flatnonzero(values.min(axis=0) > 0) if k not in self._known], dtype=int)
+        free = free[(free != _AT["echo"]) | values[:, _AT["echo_share"]].any()]
         best = None
         for count in range(passes if len(free) else 0):
             likelihood, gradient, fisher = batch.slopes(values, free)
+            likelihood -= _PENALTY * np.log1p(pool / self.everyday).sum()
             if best is not None and not likelihood > best[0] - 1:
                 pool, values = np.sqrt(pool * best[1]), np.sqrt(values * best[2])
                 continue
-            settled = best is not None and likelihood < best[0] + 0.5
+            settled = best is not None and likelihood < best[0] + 1 + len(samples) / 4
             best = (likelihood, pool, values)
             apart = len(samples) > 1 and not (first and count < 3)
             pool, values = self._step(pool, values, free, gradient, fisher, apart)
-            if settled and count > 3 * first:
+            if settled and count > 2 * first:
                 break
         self._pool = pool
         self._links.update(zip(samples, values, strict=True))
@@ -105,7 +113,6 @@ class Learner:
                 break
             kept[[causes[k] for k in idle]] = 0
             causes = [k for k, loss in zip(causes, losses, strict=True) if kept[k] and loss < 4 * _SIGNIFICANT]
-        kept[_AT["echo"]] = kept[_AT["echo_share"]]
         assert self._pool is not None
         self._pool = self._pool * kept
         self._links = {link: link_values * kept for link, link_values in self._links.items()}
@@ -119,11 +126,16 @@ class Learner:
         fisher: np.ndarray,
         apart: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        information = fisher.sum(axis=0)
-        lowest = np.clip(np.sqrt(self._floor / np.maximum(np.diag(information), 1e-30)), _SHRINK, 3.0)
-        lowest[np.isin(free, _ECHO)] = 0.5
-        highest = np.where(np.isin(free, _ECHO), 2.0, _GROW)
-        common = _bounded_step(information, gradient.sum(axis=0), lowest, highest)
+        information, beyond = fisher.sum(axis=0), pool[free] / np.array(self.everyday)[free]
+        room = self._floor / np.maximum(np.diag(information), 1e-30)
+        lowest = np.clip(np.minimum.reduce([room**1.5, room**0.5, 1 / (beyond + 1e-30)]), _SHRINK, 10.0)
+        unusual = beyond / (1 + beyond)
+        lowest[free == _AT["stamp"]] = np.clip(room[free == _AT["stamp"]], 0.03, 1.0)
+        lowest[np.isin(free, _ECHO)] = 0.3
+        highest = np.where(np.isin(free, _ECHO), 4.0, _GROW)
+        common = _bounded_step(
+            information + np.diag(0.3 * unusual), gradient.sum(axis=0) - _PENALTY * unusual, lowest, highest
+        )
         pool, values = pool.copy(), values.copy()
         away = np.log(values[:, free] / pool[free])
         if apart:
@@ -141,6 +153,8 @@ class Learner:
         share = values[..., _AT["echo_share"]]
         values[..., _AT["echo_share"]] = np.where(share > 0, np.clip(share, *_ECHO_SHARE), 0.0)
         values[..., _AT["stamp"]] = np.maximum(values[..., _AT["stamp"]], self._least_stamp)
+        # Echoes within the noise could not be told from a longer range.
+        values[..., _AT["echo"]] = np.maximum(values[..., _AT["echo"]], 16 * values[..., _AT["stamp"]])
         for index, value in self._known.items():
             values[..., index] = max(value, self._least_stamp) if index == _AT["stamp"] else value
         return values
@@ -160,37 +174,34 @@ class _Batch:
     def __init__(self, samples: Mapping[Any, Sample]) -> None:
         owned = [(k, sample, s) for k, sample in enumerate(samples.values()) for s in sample.stretches]
         self._owner = np.array([k for k, _, _ in owned])
-        self._lanes = Lanes([s for _, _, s in owned], [sample.ceiling for _, sample, _ in owned])
+        opens = [s.opens_exchange() for _, _, s in owned]
+        self.rows_an_exchange = sum(map(len, opens)) / sum(map(np.sum, opens))
+        self._lanes = Lanes([s for _, _, s in owned], [sample.ceiling for _, sample, _ in owned], opens)
 
     def likelihoods(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For noises of shape (trial, link, parameter), return each row's log-likelihood, surprise and variance."""
-        lanes = self._lanes
-        noise = Noise(*np.ascontiguousarray(np.moveaxis(values[:, self._owner], 2, 0)))
-        prior = noise.path_errors() if noise.echo_share.any() else [(1.0, 0.0, noise.path)]
-        path, start = noise.path_variance(), lanes.variance
-        state = Filter.from_prior(
-            lanes.mean, (start[0], start[1], noise.drift, start[3], noise.rate, noise.acceleration)
-        )
-        likelihood, misfits, variances = np.empty((3, lanes.rows, *noise.stamp.shape))
+        lanes, noise = self._lanes, Noise(*values[:, self._owner].reshape(-1, len(_AT)).T.copy())
+        start = np.tile(lanes.variance, len(values))
+        start[[2, 4, 5]] = noise.drift, noise.rate, noise.acceleration
+        bank, prior, path = Bank(lanes, noise, start), noise.path_errors(), noise.path_variance()
+        has_path = path.any()
+        kept = np.zeros((7, lanes.rows, len(path)))
+        kept[5] = 1.0
         with np.errstate(all="ignore"):  # a hopeless trial may overflow; it then loses every comparison
-            for k, (direction, trust, closes) in enumerate(
-                zip(lanes.direction, lanes.trust, lanes.closes, strict=True)
-            ):
-                state.advance(lanes.dt[k], noise)
-                lanes.free_offsets(state, k)
-                surprise, variance, exposure = state.innovation(
-                    lanes.gap_m[k], direction, noise.stamp * lanes.weight[k]
-                )
-                misfit, allowed = state.misfit(surprise, variance, exposure, path)
-                variance = variance + np.maximum(misfit * misfit / _OUTLIER**2 - allowed, 0.0)
-                misfits[k], variances[k] = state.misfit(surprise, variance, exposure, noise.path)
-                state.observe(direction, surprise, trust / variance, exposure)
-                likelihood[k] = -0.5 * trust * (np.log(variance) + surprise * surprise / variance)
-                if closes.any():
-                    error, doubt, factor, exponent = path_posterior(state.score, state.information, prior)
-                    likelihood[k] += closes * (np.log(factor) + exponent)
-                    state.close_exchange(closes * error, closes * doubt, 1 - closes)
-        return likelihood, misfits, variances
+            for k, row in enumerate(bank.advance()):
+                surprise, variance, exposure = bank.innovation(row)
+                misfit, allowed = misfit_given(bank.score, bank.information, surprise, variance, exposure, path)
+                variance += np.maximum(misfit * misfit / _OUTLIER**2 - allowed, 0.0)
+                kept[:5, k] = surprise, variance, exposure, bank.score, bank.information
+                bank.observe(row, variance)
+                if has_path and row.closes.any():
+                    kept[5:, k] = bank.close_exchanges(row, prior)
+            surprise, variance, exposure, score, information, factor, exponent = kept
+            trust, closes = (np.tile(column, len(values)) for column in (lanes.columns.trust, lanes.columns.closes))
+            likelihood = closes * (np.log(factor) + exponent) - trust * (np.log(variance) + surprise**2 / variance) / 2
+            misfit, allowed = misfit_given(score, information, surprise, variance, exposure, noise.path)
+        shape = (lanes.rows, len(values), -1)
+        return likelihood.reshape(shape), misfit.reshape(shape), allowed.reshape(shape)
 
     def slopes(self, values: np.ndarray, free: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Return the log-likelihood, and each link's gradient and information for relative changes of `free`."""
@@ -198,7 +209,7 @@ class _Batch:
         likelihood, misfit, variance = self.likelihoods(values * nudges[:, None])
         with np.errstate(all="ignore"):
             sound = np.isfinite(likelihood).all(axis=(0, 1)) & (variance > 0).all(axis=(0, 1))
-            trust = self._lanes.trust[:, None] / _NUDGE
+            trust = self._lanes.columns.trust[:, None] / _NUDGE
             score = (likelihood[:, 1:] - likelihood[:, :1]) / _NUDGE
             spread = trust * (variance[:, 1:] / variance[:, :1] - 1) * 0.5**0.5
             shift = trust * (misfit[:, 1:] - misfit[:, :1]) / np.sqrt(variance[:, :1])

@@ -6,11 +6,14 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from jtr.estimate.wander.kalman import Filter, path_posterior
-from jtr.estimate.wander.noise import Noise
+from jtr.estimate.wander.kalman import Filter
+from jtr.estimate.wander.noise import SPARSE_S, Noise, misfit_given, path_posterior
 from jtr.estimate.wander.series import LONG_GAP, Row, cold_start
 
 GATE = 5.5  # deviations
+_GROSS = 60.0  # a surprise beyond this is a fault, and says nothing about the model
+_STEP = 12.0  # a jump of fewer deviations may be wander
+_SUDDEN_S = 0.1  # in less time than this, no change of pace shows
 COLD_ROWS = 6  # four unknowns and two checks
 STEP_ROWS = 4  # one unknown and three checks
 _PENDING_EXCHANGES = 24
@@ -32,8 +35,8 @@ class Relock:
 class LinkFilter:
     """Takes exchanges in time order. `state` holds at `time_s`, that of the last row it accepted."""
 
-    def __init__(self, noise: Noise, spacing_s: float) -> None:
-        self.noise = noise
+    def __init__(self, noise: Noise, spacing_s: float, everyday: Noise) -> None:
+        self.noise, self._everyday = noise, everyday
         self.spacing_s = spacing_s
         self.state: Filter | None = None
         self.time_s = math.nan
@@ -55,11 +58,14 @@ class LinkFilter:
         self.relock = None
         if self.state is not None and not self._known_step and self._can_reach(exchange[0][0]):
             state = self.state.copy()
-            verdicts, surprises = self._take(state, self.time_s, exchange)
+            verdicts, surprises = self._take(state, self.time_s, exchange, self.noise)
+            if not all(verdicts) and _SUDDEN_S < exchange[0][0] - self.time_s < SPARSE_S:
+                state, verdicts = self._reconsider(exchange) or (state, verdicts)
             fits = 2 * sum(verdicts) >= len(verdicts)
             if fits:
                 self._adopt(state, [exchange], verdicts)
             self._watch_trend(exchange, surprises)
+            self.strained += GATE < max(map(abs, surprises)) < _GROSS
             if fits:
                 return verdicts
         self.pending = [*self.pending[1 - _PENDING_EXCHANGES :], exchange]
@@ -71,16 +77,23 @@ class LinkFilter:
             return True
         return gap_s < LONG_GAP * self.spacing_s and self.noise.clock_spread(gap_s) < _PRECISION * self.noise.stamp
 
-    def _take(self, state: Filter, time_s: float, exchange: Exchange) -> tuple[list[bool], list[float]]:
+    def _reconsider(self, exchange: Exchange) -> tuple[Filter, list[bool]] | None:
+        """Try again with everyday noise: a link that has been quiet may start to move, or meet its first echo."""
+        assert self.state is not None
+        state, noise = self.state.copy(), self.noise.at_least(self._everyday)
+        noise = noise._replace(path=self.noise.path, echo_share=0.4, echo=max(noise.echo, 2 * noise.path))
+        verdicts, _ = self._take(state, self.time_s, exchange, noise)
+        return (state, verdicts) if all(verdicts) else None
+
+    def _take(self, state: Filter, time_s: float, exchange: Exchange, noise: Noise) -> tuple[list[bool], list[float]]:
         """Run one exchange through `state`; return the verdicts, and each row's surprise in deviations."""
-        noise = self.noise
         path = noise.path_variance()
         verdicts, surprises = [], []
         for row_time_s, gap_m, direction, weight in exchange:
-            state.advance(row_time_s - time_s, noise)
+            state.advance(row_time_s - time_s, noise, bool(verdicts))
             time_s = row_time_s
             surprise, variance, exposure = state.innovation(gap_m, direction, noise.stamp * weight)
-            misfit, allowed = state.misfit(surprise, variance, exposure, path)
+            misfit, allowed = misfit_given(state.score, state.information, surprise, variance, exposure, path)
             size = misfit / math.sqrt(allowed) if variance > 0 else math.inf
             verdicts.append(abs(size) < GATE)
             surprises.append(size)
@@ -105,7 +118,7 @@ class LinkFilter:
         assert self.state is not None
         clock = distance = 0.0
         for row, size in zip(exchange, surprises, strict=True):
-            if abs(size) < 10 * GATE:
+            if abs(size) < _GROSS:
                 size = max(-3.0, min(3.0, size))
                 clock, distance = clock + size, distance + size * row[2]
         share = (1 - _TREND_MEMORY) / math.sqrt(len(exchange))
@@ -130,7 +143,7 @@ class LinkFilter:
 
     def _all_fit(self, state: Filter, time_s: float, exchanges: list[Exchange]) -> bool:
         for exchange in exchanges:
-            if not all(self._take(state, time_s, exchange)[0]):
+            if not all(self._take(state, time_s, exchange, self.noise)[0]):
                 return False
             time_s = exchange[-1][0]
         return True
@@ -144,6 +157,9 @@ class LinkFilter:
         state = self.state.copy()
         state.advance(time_s - self.time_s, self.noise)
         jump_m, variance, _ = state.innovation(gap_m, direction, self.noise.stamp * weight)
+        wandered = variance + self._everyday.clock_spread(abs(time_s - self.time_s))
+        if jump_m**2 < _STEP**2 * wandered and not self._known_step:
+            return False
         (offset, skew, drift), distance = state.mean
         state.mean = ((offset + jump_m, skew, drift), distance)
         state.loosen(0, 1e3 * abs(variance + self.noise.path_variance()))
@@ -173,8 +189,9 @@ class LinkFilter:
         old.advance(time_s - self.time_s, self.noise)
         jump_m, moved_m = (state.mean[chain][0] - old.mean[chain][0] for chain in (0, 1))
         bent_m = (state.mean[0][1] - old.mean[0][1]) * (time_s - self.time_s)
-        doubt_m = math.sqrt(abs(old.covariance[0][0] + state.covariance[0][0]))
-        return jump_m if self._known_step or abs(jump_m) > 8 * doubt_m + 2 * abs(moved_m) + 2 * abs(bent_m) else 0.0
+        wandered = self._everyday.clock_spread(abs(time_s - self.time_s))
+        doubt_m = math.sqrt(abs(old.covariance[0][0] + state.covariance[0][0]) + wandered)
+        return jump_m if self._known_step or abs(jump_m) > _STEP * doubt_m + 2 * abs(moved_m) + 2 * abs(bent_m) else 0.0
 
     def _lock(self, state: Filter, relock: Relock, exchanges: list[Exchange]) -> None:
         self._adopt(state, exchanges, [True] * sum(map(len, exchanges)))

@@ -12,7 +12,7 @@ from jtr.estimate.track_result import Track
 from jtr.estimate.wander.network import Sighting
 from jtr.estimate.wander.noise import Noise
 from jtr.estimate.wander.screen import Run
-from jtr.estimate.wander.series import Series
+from jtr.estimate.wander.series import Series, at_departure
 from jtr.estimate.wander.settings import REACH
 from jtr.estimate.wander.smooth import Smoothed
 from jtr.log.time import Times
@@ -73,7 +73,8 @@ class LinkHistory:
         steps[0] = run.after_step
         track.status[rows] = np.where(steps, "step", status.astype(track.status.dtype))
         track.residual_s[rows] = series.direction * smoothed.residual_m / self._speed_mps
-        track.range_m[rows[known]], track.range_std_m[rows[known]] = smoothed.mean[known, 3], std_m[known]
+        range_m = at_departure(smoothed.mean[:, 3], smoothed.mean[:, 4], series.direction, self._speed_mps)
+        track.range_m[rows[known]], track.range_std_m[rows[known]] = range_m[known], std_m[known]
         track.range_rate_mps[rows[known]] = smoothed.mean[known, 4]
 
     def sightings(self, ends: tuple[str, str], ticks_s: np.ndarray, noise: Noise) -> Iterator[tuple[int, Sighting]]:

@@ -14,13 +14,15 @@ from jtr.estimate.wander.learn import Learner
 from jtr.estimate.wander.live_link import KEPT_EXCHANGES, LiveLink, OpenExchange, Result
 from jtr.estimate.wander.network import Network
 from jtr.estimate.wander.sampling import ENOUGH_EVIDENCE, MOST_LINKS, measure_textures, take_samples
-from jtr.estimate.wander.series import EXCHANGE_S, row_weights
+from jtr.estimate.wander.series import EXCHANGE_S, row_weights, stated_sigmas
 from jtr.estimate.wander.settings import CLOCK_INTERVAL_S, WanderSettings
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.time import Time, Times
 
 _CLOSE_S = 3 * EXCHANGE_S
 _MOST_ROWS_BETWEEN_FITS = 4096  # for each link
+_STEPS_A_FIT = 600  # rows times passes: young links are short, and their fit has furthest to go
+_FEWEST_EXCHANGES = 3
 _REFERENCE_PATIENCE = 10  # ticks to wait for the first-named node before taking another
 
 
@@ -66,18 +68,21 @@ class LiveWander:
         self._results: deque[Result] = deque()
         self._reports: list[ClockReport] = []
         self._rows = self._fitted_at = self._fits = self._waited = self._disorder = 0
-        self._next_check = 8
+        self._next_check, self._first_sigma_s = 8, math.nan
         self._strain: dict[tuple[int, int], int] = {}
         self._tick_s, self._latest_s = -math.inf, 0.0
         self._interval_s = settings.clock_interval_s or CLOCK_INTERVAL_S
 
     def push(self, log: ExchangeLog) -> Track:
         numbers = np.array([self._number(name) for name in log.nodes], dtype=int)
+        sigma_s = stated_sigmas(log, self._settings.known)
+        if math.isnan(self._first_sigma_s):
+            self._first_sigma_s = next(iter(sigma_s[np.isfinite(sigma_s)]), math.nan)
         columns = (
             *(numbers[end] for end in (log.tx, log.rx)),
             *(part for times in (log.tx_time, log.rx_time) for part in (times.whole, times.fraction)),
             *(log.column(name) for name in ("tx_segment", "rx_segment")),
-            row_weights(log, self._settings.known),
+            row_weights(sigma_s, self._first_sigma_s),
         )
         for row in zip(*(column.tolist() for column in columns), strict=True):
             self._take(*row)
@@ -175,7 +180,7 @@ class LiveWander:
         """Fit again whenever the rows have doubled, and sooner for links that the present fit does not suit."""
         count, since = len(self._links), self._rows - self._fitted_at
         usual = min(self._fitted_at, _MOST_ROWS_BETWEEN_FITS * count)
-        self._next_check = self._rows + max(2, min(self._rows // 8, 8 * count))
+        self._next_check = self._rows + max(2, min(self._rows // 6, 8 * count))
         troubled = [pair for pair, link in self._links.items() if self._is_troubled(pair, link, since / count)]
         if since >= usual or (troubled and since >= min(usual / 3, 24 * count)):
             self._fit(troubled)
@@ -183,10 +188,12 @@ class LiveWander:
     def _is_troubled(self, pair: tuple[int, int], link: LiveLink, rows_since: float) -> bool:
         if link.filter is None:
             return False
-        return link.is_lost() or link.filter.strained - self._strain.get(pair, 0) > 1 + rows_since / 200
+        return link.is_lost() or link.filter.strained - self._strain.get(pair, 0) > 2 + rows_since / 40
 
     def _fit(self, troubled: list[tuple[int, int]]) -> None:
-        pairs = list(self._links)
+        pairs = [pair for pair, link in self._links.items() if link.kept() >= _FEWEST_EXCHANGES]
+        if not pairs:
+            return
         turn = self._fits * MOST_LINKS % len(pairs)
         chosen = list(dict.fromkeys(troubled[: MOST_LINKS // 2] + pairs[turn:] + pairs[:turn]))[:MOST_LINKS]
         series = {pair: self._links[pair].series() for pair in chosen}
@@ -198,9 +205,10 @@ class LiveWander:
         if not samples:
             return
         for pair in troubled:
-            if pair in samples and self._links[pair].is_lost():
+            if pair in samples:
                 self._learner.doubt(pair, textures[pair].ceiling)
-        self._learner.refine(samples, 2 if self._fits else 5)
+        longest = max(len(stretch) for sample in samples.values() for stretch in sample.stretches)
+        self._learner.refine(samples, min(max(_STEPS_A_FIT // longest, 2 + bool(troubled)), 8))
         self._fits, self._fitted_at = self._fits + 1, self._rows
 
         usual_s = float(np.median([texture.spacing_s for texture in textures.values()]))

@@ -10,8 +10,8 @@ import numpy as np
 
 from jtr.estimate.wander.link import LinkFilter
 from jtr.estimate.wander.network import Sighting
-from jtr.estimate.wander.noise import Noise
-from jtr.estimate.wander.series import EXCHANGE_S, Row, Series
+from jtr.estimate.wander.noise import Noise, everyday_noise
+from jtr.estimate.wander.series import EXCHANGE_S, Row, Series, at_departure
 from jtr.estimate.wander.settings import REACH
 from jtr.log.time import Time
 
@@ -69,6 +69,10 @@ class LiveLink:
     def revise(self, noise: Noise, spacing_s: float, widening: float) -> None:
         """Use this noise from the next exchange on, and widen deviations for how little it rests on."""
         self._revision = (noise, spacing_s, widening)
+
+    def kept(self) -> int:
+        """Return how many exchanges there are to learn from."""
+        return len(self._kept)
 
     def is_lost(self) -> bool:
         """Say whether rows keep coming both ways, and the filter cannot take hold of them."""
@@ -135,7 +139,7 @@ class LiveLink:
         if self.filter and self.filter.state and (len(self._kept) > _YOUNG_EXCHANGES or self._run or self._stepping):
             self.filter.noise, self.filter.spacing_s = noise, spacing_s
             return
-        self.filter = LinkFilter(noise, spacing_s)
+        self.filter = LinkFilter(noise, spacing_s, everyday_noise(self._speed_mps))
         for rows, stepped in list(self._kept)[-_YOUNG_EXCHANGES:]:
             if stepped:
                 self.filter.clock_stepped()
@@ -186,7 +190,8 @@ class LiveLink:
             )
             result.status = "outlier" if not accepted else "oneway" if not two_way else "downweighted" if echo else "ok"
             if two_way and vouched:
-                result.range_m, result.range_rate_mps = range_m * result.scale, rate
+                result.range_m = at_departure(range_m, rate, direction, self._speed_mps) * result.scale
+                result.range_rate_mps = rate
                 result.range_std_m = std_m * self._widening
         if stepped:
             exchange.results[0].status = "step"

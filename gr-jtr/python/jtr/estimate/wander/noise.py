@@ -5,13 +5,17 @@ Times are carried as the distance that the wave covers in them, so everything is
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+import numpy as np
 
 Number = Any  # a float, or an array with one value for each of many filters
 Mixture = list[tuple[Number, Number, Number]]
 
-UNIT_SIGMA_S = 1e-9  # a row with this `sigma_s` has weight 1
+
+SPARSE_S = 2.5  # exchanges further apart cannot tell errors of the path from motion, so it all counts as motion
 
 
 class Noise(NamedTuple):
@@ -33,7 +37,7 @@ class Noise(NamedTuple):
 
     def path_errors(self) -> Mixture:
         """Return the flight's error as Gaussians (share, mean, variance). Echoes only ever come late."""
-        if isinstance(self.echo_share, float) and not self.echo_share:
+        if not (self.echo_share if isinstance(self.echo_share, float) else self.echo_share.any()):
             return [(1.0, 0.0, self.path)]
         size = self.echo**0.5
         return [
@@ -41,6 +45,10 @@ class Noise(NamedTuple):
             (0.7 * self.echo_share, 0.5 * size, self.path + 0.16 * self.echo),
             (0.3 * self.echo_share, 2.0 * size, self.path + 1.5 * self.echo),
         ]
+
+    def at_least(self, other: Noise) -> Noise:
+        """Return the larger of each parameter, passing over those for which `other` has no finite value."""
+        return Noise(*(max(own, least) if least < math.inf else own for own, least in zip(self, other, strict=True)))
 
     def path_variance(self) -> Number:
         return self.path + 2 * self.echo_share * self.echo
@@ -56,14 +64,65 @@ class Noise(NamedTuple):
         return walks + self.rate * span_s**2 + self.acceleration * span_s**4 / 4
 
 
-def noise_ceiling(roughness_m: float, spacing_s: float, weight: float, rate_mps: float) -> Noise:
+def misfit_given(
+    score: Number, information: Number, surprise: Number, variance: Number, exposure: Number, path: Number
+) -> tuple[Number, Number]:
+    """Return a row's surprise and its variance, allowing for a path error of variance `path` in its exchange."""
+    doubt = exposure * path / (1 + path * information)
+    return surprise - doubt * score, variance + doubt * exposure
+
+
+def path_posterior(score: Number, information: Number, prior: Mixture) -> tuple[Number, Number, Number, Number]:
+    """Return the path error's mean and variance, given the likelihood exp(score b - information b²/2) of an error b.
+
+    The evidence, that likelihood's mean over the prior, follows as a factor and an exponent, to avoid overflow.
+    """
+    parts = []
+    for share, centre, variance in prior:
+        shrink = 1 / (1 + variance * information)
+        pull = score - information * centre
+        mean = centre + variance * shrink * pull
+        exponent = 0.5 * (centre * score + mean * pull)
+        parts.append((share * shrink**0.5, exponent, mean, variance * shrink))
+    if len(parts) == 1:
+        factor, exponent, mean, variance = parts[0]
+        return mean, variance, factor, exponent
+    exponents = [part[1] for part in parts]
+    top, exp = (max(exponents), math.exp) if isinstance(mean, float) else (np.max(exponents, axis=0), np.exp)
+    total = first = second = 0.0
+    for factor, exponent, mean, variance in parts:
+        weight = factor * exp(exponent - top)
+        total, first, second = total + weight, first + weight * mean, second + weight * (variance + mean * mean)
+    mean = first / total
+    return mean, abs(second / total - mean * mean), total, top
+
+
+def everyday_noise(speed_mps: float) -> Noise:
+    """Return about the most that crystals, rooms and vehicles show. The data can ask for more, but must do so."""
+    crystal = (1e-8 * speed_mps) ** 2
+    return Noise(
+        math.inf,
+        0.1,
+        math.inf,
+        math.inf,
+        crystal / 1e3,
+        crystal / 10,
+        crystal / 10,
+        crystal,
+        1e-4,
+        0.3,
+        0.3,
+        math.inf,
+        1.0,
+    )
+
+
+def noise_ceiling(roughness_m: float, stamp: float, spacing_s: float, rate_mps: float) -> Noise:
     """Return noise in which each cause alone could explain how rough the data are."""
     variance = roughness_m**2
     walks = (variance / spacing_s, variance / spacing_s**3, variance / spacing_s**5)
     bend = variance / spacing_s**4
-    return Noise(
-        variance / weight, variance, 0.1, variance, *walks, bend, *walks, rate_mps**2 + walks[0] / spacing_s, bend
-    )
+    return Noise(stamp, variance, 0.1, 25 * stamp, *walks, bend, *walks, rate_mps**2 + walks[0] / spacing_s, bend)
 
 
 @dataclass(frozen=True)

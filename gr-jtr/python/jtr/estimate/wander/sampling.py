@@ -15,7 +15,7 @@ from jtr.estimate.wander.series import Series, Texture, measure_texture
 
 MOST_LINKS = 64  # at one time
 ENOUGH_EVIDENCE = 12
-_MOST_STRETCHES, _MOST_ROWS = 24, 16_000
+_MOST_STRETCHES, _MOST_ROWS = 12, 6_000
 
 Link = TypeVar("Link", bound=Hashable)
 
@@ -46,8 +46,8 @@ def take_samples(links: Mapping[Link, tuple[Series, Texture]], learner: Learner,
         noise, stretches = learner.lenient_noise(link, texture.ceiling), []
         for start in np.clip(centres - length / 2, 0, len(series) - length).astype(int).tolist():
             window = slice(start, start + length)
-            runs = screen(series[window], noise, texture.spacing_s, texture.rough[window])
+            runs = screen(series[window], noise, texture.spacing_s, texture.rough[window], learner.everyday)
             stretches += [run.series for run in runs if run.series.is_two_way() and run.series.trusted.sum() > 4]
         if stretches:
-            samples[link] = Sample(sorted(stretches, key=len)[-8 * count :], texture.ceiling)
+            samples[link] = Sample(sorted(stretches, key=len)[-8 * count :], texture.ceiling, texture.spacing_s)
     return samples

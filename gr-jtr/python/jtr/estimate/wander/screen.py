@@ -24,7 +24,7 @@ class Run:
     after_step: bool
 
 
-def screen(series: Series, noise: Noise, spacing_s: float, rough: np.ndarray) -> list[Run]:
+def screen(series: Series, noise: Noise, spacing_s: float, rough: np.ndarray, everyday: Noise) -> list[Run]:
     """Run the gating filter around the `rough` rows; it is slow, and the rest needs none."""
     found = series[:]
     found.trusted[:] = True
@@ -33,7 +33,7 @@ def screen(series: Series, noise: Noise, spacing_s: float, rough: np.ndarray) ->
     near = np.convolve(suspect, np.ones(2 * _MARGIN_ROWS + 1), "full")[_MARGIN_ROWS:-_MARGIN_ROWS] > 0
     for start, stop in np.flatnonzero(np.diff(near, prepend=False, append=False)).reshape(-1, 2).tolist():
         window = slice(start, stop)
-        trusted, jump_m[window], restarts = _gate(series[window], noise, spacing_s)
+        trusted, jump_m[window], restarts = _gate(series[window], LinkFilter(noise, spacing_s, everyday))
         found.trusted[window] = trusted | (stop - start < 2 * COLD_ROWS and not trusted.any())
         cold[window] |= restarts
     # A known step that the filter could not bridge leaves two offsets with nothing between them.
@@ -49,11 +49,11 @@ def screen(series: Series, noise: Noise, spacing_s: float, rough: np.ndarray) ->
     return runs
 
 
-def _gate(series: Series, noise: Noise, spacing_s: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _gate(series: Series, link: LinkFilter) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return which rows fit, the clock's jump before each row, and the rows at which the filter starts cold."""
     trusted, cold = np.zeros((2, len(series)), dtype=bool)
     jump_m = np.zeros(len(series))
-    link, rows = LinkFilter(noise, spacing_s), series.rows()
+    rows = series.rows()
     starts = np.flatnonzero(series.opens_exchange()).tolist()
     for count, (start, stop) in enumerate(itertools.pairwise([*starts, len(rows)]), 1):
         if series.stepped[start]:
@@ -65,12 +65,12 @@ def _gate(series: Series, noise: Noise, spacing_s: float) -> tuple[np.ndarray, n
             lost = np.flatnonzero(trusted[:first])[-1] + 1 if before else first
             trusted[first:stop] = True
             if before:
-                edge = _edge(series, lost, first, link.relock.jump_m)
+                edge = _edge(series, int(lost), first)
                 jump_m[edge], cold[edge] = link.relock.jump_m, link.relock.kind == "cold"
     return trusted, jump_m, cold
 
 
-def _edge(series: Series, lost: int, found: int, jump_m: float) -> int:
+def _edge(series: Series, lost: int, found: int) -> int:
     """Return the row, from `lost` to `found`, that begins the new run: at a known step, or at the longest silence."""
     if len(known := np.flatnonzero(series.stepped[lost : found + 1])):
         return lost + int(known[-1])

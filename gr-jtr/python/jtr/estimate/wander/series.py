@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from jtr.estimate.wander.noise import UNIT_SIGMA_S, KnownNoise, Noise, noise_ceiling
+from jtr.estimate.wander.noise import KnownNoise, Noise, Number, noise_ceiling
 from jtr.log.exchanges import ExchangeLog
 
 EXCHANGE_S = 0.01  # rows this close to a first one are one exchange
@@ -52,11 +52,19 @@ class Series:
         return len(directions) >= 3 and np.ptp(directions) > 0 and np.ptp(self.time_s[self.trusted]) > 0
 
 
-def row_weights(log: ExchangeLog, known: KnownNoise) -> np.ndarray:
-    """Return each row's relative variance. The common factor is learned, so a wrong `sigma_s` does no harm."""
-    if log.sigma_s is None or known.sigma_s is not None:
-        return np.ones(len(log))
-    return np.where(np.isfinite(log.sigma_s) & (log.sigma_s > 0), (log.sigma_s / UNIT_SIGMA_S) ** 2, 1.0)
+def at_departure(range_m: Number, rate_mps: Number, direction: Number, speed_mps: float) -> Number:
+    """Return the range when a packet left. The filter's is at the near end's stamp: for sound, that can be much later."""
+    return range_m * (1 - (direction < 0) * rate_mps / speed_mps)
+
+
+def stated_sigmas(log: ExchangeLog, known: KnownNoise) -> np.ndarray:
+    """Return each row's `sigma_s`, NaN where there is none to use. Only their ratios count: the scale is learned."""
+    sigma_s = log.column("sigma_s")
+    return np.where((sigma_s > 0) & (sigma_s < np.inf) & (known.sigma_s is None), sigma_s, np.nan)
+
+
+def row_weights(sigma_s: np.ndarray, usual_s: float) -> np.ndarray:
+    return np.clip(np.nan_to_num((sigma_s / usual_s) ** 2, nan=1.0), 1e-8, 1e8)
 
 
 @dataclass(frozen=True)
@@ -72,7 +80,7 @@ class Texture:
 def measure_spacing(series: Series) -> float:
     gaps = [np.diff(series.time_s[rows]) for rows in _one_row_an_exchange(series)]
     usual = np.concatenate(gaps)
-    return max(float(np.quantile(usual, 0.75)), EXCHANGE_S) if len(usual) else 1.0
+    return max(_ranked(usual, 0.75), EXCHANGE_S) if len(usual) else 1.0
 
 
 def measure_texture(series: Series, speed_mps: float) -> Texture | None:
@@ -84,17 +92,20 @@ def measure_texture(series: Series, speed_mps: float) -> Texture | None:
         centres.append(centre)
         misses.append(miss)
         if len(rows) > 1:
-            slopes.append(np.median(np.diff(series.gap_m[rows]) / np.maximum(np.diff(series.time_s[rows]), 1e-9)))
+            slopes.append(_ranked(np.diff(series.gap_m[rows]) / np.maximum(np.diff(series.time_s[rows]), 1e-9), 0.5))
     miss_m = np.concatenate(misses)
     if len(miss_m) < 2:
         return None
     roughness_m = max(_robust_scale(miss_m), FINEST_S * speed_mps)
-    rough = np.zeros(len(series), dtype=bool)
+    rough, finest_m = np.zeros(len(series), dtype=bool), roughness_m
     for direction in (1.0, -1.0):
         centre, miss = _misses(series, np.flatnonzero(series.direction == direction), epoch)
-        if len(miss):
-            rough[centre[miss > 5 * min(roughness_m, max(_robust_scale(miss), FINEST_S * speed_mps))]] = True
-    ceiling = noise_ceiling(roughness_m, spacing_s, float(np.median(series.weight)), float(np.ptp(slopes)) / 2)
+        if len(miss) > 1:  # two rows of one exchange show the stamps' noise with no wander in it
+            scale_m = min(roughness_m, max(_robust_scale(miss), FINEST_S * speed_mps))
+            rough[centre[miss > 5 * scale_m]] = True
+            finest_m = min(finest_m, 2 * scale_m)
+    stamp = finest_m**2 / _ranked(series.weight, 0.5)
+    ceiling = noise_ceiling(roughness_m, stamp, spacing_s, float(np.ptp(slopes)) / 2)
     return Texture(spacing_s, ceiling, rough, len(miss_m))
 
 
@@ -113,12 +124,18 @@ def _misses(series: Series, rows: np.ndarray, epoch: np.ndarray) -> tuple[np.nda
     return centre, np.abs(series.gap_m[centre] - line) / np.sqrt(1 + share**2 + (1 - share) ** 2)
 
 
+def _ranked(values: np.ndarray, share: float) -> float:
+    """Return a quantile, far sooner than NumPy's own does for the few values of a young link."""
+    rank = int(share * (len(values) - 1))
+    return float(np.partition(values, rank)[rank])
+
+
 def _robust_scale(sizes: np.ndarray) -> float:
-    """Return the RMS of the sizes that are not outliers. One bad row spoils three, so start from well below the median."""
+    """Return the RMS of the sizes that are not outliers. One bad row spoils three, so start from a low quantile."""
     varied = sizes[sizes > 1e-9 * sizes.max()] if sizes.max() > 0 else sizes  # coarse ticks give many exact zeros
     if len(varied) < len(sizes) / 4:
         varied = sizes
-    scale = float(np.quantile(varied, 0.35, method="lower")) / 0.45
+    scale = _ranked(varied, 0.35) / 0.45
     for reach in (30 if len(varied) < 12 else 6, 5, 5):
         scale = float(np.sqrt(np.mean(varied[varied <= reach * scale] ** 2)))
     return scale

@@ -11,18 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jtr.estimate.wander.kalman import Covariance, Filter, Vector, path_posterior
-from jtr.estimate.wander.lanes import Lanes
+from jtr.estimate.wander.lanes import MEAN, SENSITIVITY, Bank, Lanes, walk_covariance
 from jtr.estimate.wander.link import GATE
-from jtr.estimate.wander.noise import Noise
+from jtr.estimate.wander.noise import Noise, path_posterior
 from jtr.estimate.wander.series import Series
 
-_PASSES = 5
+_PASSES = 4
 _LOCAL_DOF = 3.0  # degrees of freedom on each side over which liveliness is judged
 _PRIOR_DOF = 4.0
-_SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
-_CROSS = 12 + np.arange(9).reshape(3, 3)
-_MATRIX = np.block([[_SYMMETRIC, _CROSS], [_CROSS.T, 6 + _SYMMETRIC]])
 
 
 @dataclass(eq=False)
@@ -54,11 +50,9 @@ class _Stretch:
         return [self.series, back]
 
     def by_row(self) -> list[np.ndarray]:
-        """Return, for each way, rows of: closes an exchange, the site, and the scales on the way to this row."""
-        closes = np.diff(self.exchange, append=-1) != 0
+        """Return, for each way and row, the site and the scales of the walks on the way there."""
         site, scales = self.site[:, self.exchange], self.scales[:, self.exchange]
-        forward = np.vstack([closes, site, np.roll(scales, 1, axis=1)])
-        return [forward, np.vstack([np.roll(closes, 1), site, scales])[:, ::-1]]
+        return [np.vstack([site, np.roll(scales, 1, axis=1)]), np.vstack([site, scales])[:, ::-1]]
 
 
 def smooth(stretches: Sequence[Series], noises: Sequence[Noise]) -> list[Smoothed]:
@@ -66,68 +60,50 @@ def smooth(stretches: Sequence[Series], noises: Sequence[Noise]) -> list[Smoothe
     unsettled = every
     for count in range(_PASSES):
         forward, backward = _filter_both_ways(unsettled, first=count == 0)
-        unsettled = [s for k, s in enumerate(unsettled) if _join(s, forward[:, :, k], backward[:, :, k])]
+        unsettled = [s for k, s in enumerate(unsettled) if _join(s, forward[..., k], backward[..., k])]
         if not unsettled:
             break
     return [stretch.result for stretch in every if stretch.result is not None]
 
 
 def _filter_both_ways(stretches: list[_Stretch], *, first: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return, by (row, number, stretch), the forward state after each row and the backward state before it."""
+    """Return the forward table after each row, with score and information below it, and the backward one before."""
     count = len(stretches)
     ways = [way for pair in zip(*(s.both_ways() for s in stretches), strict=True) for way in pair]
+    opens = [np.diff(s.exchange[::way], prepend=-1) != 0 for way in (1, -1) for s in stretches]
     noises = [s.noise for s in stretches] * 2
-    lanes, noise = Lanes(ways, noises), Noise(*np.array(noises).T.copy())
+    lanes, noise = Lanes(ways, noises, opens), Noise(*np.array(noises).T.copy())
     inputs = [way for pair in zip(*(s.by_row() for s in stretches), strict=True) for way in pair]
-    closes, centre, spread, clock_scale, range_scale = (lanes.stack([way[k] for way in inputs]) for k in range(5))
-    mixture = noise.path_errors() if noise.echo_share.any() else [(1.0, 0.0, noise.path)]
-    has_path = noise.path_variance().any()
-
-    state = Filter.from_prior(lanes.mean, lanes.variance)
-    state.advance(lanes.dt[0], noise)
-    state.covariance = _full(state.covariance, 2 * count)
-    forward, backward = np.empty((lanes.rows, 35, count)), np.empty((lanes.rows, 27, count))
-    for k, direction in enumerate(lanes.direction):
-        state.advance(lanes.dt[k], noise, clock_scale[k], range_scale[k])
-        lanes.free_offsets(state, k)
-        backward[k] = np.array(_numbers(state.mean, state.covariance))[:, count:]
-        surprise, variance, exposure = state.innovation(lanes.gap_m[k], direction, noise.stamp * lanes.weight[k])
-        state.observe(direction, surprise, lanes.trust[k] / variance, exposure)
-        extras = (*state.sensitivity[0], *state.sensitivity[1], state.score, state.information)
-        forward[k] = np.array((*_numbers(state.mean, state.covariance), *extras))[:, :count]
-        if has_path and closes[k].any():
-            prior = mixture if first else [(1.0, centre[k], spread[k])]
-            error, doubt, _, _ = path_posterior(state.score, state.information, prior)
-            state.close_exchange(closes[k] * error, closes[k] * doubt, 1 - closes[k])
+    centre, spread, *scales = (lanes.stack([way[k] for way in inputs]) for k in range(4))
+    bank, mixture, has_path = Bank(lanes, noise, lanes.variance), noise.path_errors(), noise.path_variance().any()
+    forward, backward = np.zeros((lanes.rows, 7, 8, count)), np.empty((lanes.rows, 6, 7, count))
+    for k, row in enumerate(bank.advance(np.array(scales))):
+        backward[k] = bank.table[:, :SENSITIVITY, count:]
+        bank.observe(row, bank.innovation(row)[1])
+        forward[k, :6] = bank.table[..., :count]
+        if has_path and row.closes.any():
+            forward[k, 6, :2] = bank.score[:count], bank.information[:count]
+            bank.close_exchanges(row, mixture if first else [(1.0, centre[k], spread[k])])
     return forward, backward
-
-
-def _full(covariance: Covariance, lanes: int) -> Covariance:
-    clock, distance, cross = (tuple(np.broadcast_to(p, lanes) for p in block) for block in covariance)
-    return clock, distance, cross
-
-
-def _numbers(mean: Vector, covariance: Covariance) -> tuple[np.ndarray, ...]:
-    return (*mean[0], *mean[1], *covariance[0], *covariance[1], *covariance[2])
 
 
 def _join(stretch: _Stretch, forward: np.ndarray, backward: np.ndarray) -> bool:
     """Join the two filters at each exchange's last row. Say whether another pass would change much."""
     series, noise = stretch.series, stretch.noise
     ahead, behind = forward[stretch.last], backward[len(series) - 1 - stretch.last]
-    near, far = ahead[:, 6:27][:, _MATRIX], behind[:, 6:27][:, _MATRIX]
-    sensitivity, apart = ahead[:, 27:33], behind[:, :6] - ahead[:, :6]
+    near, far = ahead[:, :6, :6], behind[:, :, :6]
+    sensitivity, apart = ahead[:, :6, SENSITIVITY], behind[:, :, MEAN] - ahead[:, :6, MEAN]
     inverse = _invert(near + far)
 
     felt = _times(inverse, sensitivity)
     score, information = 0.0, 0.0
     error = doubt = np.zeros(len(ahead))
     if noise.path_variance():
-        score = ahead[:, 33] - np.sum(felt * apart, axis=1)
-        information = ahead[:, 34] + np.sum(felt * sensitivity, axis=1)
+        score = ahead[:, 6, 0] - np.sum(felt * apart, axis=1)
+        information = ahead[:, 6, 1] + np.sum(felt * sensitivity, axis=1)
         error, doubt, _, _ = path_posterior(score, information, noise.path_errors())
     pull = _times(inverse, apart) + felt * error[:, None]
-    mean = ahead[:, :6] - sensitivity * error[:, None] + _times(near, pull)
+    mean = ahead[:, :6, MEAN] - sensitivity * error[:, None] + _times(near, pull)
     variance = np.abs(np.einsum("nij,nji->ni", near @ inverse, far)) + _times(far, felt) ** 2 * doubt[:, None]
 
     changed = _judge_rows(stretch, mean, variance, error)
@@ -147,9 +123,10 @@ def _judge_rows(stretch: _Stretch, mean: np.ndarray, variance: np.ndarray, error
     """Store each row's result, and decide afresh which rows to trust."""
     series, noise, exchange = stretch.series, stretch.noise, stretch.exchange
     mean, variance, error = mean[exchange], variance[exchange], error[exchange]
-    mean[:, [0, 3]] += mean[:, [1, 4]] * (series.time_s - series.time_s[stretch.last][exchange])[:, None]
+    early_s = series.time_s[stretch.last][exchange] - series.time_s
+    mean[:, [0, 3]] -= mean[:, [1, 4]] * early_s[:, None]
     residual_m = series.gap_m - mean[:, 0] - series.direction * mean[:, 3]
-    white = noise.stamp * series.weight
+    white = noise.stamp * series.weight + noise.offset_walk * early_s
     # An unused row is judged as a prediction, but is taken back only where the rest can vouch for it.
     allowed = white + ~series.trusted * (noise.path_variance() + np.minimum(variance[:, 0] + variance[:, 3], 4 * white))
     trusted = (residual_m - series.direction * error * series.trusted) ** 2 < GATE**2 * allowed
@@ -166,11 +143,10 @@ def _rescale_walks(
 ) -> bool:
     """Compare, place by place, how hard the data pull on each walk with how hard they should (MacKay's update)."""
     time_s = stretch.series.time_s[stretch.last]
-    walk = Filter.from_prior((0.0,) * 6, (0.0,) * 6)
-    walk.advance(-np.diff(time_s, append=time_s[-1]), stretch.noise, *stretch.scales)
+    walks = walk_covariance(-np.diff(time_s, append=time_s[-1]), stretch.noise, stretch.scales)
     changed = False
     for chain, members in enumerate((slice(0, 3), slice(3, 6))):
-        gained = np.array(walk.covariance[chain]).T[:, _SYMMETRIC]
+        gained = np.moveaxis(walks[chain], 2, 0)
         used = np.sum(pull[:, members] * _times(gained, pull[:, members]), axis=1)
         expected = np.einsum("nij,nij->n", inverse[:, members, members], gained)
         expected = np.maximum(expected - doubt * np.sum(felt[:, members] * _times(gained, felt[:, members]), axis=1), 0)
@@ -180,7 +156,7 @@ def _rescale_walks(
         new = (total_used[high] - total_used[low] + _PRIOR_DOF) / (
             total_expected[high] - total_expected[low] + _PRIOR_DOF
         )
-        changed |= bool(np.max(np.abs(np.log(new / scale))) > 1.2)
+        changed |= bool(np.max(np.abs(np.log(new / scale))) > 1.5)
         stretch.scales[chain] = np.minimum(new, 1e3 * scale)
     return changed
 

@@ -12,21 +12,22 @@ import numpy as np
 from jtr.errors import UndeterminedError
 from jtr.estimate.timeline import Timeline
 from jtr.estimate.track_result import ClockTable, Track
-from jtr.estimate.wander.learn import Learner
+from jtr.estimate.wander.learn import Learner, Sample
 from jtr.estimate.wander.link_history import LinkHistory, nearest
 from jtr.estimate.wander.network import Clock, Network, Sighting
-from jtr.estimate.wander.noise import Noise
+from jtr.estimate.wander.noise import Noise, everyday_noise
 from jtr.estimate.wander.sampling import MOST_LINKS, measure_textures, take_samples
 from jtr.estimate.wander.screen import screen
-from jtr.estimate.wander.series import Series, Texture, measure_spacing, row_weights
+from jtr.estimate.wander.series import Series, Texture, measure_spacing, row_weights, stated_sigmas
 from jtr.estimate.wander.settings import CLOCK_INTERVAL_S, WanderSettings
 from jtr.estimate.wander.smooth import Smoothed, smooth
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.time import Times
 
 _LANE_ROWS, _MARGIN_ROWS = 2400, 400  # a longer run is smoothed in overlapping stretches
+_LEARNING_STAGES = ((140, 14), (600, 4), (_LANE_ROWS, 3))  # rows of a stretch, and most passes
 _BATCH_ROWS = 300_000
-_MOST_TICKS, _MOST_SIGHTINGS = 5_000, 100_000
+_MOST_TICKS, _MOST_SIGHTINGS = 2_000, 50_000
 
 Pair = tuple[int, int]
 
@@ -36,11 +37,12 @@ def smooth_log(log: ExchangeLog, settings: WanderSettings) -> Track:
     if not len(log):
         return track
     speed_mps = settings.known.speed_mps
-    timeline, weight = Timeline(log), row_weights(log, settings.known)
+    timeline, sigma_s = Timeline(log), stated_sigmas(log, settings.known)
+    weight = row_weights(sigma_s, float(np.nanmedian(sigma_s)) if np.isfinite(sigma_s).any() else 1.0)
     links = {pair: LinkHistory(timeline, pair, weight, speed_mps) for pair in timeline.links}
     textures = measure_textures({pair: link.series for pair, link in links.items()}, speed_mps)
     noises = _learn(links, textures, settings)
-    _smooth_links(links, textures, noises)
+    _smooth_links(links, textures, noises, everyday_noise(speed_mps))
     for link in links.values():
         link.fill(track)
     clocks = _follow_clocks(log, timeline, [(links[pair], noise) for pair, noise in noises.items()], settings)
@@ -56,24 +58,40 @@ def _learn(
     for part in range(parts):
         chosen = {pair: (links[pair].series, textures[pair]) for pair in pairs[part::parts]}
         samples = {}
-        for rows, passes in ((128, 14), (_LANE_ROWS // parts, 8)):
-            if samples := take_samples(chosen, learner, max(rows, 128)):
+        for rows, passes in _LEARNING_STAGES:
+            if samples := take_samples(chosen, learner, rows):
                 learner.refine(samples, passes)
+            if not any(
+                len(chosen[pair][0]) > 1.3 * rows and _looks_straight(learner, pair, s) for pair, s in samples.items()
+            ):
+                break
         if samples and part == 0:
             learner.prune(samples)
-            learner.refine(samples, 2)
+            learner.refine(samples, 1)
     noises = {pair: learner.noise(pair) for pair in links}
     return {pair: noise for pair, noise in noises.items() if noise}
 
 
-def _smooth_links(links: dict[Pair, LinkHistory], textures: dict[Pair, Texture], noises: dict[Pair, Noise]) -> None:
+def _looks_straight(learner: Learner, pair: Pair, sample: Sample) -> bool:
+    """Say whether a clock or the range wanders so little within a stretch that a longer one has more to tell."""
+    noise, span_s = learner.noise(pair), float(np.ptp(sample.stretches[-1].time_s))
+    assert noise is not None
+    walks = noise._replace(drift=0.0, rate=0.0, acceleration=0.0)
+    return min(walks.clock_spread(span_s), walks.range_spread(span_s)) < 300 * (noise.stamp + noise.path)
+
+
+def _smooth_links(
+    links: dict[Pair, LinkHistory], textures: dict[Pair, Texture], noises: dict[Pair, Noise], everyday: Noise
+) -> None:
     work = []
     for pair, noise in noises.items():
         link = links[pair]
         link.spacing_s = measure_spacing(link.series)
         rough = textures[pair].rough if pair in textures else np.zeros(len(link.series), dtype=bool)
         work += [
-            (link, run, noise) for run in screen(link.series, noise, link.spacing_s, rough) if run.series.is_two_way()
+            (link, run, noise)
+            for run in screen(link.series, noise, link.spacing_s, rough, everyday)
+            if run.series.is_two_way()
         ]
 
     windows = [(k, window) for k, (_, run, _) in enumerate(work) for window in _windows(run.series)]
@@ -117,7 +135,7 @@ def _follow_clocks(
     start_s, span_s = timeline.time_s.min(), np.ptp(timeline.time_s)
     most = min(_MOST_TICKS, _MOST_SIGHTINGS // len(links) + 10)
     usual_s = max(min(CLOCK_INTERVAL_S, span_s / 50), min(link.spacing_s for link, _ in links) / 2, span_s / most)
-    interval_s = max(settings.clock_interval_s or usual_s, span_s / (200 * _MOST_TICKS))
+    interval_s = max(settings.clock_interval_s or usual_s, span_s / (500 * _MOST_TICKS))
     ticks_s = start_s + np.arange(min(interval_s, span_s) / 2, span_s, interval_s)
     sightings: list[list[Sighting]] = [[] for _ in ticks_s]
     for link, noise in links:
