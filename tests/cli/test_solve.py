@@ -4,10 +4,10 @@ from decimal import Decimal
 
 import numpy as np
 import pytest
-from support.dense import C, Dense, make_log, shifted
 
 from jtr.estimate.calibration import Calibration, write_calibration
 from jtr.log.writer import write_log
+from support.dense import C, Dense, make_log, shifted
 
 UNIX = 1_766_000_000
 

@@ -9,6 +9,8 @@ from jtr.errors import InputError, JtrWarning, UndeterminedError
 from jtr.estimate.solve import solve
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.time import Time
+from jtr.sim.scenario import load_scenario
+from jtr.sim.simulate import simulate
 from support.dense import C, Dense, make_log, shifted
 
 UNIX = 1_766_000_000
@@ -34,6 +36,13 @@ def test_sound_with_fast_nodes_is_the_dense_solve_too(reference):
     solution = solve(log, order=4, reference=reference, speed_mps=343, sigma_s=1e-5)
     dense.check(solution, 1e-5)
     assert "of the wave speed" in solution.misfit()[0]
+
+
+def test_sound_ranges_are_true_to_second_order_in_the_nodes_speed():
+    nodes = [{"position_m": [0, 0], "skew_ppm": 0}, {"position_m": [60, 20], "velocity_mps": [10, 0]}]
+    run = simulate(load_scenario("paper").updated(nodes=nodes, speed_mps=343, sigma_s=1e-6, packets_per_link=60))
+    errors_m = solve(run.log, speed_mps=343).row_ranges_m() - run.truth.range_m
+    assert np.abs(errors_m).max() < 2 * (10 / 343) ** 2 * run.truth.range_m.max()
 
 
 @pytest.mark.parametrize("reference", ["n1", "mean", "nullspace"])

@@ -89,7 +89,9 @@ def test_a_causal_result_ignores_the_future(made):
 def test_error_bars_hold_with_few_packets_in_a_window(causal):
     made = in_order(make_log(2, 200, sigma_s=SIGMA_S, pace_mps=0, span_s=200))
     track = track_window(made.log, window_s=4.5, order=1, causal=causal)
-    assert 0.9 < np.mean(np.abs(track.range_m - made.range_m) < 2 * track.range_std_m) < 0.99
+    scores = np.abs(track.range_m - made.range_m) / track.range_std_m
+    assert np.mean(scores < 2) > 0.9
+    assert np.nanmedian(scores) > 0.45  # 0.67 if exact, so they are not just wide
 
 
 @BOTH
@@ -116,6 +118,7 @@ def test_the_reference_may_come_late_and_leave_early(made):
     kept = ~np.logical_or(*of_node(made, "n0")) | (np.abs(made.time_s) < 2)
     track = track_window(made.log[kept], window_s=2)
     assert (track.status == "ok").all()
+    assert np.abs(track.range_m - made.range_m[kept])[made.time_s[kept] > 3].mean() < SIGMA_S * C
     error_s = np.abs(track.time - Time(0) - made.time_s[kept])
     assert error_s.max() < 5e-3
     assert error_s[made.time_s[kept] > -2].max() < 5e-9

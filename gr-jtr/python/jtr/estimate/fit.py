@@ -151,6 +151,10 @@ class Fit:
     def flights_s(self, link: np.ndarray, x: np.ndarray, derivative: int = 0) -> np.ndarray:
         return np.einsum("ln,ln->n", self.basis(link, x, derivative), self.gamma.take(link, axis=1))
 
+    def departure_x(self, link: np.ndarray, x: np.ndarray, sign: np.ndarray) -> np.ndarray:
+        """Return x when each packet left. With sound, the range can change by metres before it arrives."""
+        return x - (sign < 0) * self.flights_s(link, x) / self._h[link]
+
     def residuals(self, rows: LinkRows) -> np.ndarray:
         """Return each row's departure plus flight minus arrival, in seconds; NaN on a link that was not fitted."""
         left = self.flights_s(rows.link, rows.x) + np.einsum("cn,cn->n", rows.clock_columns(), self.theta[:, rows.link])

@@ -66,11 +66,12 @@ def _fast_nodes(fit: Fit, speed_mps: float, variance: float) -> str:
         return ""
     mach = np.where(fit.ranged, np.abs(fit.gamma[1]) / fit.links.half_span_s, 0.0)
     bias_s = float((mach * np.abs(fit.gamma[0])).max())
-    if mach.max() < _FAST or bias_s < typical_noise_s(fit, variance) or not 0 < fit.gamma[0].min() < 1e3:
+    if mach.max() < _FAST or bias_s < typical_noise_s(fit, variance) or mach.max() > 0.5:
         return ""
+    bias_m = bias_s * mach.max() * speed_mps
     return (
         f"ranges change at up to {mach.max():.1%} of the wave speed, so flight times differ by direction; offsets can "
-        f"be off by {bias_s:.2g} s and ranges by {bias_s * speed_mps:.2g} m, which the deviations do not include"
+        f"be off by {bias_s:.2g} s and ranges by {bias_m:.2g} m, which the deviations do not include"
     )
 
 

@@ -188,9 +188,9 @@ class Solution:
         return Times(rows.in_log_order(times.whole), rows.in_log_order(fraction))
 
     def row_ranges_m(self) -> np.ndarray:
-        """Return the range at each row of the log."""
+        """Return the range when each row's packet left."""
         rows = self._log_rows()
-        flight_s = self._fit.flights_s(rows.link, rows.x)
+        flight_s = self._fit.flights_s(rows.link, self._fit.departure_x(rows.link, rows.x, rows.sign))
         return rows.in_log_order(np.where(self._ranged[rows.link], self.speed_mps * flight_s, np.nan))
 
     def misfit(self) -> list[str]:

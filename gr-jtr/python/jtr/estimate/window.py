@@ -53,7 +53,8 @@ class WindowTracker:
         self._clocks = WindowClocks(reference)
         self._fitter = WindowFitter(check_order(order), method == "mpls", self._clocks.roots)
         self._arrivals = ArrivalOrder(0.02 + min(window_s / 4, 1.0) + 2 * _FAR_M / speed_mps)
-        self._log, self._notes = ExchangeLog.from_rows([]), np.zeros(0, dtype=NOTES)
+        self._log = ExchangeLog.from_rows([])
+        self._notes: np.ndarray = np.zeros(0, dtype=NOTES)
         self._next = 0  # the first row that has not been returned
         self._due_s = 0.0  # when orders and clocks are next renewed
         self._fresh = 0  # the first row that has not been in a window
@@ -155,14 +156,20 @@ class WindowTracker:
         spoiled = np.bincount(window.rows.link, window.rejected[window.rows.source], len(fit.links)) > 0
         sound = fit.ranged & np.isfinite(window.link_variance) & ~(spoiled & (fit.links.rows <= fit.orders))
         sound &= (np.abs(fit.theta[2] - 1) < 0.5) & (fit.links.rows > 0)
-        x = np.clip(rows.x, -_REACH, _REACH)
+        near = np.abs(rows.x) <= _REACH
+        rows = replace(rows, x=np.where(near, rows.x, 0.0))
+        x = np.clip(fit.departure_x(link, rows.x, rows.sign), -_REACH, _REACH)
         variance = fit.variance(fit.gradient(link, fit.basis(link, x)))
-        known = sound[link] & (x == rows.x) & (variance < _WORST**2) & ~(notes["stray"] | notes["late"])[rows.source]
+        known = sound[link] & near & (variance < _WORST**2) & ~(notes["stray"] | notes["late"])[rows.source]
         variance = variance * window.link_variance[link] + window.truncation_variance(link, x)
-        columns = fit.flights_s(link, x), np.sqrt(variance), fit.flights_s(link, x, 1)
+        columns = (
+            fit.flights_s(link, x) * self._clocks.link_rates(fit)[link],
+            np.sqrt(variance),
+            fit.flights_s(link, x, 1),
+        )
         for target, values in zip((track.range_m, track.range_std_m, track.range_rate_mps), columns, strict=True):
             target[place] = np.where(known, self._speed_mps * values, np.nan)
-        track.residual_s[place] = np.where(known, fit.residuals(replace(rows, x=x)), np.nan)
+        track.residual_s[place] = np.where(known, fit.residuals(rows), np.nan)
 
         young = notes["now_s"][rows.source] < self._window_s if self._causal else False
         lacking = np.where(is_one_way(fit)[link], "oneway", np.where(young, "starting", "sparse"))

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jtr.estimate.fit import Fit
 from jtr.estimate.links import Clock
 from jtr.estimate.network import Network
 from jtr.estimate.timescale import Timescale
@@ -73,7 +74,7 @@ class WindowClocks:
         clock, reading = window.fit.links.clocks.index((row.tx_node, row.tx_segment)), row.tx_time
         guess = self._zero and self._zero + coarse_s  # for an island that nothing ties to the past
         fit, scale = window.fit, Timescale(window.fit)
-        island = np.where(fit.island < 0, fit.network.roots[0], fit.island)
+        island = _roots(fit)
         now = scale.network_times(np.array([clock]), Times.of([reading])).at(0)
         reports = []
         for root in np.flatnonzero(np.bincount(island) > 1).tolist():
@@ -89,6 +90,11 @@ class WindowClocks:
         for old in ended:
             del self._lines[old]
         return _table(reports)
+
+    def link_rates(self, fit: Fit) -> np.ndarray:
+        """Return, for each link, the seconds of network time in one second of its root's."""
+        lines = [self._lines.get(fit.links.clocks[root]) for root in _roots(fit).tolist()]
+        return np.array([1 + line.a if line else 1.0 for line in lines])[fit.links.i]
 
     def departures(self, log: ExchangeLog, coarse_s: np.ndarray, doubtful: np.ndarray) -> Times:
         """Return each departure's network time: by the sender's line, or else coarsely, or else unknown."""
@@ -133,6 +139,10 @@ class WindowClocks:
                 self._lines[clock] = _Line(readings.at(k), time, a, *variances)
             reports.append(_report(clock, self._lines[clock], time))
         return reports
+
+
+def _roots(fit: Fit) -> np.ndarray:
+    return np.where(fit.island < 0, fit.network.roots[0], fit.island)
 
 
 def _report(clock: Clock, line: _Line, time: Time) -> ClockReport:

@@ -43,7 +43,7 @@ class WindowFit:
     def truncation_variance(self, link: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the square of what one more term would add to the flight time, less the noise's share of that."""
         fit, factor = self.fit, self.fit.links.factor
-        more = fit.orders[link] < fit.network.steady_order[link]
+        more = (fit.orders < np.minimum(fit.network.steady_order, fit.network.most_order))[link]
         order, lower = np.where(more, fit.orders[link], 0), fit.gradient(link, fit.basis(link, x)).w
         curve = legendre(x, fit.links.top)[order, np.arange(len(x))] - (lower * factor[: len(lower), order, link]).sum(
             0
@@ -115,8 +115,10 @@ class WindowFitter:
     def _choose(self, network: Network) -> Fit:
         links = network.links
         fit = fit_order(self._fit_at(network), len(links), self._order)
-        self._orders = {links.names(link): order for link, order in enumerate(fit.wanted.tolist())}
-        self._usual_order = int(np.median(fit.wanted))
+        # A link that took all the terms that its few packets allow may want more as soon as it has more.
+        orders = np.where(fit.wanted < network.steady_order, fit.wanted, fit.wanted.max())
+        self._orders = {links.names(link): order for link, order in enumerate(orders.tolist())}
+        self._usual_order = int(np.median(orders))
         return fit
 
     def _is_spoiled(self, fit: Fit) -> bool:

@@ -43,8 +43,8 @@ class ArrivalOrder:
 
     def place(self, log: ExchangeLog) -> np.ndarray:
         """Return the `NOTES` of each row."""
-        columns = (log.tx, log.column("tx_segment"), log.tx_time.whole, log.tx_time.fraction)
-        columns += (log.rx, log.column("rx_segment"), log.rx_time.whole, log.rx_time.fraction)
+        columns = [log.tx, log.column("tx_segment"), log.tx_time.whole, log.tx_time.fraction]
+        columns += [log.rx, log.column("rx_segment"), log.rx_time.whole, log.rx_time.fraction]
         placed = []
         for tx, tx_segment, tx_whole, tx_part, rx, rx_segment, rx_whole, rx_part in zip(
             *(c.tolist() for c in columns), strict=True
