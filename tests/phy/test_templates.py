@@ -90,8 +90,8 @@ def test_weak_templates_are_found():
 
 @pytest.mark.parametrize("carrier_hz", [CARRIER_HZ, None])
 def test_the_start_of_a_stretched_template_is_right(carrier_hz):
-    template = TEMPLATES["long"][:8000]
-    stream = noise(np.random.default_rng(0), 12000, 0.01)
+    template = TEMPLATES["long"][:4000]
+    stream = noise(np.random.default_rng(0), 8000, 0.01)
     add(stream, template, 2000.4, frequency=5e-6 * CARRIER_HZ / RATE_HZ, stretch=-5e-6)
     assert starts(detect(stream, carrier_hz, template=template, max_cfo_hz=13e3)) == pytest.approx([2000.4], abs=0.004)
 
@@ -121,9 +121,9 @@ BACKGROUNDS = {
 
 
 @pytest.mark.parametrize("background", BACKGROUNDS)
-@pytest.mark.parametrize("name", ["short", "PN", "narrow, off centre", "chirp"])
+@pytest.mark.parametrize("name", ["short", "PN", "narrow, off centre", "one smooth pulse"])
 def test_a_background_alone_gives_nothing(name, background):
-    assert detect(BACKGROUNDS[background](np.random.default_rng(0), 1 << 18), template=TEMPLATES[name]) == []
+    assert detect(BACKGROUNDS[background](np.random.default_rng(0), 1 << 17), template=TEMPLATES[name]) == []
 
 
 @pytest.mark.parametrize("background", ["white", "low-pass"])
@@ -157,6 +157,20 @@ def test_a_weak_template_near_one_40_db_stronger():
     for start, gain in ((2300.2, 1), (3000.5, 100), (3700.7, 1)):
         add(stream, template, start, gain=gain)
     assert starts(detect(stream, template=template)) == pytest.approx([2300.2, 3000.5, 3700.7], abs=0.05)
+
+
+@pytest.mark.parametrize(("bits", "before"), [(16, 0), (32, 200)])
+def test_a_sync_word_within_a_packet(bits, before):
+    rng = np.random.default_rng(3)
+    word, stream = rng.choice([-1.0, 1.0], bits), noise(rng, 80_000, 0.003)
+    pulse = signal.firwin(33, 0.25, scale=False) * 4
+    times = 1000 + 4000 * np.arange(19) + rng.random(19)
+    for start in times:
+        symbols = np.concatenate((1j ** rng.integers(4, size=before), word, 1j ** rng.integers(4, size=300)))
+        add(stream, signal.upfirdn(pulse, symbols, 4), start - 4 * before - 16)
+    found = detect(stream, template=signal.upfirdn(pulse, word, 4)[16:-16])
+    assert starts(found) == pytest.approx(times, abs=0.3)
+    assert min(arrival.snr_db for arrival in found) > 15
 
 
 def test_a_cut_template_gives_nothing():

@@ -5,6 +5,7 @@ the noise, and shows whether the burst was overlapped, cut short or lost samples
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -85,7 +86,7 @@ class BurstReceiver:
             return None
         raw = window.read(sighting.index, BURST_SAMPLES)
         clipped = is_clipped(raw, noise_like=True)
-        arrival = self._time(samples, frame, sighting._replace(frequency=frequency), response, clipped)
+        arrival = self._time(samples, frame, replace(sighting, frequency=frequency), response, clipped)
         self.counts.collided += arrival is None
         return arrival
 

@@ -54,7 +54,7 @@ class Correlator:
 
     def powers(self, samples: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
         """Yield each frequency with its outputs, which are overwritten by the next."""
-        rows = np.ndarray(self._spectra.shape, np.complex64, samples, strides=(8 * self._hop, 8))
+        rows: np.ndarray = np.ndarray(self._spectra.shape, np.complex64, samples, strides=(8 * self._hop, 8))
         if len(self._shifts) == self.decimation == 1:
             yield 0.0, self._squared(convolve_rows(rows, self._whole_kernel(), self._band))
             return

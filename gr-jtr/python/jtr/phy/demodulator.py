@@ -1,6 +1,7 @@
 """From a candidate to a frame: find the burst's start and frequency from its chirps, then read its symbols."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +52,8 @@ _TRAINING = np.flatnonzero(KNOWN_SYMBOLS)
 _EQUALISER_LAGS = np.arange(-7, 8)
 
 
-class Sighting(NamedTuple):
+@dataclass(frozen=True)
+class Sighting:
     """A burst that starts about `delay` samples after count `index`, `frequency` cycles a sample off."""
 
     index: int

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtr.phy.fourier import Ramp, energy, inverse
+from jtr.phy.fourier import Ramp, energy, inverse, omegas
 
 _GAIN, _DELAY, _PHASE, _TURN, _STRETCH, _ERROR = range(6)
 _LOADING, _FLOOR = 1 + 1e-6 * np.eye(_ERROR), 1e-12 * np.eye(_ERROR)
@@ -94,7 +94,7 @@ class Fitter:
     ) -> None:
         self.mixer, self.delayer = Ramp.for_mixing(count, centre), Ramp.for_delaying(bins)
         self._band_centre = band_centre
-        self.omega = (2 * np.pi * np.fft.fftfreq(bins) - band_centre).astype(np.float32)
+        self.omega = (omegas(bins) - band_centre).astype(np.float32)
         self._slope = (-1j * self.omega).astype(np.complex64)
         # Scaling I and Q as real numbers is quicker than a complex product.
         self._time = np.repeat(np.arange(count) - centre, 2).astype(np.float32)

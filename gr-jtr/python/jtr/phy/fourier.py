@@ -32,6 +32,11 @@ def fast_length(least: int, multiple: int = 1) -> int:
     return multiple * fft.good_size(-(-least // multiple), False)
 
 
+def omegas(bins: int) -> np.ndarray:
+    """Return each bin's frequency, in radians a sample."""
+    return np.fft.fftfreq(bins, 1 / (2 * math.pi))
+
+
 def power_of(values: np.ndarray) -> np.ndarray:
     return values.real**2 + values.imag**2
 
@@ -61,7 +66,7 @@ class Ramp:
     @classmethod
     def for_delaying(cls, bins: int) -> "Ramp":
         """The slope is then a delay, in samples, for a spectrum whose length is a multiple of 2 · RAMP_ROW."""
-        return cls(-2 * math.pi * np.fft.fftfreq(bins))
+        return cls(-omegas(bins))
 
     def __call__(self, slope: float) -> np.ndarray:
         # c · r = Re(c) · r + Im(c) · jr, and a real matrix product is several times quicker than a complex one.

@@ -1,13 +1,13 @@
 """Climbs from a coarse candidate to the best fit of a template near it."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jtr.phy.background import ORDER
 from jtr.phy.fit import Fit, Fitter
-from jtr.phy.fourier import RAMP_ROW, Ramp, energy, fast_length, forward, inverse, power_of
+from jtr.phy.fourier import RAMP_ROW, Ramp, energy, fast_length, forward, inverse
 from jtr.phy.search import Candidate
 from jtr.phy.template import Template
 from jtr.phy.window import Window
@@ -18,7 +18,8 @@ _SPARE_BINS = 512  # so that a delayed template's tails do not wrap round
 _QUARTERS = 4
 
 
-class Match(NamedTuple):
+@dataclass(frozen=True)
+class Match:
     """A template that starts `delay` samples after count `index`, before the last step, which is `fit`.
 
     `power` is on the scale of the candidate's, and `spectrum` is the fitted model's.
@@ -87,9 +88,12 @@ class Matcher:
         cross = forward(samples, bins) * self._whitened(candidate, candidate.frequency).conj()
         padded = np.zeros(_QUARTERS * bins, np.complex64)
         padded[: bins // 2], padded[-bins // 2 :] = cross[: bins // 2], cross[bins // 2 :]
-        power = power_of(inverse(padded, out=padded)[: 2 * self._lags * _QUARTERS + 1])
-        best = int(power.argmax())
-        return best / _QUARTERS - self._lags, float(power[best]) * _QUARTERS**2
+        size = np.abs(inverse(padded, out=padded)[: 2 * self._lags * _QUARTERS + 1]).astype(float) * _QUARTERS
+        before, middle, after = size[:-2], size[1:-1], size[2:]
+        tops = np.flatnonzero((middle > before) & (middle >= after))
+        size[tops + 1] += (after - before)[tops] ** 2 / (8 * (2 * middle - before - after)[tops])  # a parabola's top
+        best = int(size.argmax())
+        return best / _QUARTERS - self._lags, float(size[best]) ** 2
 
     def _climb(self, window: Window, candidate: Candidate, start: float, frequency: float) -> Match | None:
         """Take Gauss-Newton steps from a start, counted from the candidate, until they are lost in the noise.
@@ -116,7 +120,7 @@ class Matcher:
             if size < min(max(1e-3, 0.1 * math.sqrt(candidate.noise / power)), 0.1):
                 return here
             if match is None or power > match.power:
-                match = here._replace(fit=fit._replace(step=np.zeros_like(fit.step)))
+                match = replace(here, fit=fit._replace(step=np.zeros_like(fit.step)))
             start += step.delay / max(1, size)  # far from the top the linear model overshoots
             frequency += step.frequency / max(1, size)
         return match

@@ -7,9 +7,9 @@ import numpy as np
 
 from jtr.phy.burst import BODY, BURST_SAMPLES, FFT_SAMPLES, SAMPLES_PER_SYMBOL
 from jtr.phy.fit import Fit
-from jtr.phy.fourier import energy, forward, inverse, power_of
+from jtr.phy.fourier import energy, forward, inverse, omegas, power_of
 
-_OMEGA_SQUARED = ((2 * np.pi * np.fft.fftfreq(FFT_SAMPLES)) ** 2).astype(np.float32)
+_OMEGA_SQUARED = (omegas(FFT_SAMPLES) ** 2).astype(np.float32)
 _CHANNEL_BINS = 24  # the channel is taken as flat over this many bins
 _REAL_ONES, _COMPLEX_ONES = np.ones(_CHANNEL_BINS, np.float32), np.ones(_CHANNEL_BINS, np.complex64)
 _BLOCK = 88

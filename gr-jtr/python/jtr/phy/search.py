@@ -23,12 +23,13 @@ _RELEARN_SAMPLES = 1 << 19
 
 
 class Candidate(NamedTuple):
-    """A correlation peak. `power` and `noise` are for the template scaled to unit energy."""
+    """A correlation peak. `noise` is the mean power on its quieter side, and `loud_noise` on the other."""
 
     position: int
     frequency: float  # cycles a sample
     power: float
     noise: float
+    loud_noise: float
     background: Background
 
 
@@ -44,6 +45,7 @@ class Search:
     def __init__(self, template: Template, max_frequency: float = 0.0, *, look_back: bool = True) -> None:
         self._learner = BackgroundLearner(template.samples)
         self._look_back = look_back
+        self._reachable = template.looks / 2  # about what a template attains within a packet of its own strength
         cell = math.ceil(min(_CELL_LOOKS * template.width, max(2 * template.length, 32)))
         self.noise_looks = _SIDE_CELLS * cell / template.width
         self._correlator = correlator = Correlator(template.samples, max_frequency, 2 * _SIDE_CELLS * cell)
@@ -68,9 +70,9 @@ class Search:
             self._learn(window, max(start, window.first))
         self._unlearned += self.step
         return [
-            Candidate(position + offset * self.decimation, frequency, power, noise, self._background)
+            Candidate(position + offset * self.decimation, frequency, power, noise, loud_noise, self._background)
             for frequency, outputs in self._correlator.powers(window.read(start, self.span, self._background.dc))
-            for offset, power, noise in self._peaks(outputs, threshold)
+            for offset, power, noise, loud_noise in self._peaks(outputs, threshold)
         ]
 
     def _learn(self, window: Window, start: int) -> None:
@@ -78,19 +80,21 @@ class Search:
         self._correlator.discount(self._background)
         self._unlearned = 0
 
-    def _peaks(self, outputs: np.ndarray, threshold: float) -> list[tuple[int, float, float]]:
-        """Return the offset, power and noise level of each cell's highest output, where that is high enough."""
+    def _peaks(self, outputs: np.ndarray, threshold: float) -> list[tuple[int, float, float, float]]:
+        """Return the offset, power and noise levels of each cell's highest output, where that is high enough."""
         power = outputs[: self._cells * self._cell].reshape(self._cells, self._cell)
         sums = power @ self._ones
         sides = np.correlate(sums, _SIDE_MEAN)  # not from a running sum, which would lose weak cells after strong
-        noise = sides[_SIDE_CELLS + 1 :]
-        if self._look_back:
-            noise = np.minimum(noise, sides[: -_SIDE_CELLS - 1])
+        before, after = sides[: -_SIDE_CELLS - 1], sides[_SIDE_CELLS + 1 :]
+        noise = np.minimum(before, after) if self._look_back else after
         power = power[_SIDE_CELLS:-_SIDE_CELLS]
         best = power.argmax(axis=1) + self._cell_starts
         peaks = power.take(best)
         (cells,) = (peaks > noise * (threshold / self._cell)).nonzero()
         if len(cells) and self._look_back:  # beside a quiet stretch, all of a busy one would pass
             around = sums[cells[:, None] + _AROUND].sum(axis=1) / (len(_AROUND) * self._cell)
-            cells = cells[peaks[cells] > 0.8 * threshold * around]
-        return [(int(best[k]), float(peaks[k]), float(noise[k]) / self._cell) for k in cells.tolist()]
+            cells = cells[peaks[cells] > min(0.8 * threshold, self._reachable) * around]
+        return [
+            (int(best[k]), float(peaks[k]), float(noise[k]) / self._cell, float(max(before[k], after[k])) / self._cell)
+            for k in cells.tolist()
+        ]

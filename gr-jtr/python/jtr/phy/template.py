@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jtr.errors import InputError
-from jtr.phy.fourier import fast_length, forward, power_of
+from jtr.phy.fourier import fast_length, forward, omegas, power_of
 
 MIN_TEMPLATE_SAMPLES = 4
 MAX_TEMPLATE_SAMPLES = 1 << 20
@@ -16,6 +16,7 @@ class Template:
     """`samples` have unit energy. `band_centre` and the RMS `bandwidth` about it are in radians a sample.
 
     `width` is how many samples make one independent correlator output: the energy of the unit autocorrelation.
+    `looks` is how many such outputs its length holds.
     """
 
     def __init__(self, samples: np.ndarray) -> None:
@@ -23,7 +24,8 @@ class Template:
         self.length = len(self.samples)
         power = power_of(forward(self.samples, fast_length(2 * self.length))).astype(float)
         self.width = float(np.mean(power**2) / np.mean(power) ** 2)
-        self.band_centre, self.bandwidth = _mean_and_spread(2 * np.pi * np.fft.fftfreq(len(power)), power)
+        self.looks = self.length / self.width
+        self.band_centre, self.bandwidth = _mean_and_spread(omegas(len(power)), power)
 
     def noise_peaks(self, max_frequency: float) -> float:
         """Return k, where noise makes k·exp(−T) correlation peaks a sample that are above T times its mean power.

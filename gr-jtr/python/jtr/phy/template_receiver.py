@@ -1,8 +1,8 @@
 """Turns candidates into arrivals of a user's template.
 
-No CRC vouches for a template, so each candidate is fitted and must then stand out twice: from the correlator's
-output around it, and from what the fit leaves under it. The first sets the false-alarm rate in steady noise;
-the second keeps out impulses, other people's packets and the sidelobes of a stronger arrival.
+No CRC vouches for a template, so each candidate is fitted and then judged against the noise. Where the noise is
+steady, that is the correlator's output around it, which is known precisely. Elsewhere it is what the fit leaves
+under it, which keeps out impulses, other people's packets and the sidelobes of a stronger arrival.
 """
 
 import math
@@ -21,6 +21,7 @@ from jtr.phy.window import Window
 
 _MAX_FREQUENCIES = 4096
 _RIVALS = 6
+_FEW_LOOKS = 6
 _GRID_LOSS = 0.33  # the search's grid can lower a peak by this much: 3.9 dB in delay and 0.9 dB in frequency
 
 
@@ -48,9 +49,15 @@ class TemplateReceiver:
         self._matcher = Matcher(template, max_frequency + self.search.frequency_step)
         self.reach = 2 * (template.length + self._matcher.pad) + 512
         self._apart = template.length - min(2 * self.search.decimation, template.length // 4)
-        self._log_odds = math.log(template.noise_peaks(max_frequency) * sample_rate_hz / false_alarm_rate_hz)
-        self._threshold = _threshold(self._log_odds + math.log(2), self.search.noise_looks)  # either side may be low
-        self.threshold = min(15.0, 0.6 * self._threshold)
+        # Two ways to pass share the false alarms: against the noise around the match, or under it.
+        log_odds = math.log(2 * template.noise_peaks(max_frequency) * sample_rate_hz / false_alarm_rate_hz)
+        self._above_around = _threshold(log_odds, self.search.noise_looks)
+        self._span = slice(self._matcher.pad, self._matcher.pad + template.length)
+        self._is_simple = template.looks < _FEW_LOOKS
+        self._under_looks = (template.length + 2 * self._matcher.pad * self._is_simple) / template.width - 1
+        self._above_under = _threshold(log_odds, self._under_looks)
+        self.threshold = min(15.0, 0.6 * self._above_around)
+        self._least = min(self._above_around, max(template.looks, self.threshold))
         self.counts = Counts()
         self.restart()
 
@@ -110,7 +117,7 @@ class TemplateReceiver:
         matches: list[Match] = []
         for rival in rivals:
             if not any(self._on_peak(rival, match) for match in matches):
-                match = self._matcher.match(window, rival, self._threshold * rival.noise)
+                match = self._matcher.match(window, rival, self._least * rival.noise)
                 matches += [match] if match else []
         best = next(filter(self._stands_out, sorted(matches, key=lambda match: -match.power)), None)
         return best and self._matcher.along_ridge(window, best)
@@ -120,13 +127,15 @@ class TemplateReceiver:
         return close_in_time and abs(candidate.frequency - match.frequency) <= 2 * self.search.frequency_step
 
     def _stands_out(self, match: Match) -> bool:
-        around, fit = match.candidate.noise, match.fit
-        if not match.power > self._threshold * around:
-            return False
-        residual = fit.residual[self._matcher.pad :][: self._template.length]
-        under = _weighted_power(residual, power_of(match.spectrum)) * energy(fit.model) * abs(fit.gain) ** 2
-        looks = max(self._template.length / self._template.width, 6)
-        return under < around * (1 + 2 / math.sqrt(looks)) or match.power > _threshold(self._log_odds, looks) * under
+        around, fit = match.candidate.loud_noise, match.fit
+        residual, band = fit.residual[self._span], power_of(match.spectrum)
+        if self._is_simple:  # its own band and span leave too little to judge by, so look wider in each
+            under = max(_weighted_power(fit.residual, band), energy(residual) / len(residual))
+        else:
+            under = _weighted_power(residual, band)
+        under *= energy(fit.model) * abs(fit.gain) ** 2
+        steady = under < around * (1 + 2 / math.sqrt(self._under_looks))
+        return match.power > self._above_under * under or (steady and match.power > self._above_around * around)
 
     def _take(self, window: Window, match: Match) -> Arrival | None:
         if any(abs(match.index - index) < self._apart for index in self._taken):
@@ -140,10 +149,13 @@ class TemplateReceiver:
 
     def _arrival(self, window: Window, match: Match) -> Arrival:
         fit, length = match.fit, self._template.length
-        looks = max(len(fit.residual) / self._template.width, 3)  # of which the fit has used up some
+        residual = fit.residual
+        if np.mean(power_of(residual[self._span])) < 0.4 * np.mean(power_of(residual)):
+            residual = residual[self._span]  # what lies beside the template is not noise, but the rest of its packet
+        looks = max(len(residual) / self._template.width, 3)  # of which the fit has used up some
         slope_power = power_of(match.spectrum) * self._matcher.omega**2
-        timing_noise = max(_weighted_power(fit.residual, slope_power) * looks / (looks - 1.5), 1e-14 / length)
-        noise = max(energy(fit.residual) / (len(fit.residual) - 2), 1e-14 / length)
+        timing_noise = max(_weighted_power(residual, slope_power) * looks / (looks - 1.5), 1e-14 / length)
+        noise = max(energy(residual) / (len(residual) - 2), 1e-14 / length)
 
         stretch = expected_stretch((match.frequency + fit.frequency) * self._sample_rate_hz, self._carrier_hz)
         if abs(fit.stretch) < MAX_STRETCH / 2:  # be slow to believe it: echoes and a rough template mimic stretch

@@ -81,7 +81,7 @@ def _scaled(parts: np.ndarray) -> np.ndarray:
             return parts.astype(np.float32, copy=False)
     full_scale = 2.0 ** (8 * parts.itemsize - 1)
     if parts.dtype.kind == "u":  # centred before rounding to float32, which would drop a weak signal's bits
-        parts = parts.astype(np.int64 if parts.itemsize == 4 else np.float32) - int(full_scale)
+        parts = np.subtract(parts, full_scale, dtype=np.float64 if parts.itemsize == 4 else np.float32)
     return np.multiply(parts, np.float32(1 / full_scale), dtype=np.float32)
 
 

@@ -5,7 +5,7 @@ import re
 import tarfile
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from sigmf import sigmffile
@@ -18,7 +18,8 @@ _MAX_META_BYTES = 1 << 28
 _DATATYPE = re.compile(r"[cr]((f32|f64|[iu]32|[iu]16)(_[lb]e)?|[iu]8(_[lb]e)?)")
 
 
-class Capture(NamedTuple):
+@dataclass(frozen=True)
+class Capture:
     """`count` samples with no gap, from byte `byte` of the data file and from `start` on the receive counter."""
 
     byte: int
