@@ -21,11 +21,14 @@ _AT = {name: index for index, name in enumerate(Noise._fields)}
 _ECHO = [_AT["echo_share"], _AT["echo"]]
 _NUDGE = 0.02
 _SHRINK, _GROW = 1 / 300, 100.0  # the most that one step may do to a parameter
-_OUTLIER = 4.0  # deviations beyond which a row's pull fades
+_OUTLIER = 3.5  # deviations beyond which a row's pull fades
 _LINK_SPREAD = 0.6  # usual difference between links, in the logarithm of a variance
 _ECHO_SHARE = (0.01, 0.45)  # beyond a half, the direct path would be the exception
-_FIRST_GUESS = np.array(Noise(1, 1, 1, 1, 1e-1, 1e-3, 1e-7, 1e-5, 1e-1, 1e-3, 1e-7, 1, 1e-5))  # of the ceiling
+_FIRST_GUESS = np.array(Noise(1, 1e-2, 1, 1, 1e-1, 1e-2, 1e-7, 1e-5, 1e-1, 1e-3, 1e-7, 1, 1e-5))  # of the ceiling
+_CAUTIOUS, _BOLD = 0.5, 0.01  # information, in a parameter's logarithm, below which it shrinks no further
 _PENALTY = 0.7  # log-likelihood for each factor of e beyond the everyday
+_LIVELY = [_AT[name] for name in Noise._fields if name.endswith("_walk")]
+_LEAPS = (1.0, 1 / 20, 1 / 400, 1 / 8000)  # of the ceiling
 _SIGNIFICANT = 3.0  # log-likelihood that a cause must earn to be kept
 
 
@@ -44,7 +47,7 @@ class Learner:
     def __init__(self, known: KnownNoise, *, cautious: bool) -> None:
         self._known = {_AT[name]: value for name, value in known.values().items()}
         self._least_stamp = (FINEST_S * known.speed_mps) ** 2
-        self._floor = 0.5 if cautious else 0.01  # information, in a parameter's logarithm, below which it stays
+        self._floor = _CAUTIOUS if cautious else _BOLD
         self.everyday = everyday_noise(known.speed_mps)
         self._pool: np.ndarray | None = None
         self._links: dict[Hashable, np.ndarray] = {}
@@ -74,17 +77,18 @@ class Learner:
         elif batch.rows_an_exchange < 1.4:  # an error that no other row shares is the row's own noise
             self._known[_AT["path"]] = 0.0
         first = self._pool is None
-        pool = self._pool
+        pool, ceiling = self._pool, np.exp(np.mean(np.log([sample.ceiling for sample in samples.values()]), axis=0))
         if pool is None:
-            ceiling = np.exp(np.mean(np.log([sample.ceiling for sample in samples.values()]), axis=0))
             pool = self._allowed(np.minimum(ceiling, np.maximum(self.everyday, ceiling * _FIRST_GUESS)))
         values = self._allowed(np.array([self._links.get(link, pool) for link in samples]))
         free = np.array([k for k in np.flatnonzero(values.min(axis=0) > 0) if k not in self._known], dtype=int)
         free = free[(free != _AT["echo"]) | values[:, _AT["echo_share"]].any()]
         best = None
         for count in range(passes if len(free) else 0):
+            if count == (3 if first else 0) and (floor := self._leap(batch, pool, values, free, ceiling)).any():
+                pool, values, best = np.maximum(pool, floor), np.maximum(values, floor), None
             likelihood, gradient, fisher = batch.slopes(values, free)
-            likelihood -= _PENALTY * np.log1p(pool / self.everyday).sum()
+            likelihood -= self._penalty(pool)
             if best is not None and not likelihood > best[0] - 1:
                 pool, values = np.sqrt(pool * best[1]), np.sqrt(values * best[2])
                 continue
@@ -105,17 +109,32 @@ class Learner:
         kept = np.ones(len(_AT))
         while causes:
             without = np.array([kept * (np.arange(len(_AT)) != k) for k in [-1, *causes]])
-            likelihood = batch.likelihoods(values * without[:, None])[0].sum(axis=(0, 2))
-            losses = np.nan_to_num(likelihood[0] - likelihood[1:], nan=np.inf)
-            # Causes can stand in for each other, so only those that count for nothing go together.
-            idle = np.flatnonzero(losses < 0.1) if losses.min() < 0.1 else [int(np.argmin(losses))]
-            if losses.min() > _SIGNIFICANT:
+            losses = batch.losses(values * without[:, None])[1:]
+            weakest = [int(k) for k in np.argsort(losses) if losses[k] < _SIGNIFICANT]
+            if not weakest:
                 break
-            kept[[causes[k] for k in idle]] = 0
-            causes = [k for k, loss in zip(causes, losses, strict=True) if kept[k] and loss < 4 * _SIGNIFICANT]
+            # Causes can stand in for each other, so see how many of them can go together.
+            together = np.cumprod(without[[0, *np.add(weakest, 1)]], axis=0)
+            costs = np.diff(batch.losses(values * together[:, None])) if len(weakest) > 1 else [0.0]
+            count = next((k for k, cost in enumerate(costs) if not cost < _SIGNIFICANT), len(weakest))
+            kept, causes = together[count], [causes[k] for k in weakest[count + 1 :]]
         assert self._pool is not None
         self._pool = self._pool * kept
         self._links = {link: link_values * kept for link, link_values in self._links.items()}
+
+    def _penalty(self, pool: np.ndarray) -> Any:
+        return _PENALTY * np.log1p(pool / self.everyday).sum(axis=-1)
+
+    def _leap(
+        self, batch: _Batch, pool: np.ndarray, values: np.ndarray, free: np.ndarray, ceiling: np.ndarray
+    ) -> np.ndarray:
+        """Return the floor under one walk that helps most, or zeros. A walk far too weak has no gradient to climb."""
+        floors = [np.zeros(len(_AT))]
+        for k in np.intersect1d(free, _LIVELY):
+            floors += [np.eye(len(_AT))[k] * ceiling * leap for leap in _LEAPS if ceiling[k] * leap > 5 * pool[k]]
+        losses = batch.losses(np.maximum(values, np.array(floors)[:, None])) + self._penalty(np.maximum(pool, floors))
+        losses[0] -= _SIGNIFICANT
+        return floors[int(np.argmin(losses))]
 
     def _step(
         self,
@@ -130,7 +149,8 @@ class Learner:
         room = self._floor / np.maximum(np.diag(information), 1e-30)
         lowest = np.clip(np.minimum.reduce([room**1.5, room**0.5, 1 / (beyond + 1e-30)]), _SHRINK, 10.0)
         unusual = beyond / (1 + beyond)
-        lowest[free == _AT["stamp"]] = np.clip(room[free == _AT["stamp"]], 0.03, 1.0)
+        stamp = free == _AT["stamp"]  # always treated with caution, for the error bars rest on it
+        lowest[stamp] = np.clip(np.sqrt(room[stamp] * _CAUTIOUS / self._floor), 0.03, 1.0)
         lowest[np.isin(free, _ECHO)] = 0.3
         highest = np.where(np.isin(free, _ECHO), 4.0, _GROW)
         common = _bounded_step(
@@ -178,8 +198,12 @@ class _Batch:
         self.rows_an_exchange = sum(map(len, opens)) / sum(map(np.sum, opens))
         self._lanes = Lanes([s for _, _, s in owned], [sample.ceiling for _, sample, _ in owned], opens)
 
-    def likelihoods(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For noises of shape (trial, link, parameter), return each row's log-likelihood, surprise and variance."""
+    def likelihoods(self, values: np.ndarray, *, nudged: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For noises of shape (trial, link, parameter), return each row's log-likelihood, surprise and variance.
+
+        `nudged` trials discount the rows that the first trial does. Left to choose their own they would part ways,
+        and their differences would not be derivatives.
+        """
         lanes, noise = self._lanes, Noise(*values[:, self._owner].reshape(-1, len(_AT)).T.copy())
         start = np.tile(lanes.variance, len(values))
         start[[2, 4, 5]] = noise.drift, noise.rate, noise.acceleration
@@ -191,7 +215,8 @@ class _Batch:
             for k, row in enumerate(bank.advance()):
                 surprise, variance, exposure = bank.innovation(row)
                 misfit, allowed = misfit_given(bank.score, bank.information, surprise, variance, exposure, path)
-                variance += np.maximum(misfit * misfit / _OUTLIER**2 - allowed, 0.0)
+                excess = np.maximum(misfit * misfit / (_OUTLIER**2 * allowed) - 1, 0.0).reshape(len(values), -1)
+                variance += (allowed.reshape(excess.shape) * (excess[0] if nudged else excess)).ravel()
                 kept[:5, k] = surprise, variance, exposure, bank.score, bank.information
                 bank.observe(row, variance)
                 if has_path and row.closes.any():
@@ -203,10 +228,15 @@ class _Batch:
         shape = (lanes.rows, len(values), -1)
         return likelihood.reshape(shape), misfit.reshape(shape), allowed.reshape(shape)
 
+    def losses(self, values: np.ndarray) -> np.ndarray:
+        """Return the log-likelihood that each trial loses against the first."""
+        likelihood = self.likelihoods(values)[0].sum(axis=(0, 2))
+        return np.nan_to_num(likelihood[0] - likelihood, nan=np.inf)
+
     def slopes(self, values: np.ndarray, free: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Return the log-likelihood, and each link's gradient and information for relative changes of `free`."""
         nudges = 1 + _NUDGE * np.vstack([np.zeros(len(_AT)), np.eye(len(_AT))[free]])
-        likelihood, misfit, variance = self.likelihoods(values * nudges[:, None])
+        likelihood, misfit, variance = self.likelihoods(values * nudges[:, None], nudged=True)
         with np.errstate(all="ignore"):
             sound = np.isfinite(likelihood).all(axis=(0, 1)) & (variance > 0).all(axis=(0, 1))
             trust = self._lanes.columns.trust[:, None] / _NUDGE
