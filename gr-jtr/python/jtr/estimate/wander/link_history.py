@@ -13,7 +13,7 @@ from jtr.estimate.wander.network import Sighting
 from jtr.estimate.wander.noise import Noise
 from jtr.estimate.wander.screen import Run
 from jtr.estimate.wander.series import Series, at_departure
-from jtr.estimate.wander.settings import REACH
+from jtr.estimate.wander.settings import REACH, VAGUE
 from jtr.estimate.wander.smooth import Smoothed
 from jtr.log.time import Times
 
@@ -66,9 +66,12 @@ class LinkHistory:
             heard_s = series.time_s[trusted & (series.direction == direction)]
             silence_s.append(np.abs(series.time_s - heard_s[nearest(heard_s, series.time_s)]))
         two_way = np.maximum(*silence_s) <= REACH * self.spacing_s
-        vouched = (np.minimum(*silence_s) <= 3 * self.spacing_s) & (std_m < 4 * np.median(std_m[trusted]))
-        known = two_way & (trusted | vouched)
-        status = np.select([~trusted, ~two_way, smoothed.echo], ["outlier", "oneway", "downweighted"], "ok")
+        vagueness = std_m / np.median(std_m[trusted])
+        vouched = (np.minimum(*silence_s) <= 3 * self.spacing_s) & (vagueness < 4)
+        known = two_way & ((trusted & (vagueness < VAGUE)) | vouched)
+        status = np.select(
+            [~trusted, ~two_way, ~known, smoothed.echo], ["outlier", "oneway", "sparse", "downweighted"], "ok"
+        )
         steps = series.stepped.copy()
         steps[0] = run.after_step
         track.status[rows] = np.where(steps, "step", status.astype(track.status.dtype))

@@ -12,7 +12,7 @@ from jtr.estimate.wander.link import LinkFilter
 from jtr.estimate.wander.network import Sighting
 from jtr.estimate.wander.noise import Noise, everyday_noise
 from jtr.estimate.wander.series import EXCHANGE_S, Row, Series, at_departure
-from jtr.estimate.wander.settings import REACH
+from jtr.estimate.wander.settings import REACH, VAGUE
 from jtr.log.time import Time
 
 KEPT_EXCHANGES = 192  # to learn from
@@ -175,9 +175,10 @@ class LiveLink:
         (offset, skew, _), (distance, rate, _) = link.state.mean
         std_m = math.sqrt(abs(link.state.covariance[1][0]))
         two_way = link.time_s - min(link.heard_s.values()) <= REACH * link.spacing_s
-        vouched = all(verdicts) or std_m < 3 * self._good_std_m
+        vouched = std_m < (VAGUE if all(verdicts) else 3) * self._good_std_m
         if all(verdicts):
-            self._good_std_m = std_m
+            self._good_std_m = min(std_m, 2 * self._good_std_m)
+        usual = "oneway" if not two_way else "sparse" if not vouched else ""
         for (time_s, gap_m, direction, weight), accepted, result in zip(
             exchange.rows, verdicts, exchange.results, strict=True
         ):
@@ -188,7 +189,7 @@ class LiveLink:
             echo = link.noise.echo_share and link.path_error_m > 3 * math.sqrt(
                 link.noise.path + link.noise.stamp * weight
             )
-            result.status = "outlier" if not accepted else "oneway" if not two_way else "downweighted" if echo else "ok"
+            result.status = "outlier" if not accepted else usual or ("downweighted" if echo else "ok")
             if two_way and vouched:
                 result.range_m = at_departure(range_m, rate, direction, self._speed_mps) * result.scale
                 result.range_rate_mps = rate

@@ -10,6 +10,7 @@ import numpy as np
 from jtr.estimate.wander.link import COLD_ROWS, LinkFilter
 from jtr.estimate.wander.noise import Noise
 from jtr.estimate.wander.series import LONG_GAP, Series
+from jtr.estimate.wander.settings import REACH
 
 _MARGIN_ROWS = 32
 
@@ -54,6 +55,7 @@ def _gate(series: Series, link: LinkFilter) -> tuple[np.ndarray, np.ndarray, np.
     trusted, cold = np.zeros((2, len(series)), dtype=bool)
     jump_m = np.zeros(len(series))
     rows = series.rows()
+    began = locked = 0  # the first row of the latest cold start, and the count of exchanges when it took hold
     starts = np.flatnonzero(series.opens_exchange()).tolist()
     for count, (start, stop) in enumerate(itertools.pairwise([*starts, len(rows)]), 1):
         if series.stepped[start]:
@@ -63,11 +65,21 @@ def _gate(series: Series, link: LinkFilter) -> tuple[np.ndarray, np.ndarray, np.
         if link.relock:
             first = starts[count - link.relock.exchanges]
             lost = np.flatnonzero(trusted[:first])[-1] + 1 if before else first
-            trusted[first:stop] = True
-            if before:
+            soon = count - locked < link.relock.exchanges + 2 and link.relock.kind == "cold"
+            if before and soon and _is_unbroken(series[lost - 1 : first + 1], link.spacing_s):
+                # A start that nothing after it bears out rested on a bad row.
+                trusted[began:first] = False
+            elif before:
                 edge = _edge(series, int(lost), first)
                 jump_m[edge], cold[edge] = link.relock.jump_m, link.relock.kind == "cold"
+            trusted[first:stop] = True
+            if link.relock.kind == "cold":
+                began, locked = first, count
     return trusted, jump_m, cold
+
+
+def _is_unbroken(series: Series, spacing_s: float) -> bool:
+    return not series.stepped[1:].any() and np.diff(series.time_s).max() < REACH * spacing_s
 
 
 def _edge(series: Series, lost: int, found: int) -> int:

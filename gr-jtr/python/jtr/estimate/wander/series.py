@@ -53,7 +53,7 @@ class Series:
 
 
 def at_departure(range_m: Number, rate_mps: Number, direction: Number, speed_mps: float) -> Number:
-    """Return the range when a packet left. The filter's is at the near end's stamp: for sound, that can be much later."""
+    """Return the range when a packet left. The filter's is at the near end's stamp, for sound much later."""
     return range_m * (1 - (direction < 0) * rate_mps / speed_mps)
 
 
