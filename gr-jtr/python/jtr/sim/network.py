@@ -91,9 +91,14 @@ class Network:
         )
 
     def _release(self, before_s: float) -> ExchangeLog:
-        """Return the rows that left before then; blocks complete them a little out of order."""
-        log = without_leakage(self._world, ExchangeLog.from_rows(self._rows))
-        time_s = departures_s(self._world, log)
-        order = np.lexsort((self._world.numbers(log.nodes)[log.rx], time_s))
-        self._rows = [row for row, held in zip(self._rows, time_s >= before_s, strict=True) if held]
-        return log[order[time_s[order] < before_s]]
+        log, self._rows = release(self._world, self._rows, before_s)
+        return log
+
+
+def release(world: World, rows: list[Exchange], before_s: float) -> tuple[ExchangeLog, list[Exchange]]:
+    """Return the rows that left before then, in order, and the rest; blocks complete them a little out of order."""
+    log = without_leakage(world, ExchangeLog.from_rows(rows))
+    time_s = departures_s(world, log)
+    order = np.lexsort((world.numbers(log.nodes)[log.rx], time_s))
+    held = [row for row, later in zip(rows, time_s >= before_s, strict=True) if later]
+    return log[order[time_s[order] < before_s]], held

@@ -19,9 +19,8 @@ from jtr.radio.pluto.device import load_libraries
 from jtr.radio.pluto.profile import Profile
 from jtr.radio.pluto.radio import PlutoRadio
 from jtr.sim.emulator.server import PlutoEmulator
-from jtr.sim.network import Observer
+from jtr.sim.network import Observer, release
 from jtr.sim.scenario import Scenario
-from jtr.sim.truth import departures_s, without_leakage
 from jtr.sim.world import World
 
 _HELD_BLOCKS = 8  # a row is complete this long after its burst left
@@ -61,7 +60,7 @@ class Rehearsal(ExitStack):
             running, time_s = runner.wait(0.2), emulator.time_s
             while not stamps.empty():
                 rows += assembler.push(stamps.get())
-            log, rows = _release(world, rows, time_s - held_s if running else math.inf)
+            log, rows = release(world, rows, time_s - held_s if running else math.inf)
             yield time_s, log
 
     def _station(
@@ -108,10 +107,3 @@ def _with_counted_drops(scenario: Scenario) -> Scenario:
         for node in scenario.nodes
     ]
     return scenario.updated(nodes=nodes)
-
-
-def _release(world: World, rows: list[Exchange], before_s: float) -> tuple[ExchangeLog, list[Exchange]]:
-    log = without_leakage(world, ExchangeLog.from_rows(rows))
-    time_s = departures_s(world, log)
-    order = np.lexsort((world.numbers(log.nodes)[log.rx], time_s))
-    return log[order[time_s[order] < before_s]], [row for row, t in zip(rows, time_s, strict=True) if t >= before_s]
