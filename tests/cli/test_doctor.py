@@ -3,16 +3,22 @@ import sys
 
 import pytest
 
-from support.pluto import emulator, profile_file
+from support.pluto import emulator, make_repeatable, profile_file
 
 
 def row(output, check):
     return re.search(rf"^\s*{check}\s+(\w+)\s+(.*)", output, re.MULTILINE).groups()
 
 
-def examine(jtr, tmp_path, emulated, radios=2, fails=False, **changes):
-    uris = [word for uri in emulated.uris[:radios] for word in ("--uri", uri)]
-    return jtr("doctor", "--profile", profile_file(tmp_path, **changes), *uris, "--duration", 0.5, fails=fails).stdout
+@pytest.fixture
+def examine(jtr, tmp_path, monkeypatch):
+    def run(emulated, radios=2, fails=False, **changes):
+        make_repeatable(monkeypatch, emulated)
+        uris = [word for uri in emulated.uris[:radios] for word in ("--uri", uri)]
+        profile = profile_file(tmp_path, **changes)
+        return jtr("doctor", "--profile", profile, *uris, "--duration", 0.5, fails=fails).stdout
+
+    return run
 
 
 def test_a_missing_libiio_is_a_note_when_no_radio_is_asked_for(jtr, monkeypatch):
@@ -28,9 +34,9 @@ def test_a_radio_is_not_made_to_transmit_without_a_profile(jtr, monkeypatch):
 
 
 @pytest.mark.libiio
-def test_sound_radios_pass_with_their_peers_figures(jtr, tmp_path):
+def test_sound_radios_pass_with_their_peers_figures(examine):
     with emulator("timestamp", nodes=[{"skew_ppm": -10}, {"skew_ppm": 10}]) as emulated:
-        output = examine(jtr, tmp_path, emulated)
+        output = examine(emulated)
     assert "run as timestamp" in output and "peak -9 dBFS" in output
     assert row(output, "peer n1")[0] == "ok"
     assert re.search(r"SNR 2[78] dB, frequency offset \+48.0 kHz \(\+20.0 ppm\)", output)  # 20 dB at 150 m is 28 at 60
@@ -46,13 +52,13 @@ def test_sound_radios_pass_with_their_peers_figures(jtr, tmp_path):
         ({"nodes": [{"drops": [{"at_s": 0.45, "samples": 9, "kind": "flagged"}]}, {}]}, {}, "rate", "overflows"),
     ],
 )
-def test_a_fault_is_named_with_its_remedy(jtr, tmp_path, scenario, changes, check, advice):
+def test_a_fault_is_named_with_its_remedy(examine, scenario, changes, check, advice):
     with emulator(**scenario) as emulated:
-        verdict, text = row(examine(jtr, tmp_path, emulated, fails=True, **changes), check)
+        verdict, text = row(examine(emulated, fails=True, **changes), check)
     assert verdict == "problem" and advice in text
 
 
 @pytest.mark.libiio
-def test_a_lone_radio_is_told_to_start_a_peer(jtr, tmp_path):
+def test_a_lone_radio_is_told_to_start_a_peer(examine):
     with emulator() as emulated:
-        assert "start another node" in row(examine(jtr, tmp_path, emulated, radios=1), "peers")[1]
+        assert "start another node" in row(examine(emulated, radios=1), "peers")[1]

@@ -11,7 +11,7 @@ import pytest
 from jtr.log.reader import read_log
 from jtr.log.stamp_file import read_stamps
 from jtr.net.fusion import Fusion
-from support.pluto import JTR, RANGE_M, emulator, leakage_m, process, profile_file, wait_for
+from support.pluto import JTR, RANGE_M, emulator, leakage_m, make_repeatable, process, profile_file, wait_for
 
 pytestmark = pytest.mark.libiio
 
@@ -49,8 +49,9 @@ def assert_one_message(started, words):
     assert len(errors) == 1 and errors[0].startswith("Error: ") and words in errors[0], errors
 
 
-def test_two_radios_on_one_host_show_their_calibrated_range_and_a_recording_replays(jtr, tmp_path):
+def test_two_radios_on_one_host_show_their_calibrated_range_and_a_recording_replays(jtr, tmp_path, monkeypatch):
     with emulator() as emulated:
+        make_repeatable(monkeypatch, emulated)
         delay_s = -leakage_m(emulated) / 299_792_458
         (tmp_path / "c.toml").write_text(f"[delays_s]\nn0 = {delay_s}\nn1 = {delay_s}\n")
         options = ("--duration", 1, "--record", "--calibration", tmp_path / "c.toml")

@@ -1,6 +1,7 @@
 """Emulated Plutos, at half the usual sample rate to save time. Every address is that of a server started here."""
 
 import contextlib
+import functools
 import subprocess
 import sys
 import time
@@ -62,6 +63,18 @@ def run_nodes(emulated, duration_s, faults=None, *, rows=None, seed=0, **changes
             while runner.wait(0.02) and not (rows and len(Assembler().push(stamps[:])) > rows):
                 pass
     return ExchangeLog.from_rows(Assembler().push(stamps)[:rows]), radios
+
+
+def make_repeatable(monkeypatch, emulated):
+    """Make a command's nodes start at one instant and pick the same places in the period each time."""
+    enter = Runner.__enter__
+
+    def enter_together(runner):
+        emulated.start_together(len(runner._threads))
+        return enter(runner)
+
+    monkeypatch.setattr(Runner, "__enter__", enter_together)
+    monkeypatch.setattr("jtr.cli.running.pluto_station", functools.partial(pluto_station, seed=0))
 
 
 def listen(radio, blocks):

@@ -69,7 +69,7 @@ def command(
 
 
 def _draw(fusion: Fusion, collector: Collector, refused: int) -> RenderableType:
-    headers = ("Node", "Stamps", "Messages missed", "Restarts", "Silent for (s)")
+    headers = ("node", "stamps", "messages missed", "restarts", "silent s")
     rows = [
         (name, str(source.stamps), str(source.missed), str(source.restarts), f"{time.monotonic() - source.heard_s:.0f}")
         for name, source in sorted(collector.sources.items())

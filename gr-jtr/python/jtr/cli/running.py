@@ -140,7 +140,7 @@ def _id_from_serial(radio: PlutoRadio) -> int:
 
 def findings_table(title: str, findings: Sequence[Finding]) -> RenderableType:
     rows = [(finding.subject, finding.verdict, finding.text) for finding in findings]
-    return table(title, ("Check", "Result", "Details"), rows, left=(0, 1, 2))
+    return table(title, ("check", "result", "details"), rows, left=(0, 1, 2))
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ _RECENT = 200
 _SILENT_PERIODS = 30
 _WEAK_OWN_DB = 20.0
 _WEAK_PEER_DB = 5.0
-_LOW_SHARE = 0.8
+_LOW_SHARE = 0.6  # two nodes that start together may collide for a while
 _SLOW_SHARE = 0.97
 _UNUSUAL_PPM = 60.0
 
