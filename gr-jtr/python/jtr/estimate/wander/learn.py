@@ -27,7 +27,7 @@ _ECHO_SHARE = (0.01, 0.45)  # beyond a half, the direct path would be the except
 _FIRST_GUESS = np.array(Noise(1, 1e-2, 1, 1, 1e-1, 1e-2, 1e-7, 1e-5, 1e-1, 1e-3, 1e-7, 1, 1e-5))  # of the ceiling
 _CAUTIOUS, _BOLD = 0.5, 0.01  # information, in a parameter's logarithm, below which it shrinks no further
 _PENALTY = 0.7  # log-likelihood for each factor of e beyond the everyday
-_LIVELY = [_AT[name] for name in Noise._fields if name.endswith("_walk")]
+_LIVELY = [_AT[name] for name in Noise._fields if name.endswith("_walk") or name == "path"]
 _LEAPS = (1.0, 1 / 20, 1 / 400, 1 / 8000)  # of the ceiling
 _SIGNIFICANT = 3.0  # log-likelihood that a cause must earn to be kept
 
@@ -46,6 +46,9 @@ class Learner:
 
     def __init__(self, known: KnownNoise, *, cautious: bool) -> None:
         self._known = {_AT[name]: value for name, value in known.values().items()}
+        if not cautious:
+            # Bodies have inertia, so a range that seems to walk is slow multipath. Only hindsight can tell them apart.
+            self._known[_AT["range_walk"]] = 0.0
         self._least_stamp = (FINEST_S * known.speed_mps) ** 2
         self._floor = _CAUTIOUS if cautious else _BOLD
         self.everyday = everyday_noise(known.speed_mps)

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 from typing import Literal
 
 from jtr.estimate.wander.kalman import Filter
-from jtr.estimate.wander.noise import SPARSE_S, Noise, misfit_given, path_posterior
+from jtr.estimate.wander.noise import Noise, misfit_given, path_posterior
 from jtr.estimate.wander.series import LONG_GAP, Row, cold_start
 
 GATE = 5.5  # deviations
 _GROSS = 60.0  # a surprise beyond this is a fault, and says nothing about the model
 _STEP = 12.0  # a jump of fewer deviations may be wander
 _SUDDEN_S = 0.1  # in less time than this, no change of pace shows
+# A motor that starts beside a crystal makes it lurch. With packets each way, that cannot pass for motion.
+_LURCH = 100.0  # times the everyday wander's variance
 COLD_ROWS = 6  # four unknowns and two checks
 STEP_ROWS = 4  # one unknown and three checks
 _PENDING_EXCHANGES = 24
@@ -59,7 +61,7 @@ class LinkFilter:
         if self.state is not None and not self._known_step and self._can_reach(exchange[0][0]):
             state = self.state.copy()
             verdicts, surprises = self._take(state, self.time_s, exchange, self.noise)
-            if not all(verdicts) and _SUDDEN_S < exchange[0][0] - self.time_s < SPARSE_S:
+            if not all(verdicts) and exchange[0][0] - self.time_s > _SUDDEN_S:
                 state, verdicts = self._reconsider(exchange) or (state, verdicts)
             fits = 2 * sum(verdicts) >= len(verdicts)
             if fits:
@@ -80,7 +82,8 @@ class LinkFilter:
     def _reconsider(self, exchange: Exchange) -> tuple[Filter, list[bool]] | None:
         """Try again with everyday noise: a link that has been quiet may start to move, or meet its first echo."""
         assert self.state is not None
-        state, noise = self.state.copy(), self.noise.at_least(self._everyday)
+        state, two_way = self.state.copy(), len({row[2] for row in exchange}) > 1
+        noise = self.noise.at_least(self._everyday.sudden(exchange[0][0] - self.time_s, _LURCH if two_way else 1.0))
         noise = noise._replace(path=self.noise.path, echo_share=0.4, echo=max(noise.echo, 2 * noise.path))
         verdicts, _ = self._take(state, self.time_s, exchange, noise)
         return (state, verdicts) if all(verdicts) else None

@@ -11,13 +11,14 @@ import numpy as np
 from jtr.estimate.wander.link import LinkFilter
 from jtr.estimate.wander.network import Sighting
 from jtr.estimate.wander.noise import Noise, everyday_noise
-from jtr.estimate.wander.series import EXCHANGE_S, Row, Series, at_departure
+from jtr.estimate.wander.series import EXCHANGE_S, Row, Series, at_departure, straight_fit
 from jtr.estimate.wander.settings import REACH, VAGUE
 from jtr.log.time import Time
 
 KEPT_EXCHANGES = 192  # to learn from
 _YOUNG_EXCHANGES = 40  # a link with no more than these is filtered afresh when its noise is revised
 _COASTED_ROWS = 4
+_PLAIN_NOISE_M, _PLAIN_RATE_MPS = 0.25, 3.0  # assumed of a link about which nothing has been learned
 _RESTART_ROWS, _LATE_ROWS = 3, 16
 
 Reading = tuple[int, float]
@@ -160,11 +161,23 @@ class LiveLink:
             directions = {row[2] for rows, _ in self._kept for row in rows} if len(self._kept) > 8 else {1, -1}
             for result in exchange.results:
                 result.status = "starting" if len(directions) == 2 else "oneway"
+            self._range_plainly(exchange)
         elif link.pending:
             for result in exchange.results:
                 self._coast(result, exchange.now_s + self._lead_s, sum(map(len, link.pending)))
         else:
             self._finish(exchange, link, verdicts)
+
+    def _range_plainly(self, exchange: OpenExchange) -> None:
+        """Until the filter starts, give the double-sided range of an exchange that the one before bears out."""
+        pair = [rows for rows, _ in list(self._kept)[-2:]]
+        fits = [fit for rows in pair if (fit := straight_fit(rows, rows[0][0]))]
+        if len(fits) < 2:
+            return
+        change_m = abs(fits[1][2] - fits[0][2])
+        if change_m < _PLAIN_NOISE_M * 2 + _PLAIN_RATE_MPS * (pair[1][0][0] - pair[0][0][0]):
+            for result in exchange.results:
+                result.range_m, result.range_std_m = fits[1][2] * result.scale, max(change_m, _PLAIN_NOISE_M)
 
     def _finish(self, exchange: OpenExchange, link: LinkFilter, verdicts: list[bool]) -> None:
         assert link.state is not None

@@ -50,6 +50,16 @@ class Noise(NamedTuple):
         """Return the larger of each parameter, passing over those for which `other` has no finite value."""
         return Noise(*(max(own, least) if least < math.inf else own for own, least in zip(self, other, strict=True)))
 
+    def sudden(self, gap_s: float, lurch: float) -> Noise:
+        """Return walks for one surprising gap. Over a long one they would let anything in, so they are held back."""
+        held = min(SPARSE_S / gap_s, 1.0)
+        return self._replace(
+            skew_walk=self.skew_walk * lurch * held**2,
+            drift_walk=self.drift_walk * lurch * held**4,
+            rate_walk=self.rate_walk * held,
+            acceleration_walk=self.acceleration_walk * held**3,
+        )
+
     def path_variance(self) -> Number:
         return self.path + 2 * self.echo_share * self.echo
 
@@ -100,21 +110,8 @@ def path_posterior(score: Number, information: Number, prior: Mixture) -> tuple[
 def everyday_noise(speed_mps: float) -> Noise:
     """Return about the most that crystals, rooms and vehicles show. The data can ask for more, but must do so."""
     crystal = (1e-8 * speed_mps) ** 2
-    return Noise(
-        math.inf,
-        0.1,
-        math.inf,
-        math.inf,
-        crystal / 1e3,
-        crystal / 10,
-        crystal / 10,
-        crystal,
-        1e-4,
-        0.3,
-        0.3,
-        math.inf,
-        1.0,
-    )
+    clocks, motion = (crystal / 1e3, crystal / 10, crystal / 10, crystal), (1e-4, 0.3, 0.3, math.inf, 1.0)
+    return Noise(math.inf, 0.1, math.inf, math.inf, *clocks, *motion)
 
 
 def noise_ceiling(roughness_m: float, stamp: float, spacing_s: float, rate_mps: float) -> Noise:

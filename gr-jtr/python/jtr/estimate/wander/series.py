@@ -141,20 +141,30 @@ def _robust_scale(sizes: np.ndarray) -> float:
     return scale
 
 
+def straight_fit(rows: Sequence[Row], at_s: float) -> tuple[float, float, float] | None:
+    """Return offset, skew and range at `at_s` from a few rows. For one exchange, this is double-sided ranging."""
+    ways = _by_direction(rows)
+    if not all(ways) or not max(spans := [abs(way[-1][0] - way[0][0]) for way in ways]):
+        return None
+    long_enough = [way for way, span in zip(ways, spans, strict=True) if span > 0.1 * max(spans)]
+    skew = sum((way[-1][1] - way[0][1]) / (way[-1][0] - way[0][0]) for way in long_enough) / len(long_enough)
+    out, back = (way[0][1] + skew * (at_s - way[0][0]) for way in ways)
+    return (out + back) / 2, skew, (out - back) / 2
+
+
+def _by_direction(rows: Sequence[Row]) -> list[list[Row]]:
+    return [[row for row in rows if row[2] == direction] for direction in (1.0, -1.0)]
+
+
 def cold_start(rows: Sequence[Row], at_s: float, noise: Noise) -> tuple[tuple[float, ...], tuple[float, ...]] | None:
     """Return a state at `at_s` from a straight-line MPLS fit of a few rows, with variances that do not bind.
 
     The filter then takes the same rows. A prior that merely said "anything" would cost it all its precision.
     """
-    ways = [[row for row in rows if row[2] == direction] for direction in (1.0, -1.0)]
-    if not all(ways):
+    if (fit := straight_fit(rows, at_s)) is None:
         return None
+    ways = _by_direction(rows)
     spans = [abs(way[-1][0] - way[0][0]) for way in ways]
-    if not max(spans):
-        return None
-    long_enough = [way for way, span in zip(ways, spans, strict=True) if span > 0.1 * max(spans)]
-    skew = sum((way[-1][1] - way[0][1]) / (way[-1][0] - way[0][0]) for way in long_enough) / len(long_enough)
-    out, back = (way[0][1] + skew * (at_s - way[0][0]) for way in ways)
     reach_s = max(abs(row[0] - at_s) for row in rows)
     white = 1e4 * (noise.stamp * rows[0][3] + noise.path_variance())
     slope = 25 * (noise.clock_spread(reach_s) + noise.range_spread(reach_s)) / reach_s**2 + white / max(spans) ** 2
@@ -172,4 +182,4 @@ def cold_start(rows: Sequence[Row], at_s: float, noise: Noise) -> tuple[tuple[fl
         + (noise.acceleration + noise.acceleration_walk * past_s) * reach_s**2,
         4 * noise.acceleration + noise.acceleration_walk * past_s,
     )
-    return ((out + back) / 2, skew, 0.0, (out - back) / 2, 0.0, 0.0), variance
+    return (fit[0], fit[1], 0.0, fit[2], 0.0, 0.0), variance
