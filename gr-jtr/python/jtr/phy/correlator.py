@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jtr.phy.background import ORDER, Background
-from jtr.phy.fourier import convolve_rows, forward, inverse, power_of
+from jtr.phy.fourier import convolve_rows, forward, inverse, padded_rows, power_of
 
 
 class Correlator:
@@ -18,7 +18,7 @@ class Correlator:
 
     def __init__(self, template: np.ndarray, max_frequency: float, least_size: int) -> None:
         length = len(template) + 2 * ORDER  # the whitening filter reaches both ways
-        least_size = max(least_size, 4096, (4 if length < 1 << 16 else 2) * length)
+        least_size = max(least_size, 4096, (3 if length < 1 << 16 else 2) * length)
         self._size = 1 << math.ceil(math.log2(least_size))
         # More rows are quicker, but delay the results and take more memory.
         self._rows = min(max((1 << 18) // self._size, 4), 16)
@@ -38,8 +38,9 @@ class Correlator:
         self._hop = (self._size - length) // self.decimation * self.decimation
         self.span = (self._rows - 1) * self._hop + self._size
         self.outputs = self._rows * self._hop // self.decimation
-        self._spectra = np.empty((self._rows, self._size), np.complex64)
-        self._band = np.empty((self._rows, bins), np.complex64)
+        self._spectra = padded_rows(self._rows, self._size)[:, : self._size]
+        padded = padded_rows(self._rows, bins)
+        self._band, self._parts = padded[:, :bins], padded.view(np.float32)
         self._power = np.empty((self._rows, self._hop // self.decimation), np.float32)
         self._background = Background()
         self._weights: np.ndarray | None = None
@@ -56,7 +57,8 @@ class Correlator:
         """Yield each frequency with its outputs, which are overwritten by the next."""
         rows: np.ndarray = np.ndarray(self._spectra.shape, np.complex64, samples, strides=(8 * self._hop, 8))
         if len(self._shifts) == self.decimation == 1:
-            yield 0.0, self._squared(convolve_rows(rows, self._whole_kernel(), self._band))
+            convolve_rows(rows, self._whole_kernel(), self._band)
+            yield 0.0, self._band_power()
             return
         spectra = forward(rows, out=self._spectra)
         if self._background.dc:
@@ -69,7 +71,8 @@ class Correlator:
             split = min(bins, self._size - first)
             np.multiply(spectra[:, first : first + split], self._band_filter[:split], out=band[:, :split])
             np.multiply(spectra[:, : bins - split], self._band_filter[split:], out=band[:, split:])
-            yield shift / self._size, self._squared(inverse(band, out=band))
+            inverse(band, out=band)
+            yield shift / self._size, self._band_power()
 
     def _whole_kernel(self) -> np.ndarray:
         if self._kernel is None:
@@ -79,8 +82,8 @@ class Correlator:
             self._kernel = inverse(spectrum)
         return self._kernel
 
-    def _squared(self, outputs: np.ndarray) -> np.ndarray:
-        parts, valid = outputs.view(np.float32), 2 * self._power.shape[1]
+    def _band_power(self) -> np.ndarray:
+        parts, valid = self._parts, 2 * self._power.shape[1]
         np.square(parts, out=parts)
         return np.add(parts[:, 0:valid:2], parts[:, 1:valid:2], out=self._power).ravel()
 

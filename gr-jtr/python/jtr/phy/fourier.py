@@ -23,6 +23,14 @@ def inverse(spectrum: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     return fft.c2c(spectrum, _LAST_AXIS, False, 2, out)
 
 
+def padded_rows(rows: int, length: int) -> np.ndarray:
+    """Return zeroed rows with a little to spare, to be transformed as `[:, :length]`.
+
+    Rows that lie a multiple of 4 KiB apart compete for the same cache lines, and take three times as long.
+    """
+    return np.zeros((rows, length + 8), np.complex64)
+
+
 def convolve_rows(rows: np.ndarray, kernel: np.ndarray, out: np.ndarray) -> np.ndarray:
     """Convolve each row circularly. This takes a quarter less time than its three steps taken apart."""
     return fft.convolve_axis(rows, out, 1, kernel)

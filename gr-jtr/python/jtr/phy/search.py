@@ -52,8 +52,6 @@ class Search:
         self.decimation, self.frequency_step = correlator.decimation, correlator.frequency_step
         self._cell = max(1, round(cell / self.decimation))
         self._cells = correlator.outputs // self._cell
-        self._ones = np.ones(self._cell, np.float32)
-        self._cell_starts = self._cell * np.arange(self._cells - 2 * _SIDE_CELLS)
         self.step = (self._cells - 2 * _SIDE_CELLS) * self._cell * self.decimation
         self.lead = _SIDE_CELLS * self._cell * self.decimation + ORDER
         self.span = correlator.span
@@ -83,18 +81,31 @@ class Search:
     def _peaks(self, outputs: np.ndarray, threshold: float) -> list[tuple[int, float, float, float]]:
         """Return the offset, power and noise levels of each cell's highest output, where that is high enough."""
         power = outputs[: self._cells * self._cell].reshape(self._cells, self._cell)
-        sums = power @ self._ones
+        sums = np.einsum("ij->i", power)
         sides = np.correlate(sums, _SIDE_MEAN)  # not from a running sum, which would lose weak cells after strong
         before, after = sides[: -_SIDE_CELLS - 1], sides[_SIDE_CELLS + 1 :]
         noise = np.minimum(before, after) if self._look_back else after
         power = power[_SIDE_CELLS:-_SIDE_CELLS]
-        best = power.argmax(axis=1) + self._cell_starts
+        cells = _cells_above(power, float(noise.min()) * threshold / self._cell)
+        if not len(cells):
+            return []
+        best = power.take(cells, axis=0).argmax(axis=1) + cells * self._cell
         peaks = power.take(best)
-        (cells,) = (peaks > noise * (threshold / self._cell)).nonzero()
-        if len(cells) and self._look_back:  # beside a quiet stretch, all of a busy one would pass
-            around = sums[cells[:, None] + _AROUND].sum(axis=1) / (len(_AROUND) * self._cell)
-            cells = cells[peaks[cells] > min(0.8 * threshold, self._reachable) * around]
+        (high,) = (peaks > noise[cells] * (threshold / self._cell)).nonzero()
+        if len(high) and self._look_back:  # beside a quiet stretch, all of a busy one would pass
+            around = sums[cells[high, None] + _AROUND].sum(axis=1) / (len(_AROUND) * self._cell)
+            high = high[peaks[high] > min(0.8 * threshold, self._reachable) * around]
         return [
-            (int(best[k]), float(peaks[k]), float(noise[k]) / self._cell, float(max(before[k], after[k])) / self._cell)
-            for k in cells.tolist()
+            (offset, peak, float(noise[k]) / self._cell, float(max(before[k], after[k])) / self._cell)
+            for k, offset, peak in zip(cells[high].tolist(), best[high].tolist(), peaks[high].tolist(), strict=True)
         ]
+
+
+def _cells_above(power: np.ndarray, level: float) -> np.ndarray:
+    """Return rows that include all with a value above the level. In steady noise this spares nearly every argmax."""
+    above = power.ravel() > level
+    if np.count_nonzero(above) > len(power):
+        return np.arange(len(power))
+    marked = np.zeros(len(power), bool)
+    marked[above.nonzero()[0] // power.shape[1]] = True
+    return marked.nonzero()[0]
