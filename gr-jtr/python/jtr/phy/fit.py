@@ -62,7 +62,8 @@ class Fit(NamedTuple):
 
     def ridge(self) -> float | None:
         """Return the frequency that one sample of delay passes for, if the two are hard to tell apart (a chirp)."""
-        (delay, both), (_, turn) = self.covariance[np.ix_((_DELAY, _TURN), (_DELAY, _TURN))].tolist()
+        at = self.covariance.item
+        delay, both, turn = at(_DELAY, _DELAY), at(_DELAY, _TURN), at(_TURN, _TURN)
         return both / delay / (2 * math.pi) if both**2 > 0.8 * delay * turn else None
 
     def delay_sigma(self, noise: float) -> float:
@@ -75,11 +76,10 @@ class Fit(NamedTuple):
 
     def given_stretch(self, stretch: float) -> "Fit":
         """Return the step that would have been taken with the stretch known."""
-        coupling = self.covariance[_STRETCH] / self.covariance[_STRETCH, _STRETCH]
-        return self._replace(
-            step=self.step + coupling * (stretch - self.stretch),
-            covariance=self.covariance - np.outer(coupling, self.covariance[_STRETCH]),
-        )
+        row = self.covariance[_STRETCH]
+        coupling = row / row[_STRETCH]
+        step, covariance = self.step + coupling * (stretch - self.stretch), self.covariance - coupling[:, None] * row
+        return Fit(self.gain, step, covariance, self.model, self.residual, self.band_centre)
 
 
 class Fitter:

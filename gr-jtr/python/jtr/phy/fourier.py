@@ -76,6 +76,10 @@ class Ramp:
         """The slope is then a delay, in samples, for a spectrum whose length is a multiple of 2 · RAMP_ROW."""
         return cls(-omegas(bins))
 
+    def times(self, values: np.ndarray, slope: float) -> np.ndarray:
+        """Return the values times the ramp; for a slope of zero, the very same array."""
+        return values * self(slope) if slope else values
+
     def __call__(self, slope: float) -> np.ndarray:
         # c · r = Re(c) · r + Im(c) · jr, and a real matrix product is several times quicker than a complex one.
         table = np.exp(self._table * slope + self._quarter_turns).astype(np.complex64).view(np.float32)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jtr.phy.background import ORDER
 from jtr.phy.fit import Fit, Fitter
-from jtr.phy.fourier import RAMP_ROW, Ramp, energy, fast_length, forward, inverse
+from jtr.phy.fourier import RAMP_ROW, Ramp, energy, fast_length, forward, inverse, power_of
 from jtr.phy.search import Candidate
 from jtr.phy.template import Template
 from jtr.phy.window import Window
@@ -16,13 +16,14 @@ _MAX_STEPS = 16
 _NOISE_LOOKS = 32  # a short template is fitted with enough samples around it to measure the noise
 _SPARE_BINS = 512  # so that a delayed template's tails do not wrap round
 _QUARTERS = 4
+_LEAST_ON_GRID = 0.9  # of a peak's height, an eighth of a sample from its top
 
 
 @dataclass(frozen=True)
 class Match:
     """A template that starts `delay` samples after count `index`, before the last step, which is `fit`.
 
-    `power` is on the scale of the candidate's, and `spectrum` is the fitted model's.
+    `power` is on the scale of the candidate's, and `band` is the fitted model's power spectrum.
     """
 
     index: int
@@ -30,7 +31,7 @@ class Match:
     frequency: float
     power: float
     fit: Fit
-    spectrum: np.ndarray
+    band: np.ndarray
     candidate: Candidate
 
 
@@ -48,7 +49,8 @@ class Matcher:
         centre, options = self.pad + (length - 1) / 2, {"band_centre": template.band_centre}
         self._fitters = [Fitter(bins, n, centre, fit_frequency=max_frequency > 0, **options) for n in self._counts]
         self._mixer = Ramp.for_mixing(self._counts[1] + 2 * self._lags, 0)
-        self.omega = self._fitters[0].omega
+        self._band, self._oversampled = power_of(self._spectrum), np.zeros(_QUARTERS * bins, np.complex64)
+        self.omega_squared = self._fitters[0].omega ** 2
 
     def match(self, window: Window, candidate: Candidate, least_power: float) -> Match | None:
         """Return the top of the best peak near a candidate, unless that plainly falls short of `least_power`."""
@@ -83,17 +85,15 @@ class Matcher:
     def _best_lobe(self, window: Window, candidate: Candidate) -> tuple[float, float]:
         """Return the lag and power of the highest correlation nearby; the coarse grid can miss a narrow main lobe."""
         bins, first = len(self._spectrum), candidate.position - self.pad - self._lags
-        mixer = self._mixer(-candidate.frequency)
-        samples = candidate.background.cleaned(window, first, len(mixer)) * mixer
+        samples = candidate.background.cleaned(window, first, self._counts[1] + 2 * self._lags)
+        samples = self._mixer.times(samples, -candidate.frequency)
         cross = forward(samples, bins) * self._whitened(candidate, candidate.frequency).conj()
-        padded = np.zeros(_QUARTERS * bins, np.complex64)
+        padded = self._oversampled
         padded[: bins // 2], padded[-bins // 2 :] = cross[: bins // 2], cross[bins // 2 :]
-        size = np.abs(inverse(padded, out=padded)[: 2 * self._lags * _QUARTERS + 1]).astype(float) * _QUARTERS
-        before, middle, after = size[:-2], size[1:-1], size[2:]
-        tops = np.flatnonzero((middle > before) & (middle >= after))
-        size[tops + 1] += (after - before)[tops] ** 2 / (8 * (2 * middle - before - after)[tops])  # a parabola's top
-        best = int(size.argmax())
-        return best / _QUARTERS - self._lags, float(size[best]) ** 2
+        size = np.abs(inverse(padded)[: 2 * self._lags * _QUARTERS + 1])
+        (near_top,) = (size >= _LEAST_ON_GRID * size[size.argmax()]).nonzero()
+        height, place = max((_top(size, index) for index in near_top.tolist()), default=(0.0, 0.0))
+        return place / _QUARTERS - self._lags, (height * _QUARTERS) ** 2
 
     def _climb(self, window: Window, candidate: Candidate, start: float, frequency: float) -> Match | None:
         """Take Gauss-Newton steps from a start, counted from the candidate, until they are lost in the noise.
@@ -109,14 +109,15 @@ class Matcher:
             samples = candidate.background.cleaned(
                 window, candidate.position + whole - self.pad, self._counts[whitened]
             )
-            spectrum = self._whitened(candidate, frequency) * fitter.delayer(start - whole)
-            fit = fitter.fit(samples * fitter.mixer(-frequency), spectrum)
+            spectrum = fitter.delayer.times(self._whitened(candidate, frequency), start - whole)
+            fit = fitter.fit(fitter.mixer.times(samples, -frequency), spectrum)
             if fit is None:
                 break
             power = abs(fit.gain * energy(fit.model)) ** 2
             step = fit.given_stretch(0.0)
             size = max(abs(step.delay) * template.bandwidth, abs(step.frequency) * template.length)
-            here = Match(candidate.position + whole, start - whole, frequency, power, fit, spectrum, candidate)
+            band = power_of(spectrum) if whitened else self._band
+            here = Match(candidate.position + whole, start - whole, frequency, power, fit, band, candidate)
             if size < min(max(1e-3, 0.1 * math.sqrt(candidate.noise / power)), 0.1):
                 return here
             if match is None or power > match.power:
@@ -124,3 +125,13 @@ class Matcher:
             start += step.delay / max(1, size)  # far from the top the linear model overshoots
             frequency += step.frequency / max(1, size)
         return match
+
+
+def _top(size: np.ndarray, index: int) -> tuple[float, float]:
+    """Return the height and place of the parabola through a peak, or those of the point itself if it is none."""
+    if 0 < index < len(size) - 1:
+        before, middle, after = size[index - 1 : index + 2].tolist()
+        if before < middle >= after:
+            shift = (after - before) / (2 * (2 * middle - before - after))
+            return middle + shift * (after - before) / 4, index + shift
+    return float(size[index]), index

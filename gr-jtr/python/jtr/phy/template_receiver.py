@@ -104,7 +104,7 @@ class TemplateReceiver:
             if not undecided[rank]:
                 continue
             # Sequences such as Zadoff-Chu have several high peaks, which the coarse grid may rank wrongly.
-            near = np.flatnonzero(undecided & (np.abs(offsets - offsets[rank]) < self._apart))[:_RIVALS]
+            near = (undecided & (np.abs(offsets - offsets[rank]) < self._apart)).nonzero()[0][:_RIVALS].tolist()
             rivals = [k for k in near if ranked[k].power >= _GRID_LOSS * candidate.power]
             undecided[rivals] = False
             if match := self._best_match(window, [ranked[k] for k in rivals]):
@@ -128,7 +128,7 @@ class TemplateReceiver:
 
     def _stands_out(self, match: Match) -> bool:
         around, fit = match.candidate.loud_noise, match.fit
-        residual, band = fit.residual[self._span], power_of(match.spectrum)
+        residual, band = fit.residual[self._span], match.band
         if self._is_simple:  # its own band and span leave too little to judge by, so look wider in each
             under = max(_weighted_power(fit.residual, band), energy(residual) / len(residual))
         else:
@@ -150,10 +150,10 @@ class TemplateReceiver:
     def _arrival(self, window: Window, match: Match) -> Arrival:
         fit, length = match.fit, self._template.length
         residual = fit.residual
-        if np.mean(power_of(residual[self._span])) < 0.4 * np.mean(power_of(residual)):
+        if energy(residual[self._span]) / length < 0.4 * energy(residual) / len(residual):
             residual = residual[self._span]  # what lies beside the template is not noise, but the rest of its packet
         looks = max(len(residual) / self._template.width, 3)  # of which the fit has used up some
-        slope_power = power_of(match.spectrum) * self._matcher.omega**2
+        slope_power = match.band * self._matcher.omega_squared
         timing_noise = max(_weighted_power(residual, slope_power) * looks / (looks - 1.5), 1e-14 / length)
         noise = max(energy(residual) / (len(residual) - 2), 1e-14 / length)
 
@@ -189,13 +189,13 @@ def _threshold(log_odds: float, looks: float) -> float:
 def _is_whole(match: Match) -> bool:
     """Say whether each half of the template is there, as far as the noise lets that be seen."""
     model, residual = match.fit.model, match.fit.residual
-    running = np.cumsum(power_of(model))
-    middle = int(np.searchsorted(running, running[-1] / 2))
+    running = power_of(model).cumsum()
+    middle = int(running.searchsorted(running[-1] / 2))
     least = min(0.3, 1 - 3.5 * math.sqrt(match.candidate.noise / match.power))
     halves = (slice(middle + 1), slice(middle, None))
-    return all(abs(1 + np.vdot(model[half], residual[half]) / energy(model[half])) > least for half in halves)
+    return all(abs(1 + complex(np.vdot(model[half], residual[half])) / energy(model[half])) > least for half in halves)
 
 
 def _weighted_power(samples: np.ndarray, weights: np.ndarray) -> float:
     """Return the power a sample of white noise that matches these samples' spectrum under some weights."""
-    return float(power_of(forward(samples, len(weights))) @ weights / weights.sum()) / len(samples)
+    return float(power_of(forward(samples, len(weights))) @ weights) / float(weights.sum()) / len(samples)
