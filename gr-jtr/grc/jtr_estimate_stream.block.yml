@@ -60,11 +60,11 @@ templates:
         )
 
 documentation: |-
-    Turns ranges or clocks into float streams for the QT GUI sinks. Each holds its latest value, and is NaN before its first.
+    Turns ranges or clocks into float streams for the QT GUI sinks. Each holds its latest value, and is 0 before its first.
 
     Links or Nodes: one output for each. Links for a range, as [('n0', 'n1'), ('n0', 'n2')]; nodes for a clock, as ['n1', 'n2'].
     Points per Second: of network time.
-    History: 1 suits a Time Sink or a Number Sink. With more, each item is a vector of the latest points, and a Vector Sink of that size scrolls.
+    History: 1 suits a Time Sink or a Number Sink. With more, each item is a vector of the latest points, and a Vector Sink of that size scrolls. Each vector is sent twice, as that sink needs.
     Relative: subtract each stream's first value. A float resolves only 1 us of a 10 s offset.
 
 file_format: 1

@@ -20,6 +20,7 @@ parameters:
     label: Duration (s)
     dtype: raw
     default: None
+    hide: part
 -   id: real_time
     label: Real Time
     dtype: bool

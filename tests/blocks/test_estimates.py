@@ -123,12 +123,12 @@ RANGES = [
 
 def test_links_become_streams_that_hold_their_values_and_stay_in_step():
     streams = streamed(RANGES, 2, select=[("a", "b"), ("c", "a")])
-    np.testing.assert_equal(streams, [[10, 11, 11, 11], [np.nan, np.nan, 50, 50]])
+    np.testing.assert_equal(streams, [[10, 11, 11, 11], [0, 0, 50, 50]])
 
 
-def test_with_a_history_each_item_is_the_latest_points():
+def test_with_a_history_the_latest_points_come_twice():
     (stream,) = streamed(RANGES, 1, select=[("a", "b")], history=2)
-    np.testing.assert_equal(stream, [np.nan, 10, 10, 11, 11, 11, 11, 11])
+    np.testing.assert_equal(stream, np.repeat([[0, 10], [10, 11], [11, 11], [11, 11]], 2, axis=0).ravel())
 
 
 def test_a_relative_offset_keeps_its_nanoseconds_and_a_step_of_network_time_makes_no_flood():

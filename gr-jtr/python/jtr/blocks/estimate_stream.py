@@ -22,13 +22,14 @@ class estimate_stream(Adapter):
     """Samples one quantity of some links or clocks on a grid of network time, for the QT GUI sinks.
 
     In: `in`, ranges or clocks. Out: one float stream for each of `select`; all advance together, each holds
-    its latest value, and one that has had none gives NaN.
+    its latest value, and one that has had none gives 0 (a NaN would spoil a Vector Sink for good).
 
     Args:
         quantity: A figure of the range or clock message, such as "range_m", "offset_s" or "skew_ppm".
         select: Links as pairs of names, or clocks as names.
         rate_hz: Points for each second of network time.
         history: With more than 1, each item is a vector of so many latest points: a Vector Sink then scrolls.
+            Each is sent twice, because that sink draws the second item that it is given, whether or not there is one.
         relative: Whether to subtract each stream's first value. A float resolves only 1 µs of a 10 s offset.
     """
 
@@ -50,11 +51,12 @@ class estimate_stream(Adapter):
         of_links = quantity in _LINK_QUANTITIES
         self._selected = _subjects(select, of_links)
         super().__init__(out_sig=[np.float32 if history == 1 else (np.float32, history)] * len(self._selected))
+        self.set_output_multiple(1 if history == 1 else 2)
         self._quantity, self._rate_hz, self._relative = quantity, rate_hz, relative
         self._latest: dict[frozenset[str], float] = {}
         self._first: dict[frozenset[str], Any] = {}
         self._due: Time | None = None
-        self._points = np.full((len(self._selected), history), np.nan, np.float32)
+        self._points = np.zeros((len(self._selected), history), np.float32)
         self._outboxes = [Outbox(self, port) for port in range(len(self._selected))]
         self._subscribe("in", [Range if of_links else Clock], self._on_estimates)
 
@@ -73,10 +75,10 @@ class estimate_stream(Adapter):
             self._due = now + 1 / self._rate_hz
         while self._due <= now:
             self._due += 1 / self._rate_hz
-            latest = [self._latest.get(subject, np.nan) for subject in self._selected]
+            latest = [self._latest.get(subject, 0.0) for subject in self._selected]
             self._points = np.column_stack([self._points[:, 1:], np.array(latest, np.float32)])
             for outbox, points in zip(self._outboxes, self._points, strict=True):
-                outbox.add(points if len(points) == 1 else points[np.newaxis])
+                outbox.add(points if len(points) == 1 else np.array([points, points]))
 
     def _work(self, inputs: list[Any], outputs: list[Any]) -> int:
         return min(outbox.send(output) for outbox, output in zip(self._outboxes, outputs, strict=True))

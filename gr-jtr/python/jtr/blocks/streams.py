@@ -76,7 +76,7 @@ class StreamAdapter(Adapter):
         self.set_output_multiple(BUFFER_ITEMS // 2)  # the only way to ask for a large buffer upstream
 
     def _on_block(self, block: Block, timebase: Timebase, tags: list[Any]) -> None:
-        """Take a stretch between tags, which is a view of the scheduler's buffer; `tags` are those on its first sample."""
+        """Take a stretch between tags, which is a view of the scheduler's buffer; `tags` are on its first sample."""
         raise NotImplementedError
 
     def start(self) -> bool:
