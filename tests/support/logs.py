@@ -10,6 +10,11 @@ from jtr.log.exchanges import ExchangeLog
 from jtr.log.time import Times
 
 
+def rms(errors):
+    """Of those that are known."""
+    return float(np.sqrt(np.nanmean(np.square(errors))))
+
+
 @dataclass
 class Made:
     log: ExchangeLog
@@ -44,6 +49,9 @@ class Made:
         error_s = bad * rng.choice([-1, 1], len(bad)) * 10 ** rng.uniform(-8, 3, len(bad))
         log = replace(self.log, tx_time=self.log.tx_time + error_s * at_tx, rx_time=self.log.rx_time + error_s * ~at_tx)
         return replace(self, log=log), bad
+
+    def delayed(self, delay_s):
+        return replace(self, log=replace(self.log, rx_time=self.log.rx_time + delay_s))
 
     def without(self, node, start_s, stop_s):
         involved = (self.number(self.log.tx) == node) | (self.number(self.log.rx) == node)

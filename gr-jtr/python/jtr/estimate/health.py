@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
+from math import isfinite, nan, sqrt
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class LinkHealth:
         for code, row, (rows, outliers, steps, residuals, squares) in zip(codes, latest.tolist(), sums, strict=True):
             first, second = sorted(track.nodes[node] for node in divmod(int(code), len(track.nodes)))
             nodes = (first, second)
-            before = self._reports.get(nodes) or LinkReport(nodes, None, *[math.nan] * 3, 0, 0, 0, math.nan, "")
+            before = self._reports.get(nodes) or LinkReport(nodes, None, nan, nan, nan, 0, 0, 0, nan, "")
             count = self._residuals.get(nodes, 0)
             squares += count * before.residual_rms_s**2 if count else 0.0
             count = self._residuals[nodes] = count + int(residuals)
@@ -43,14 +43,14 @@ class LinkHealth:
                 rows=before.rows + int(rows),
                 rejected=before.rejected + int(outliers),
                 steps=before.steps + int(steps),
-                residual_rms_s=math.sqrt(squares / count) if count else math.nan,
+                residual_rms_s=sqrt(squares / count) if count else nan,
             )
-            if ranged[row] or not rejected[row] or not math.isfinite(before.range_m):
+            if ranged[row] or not rejected[row] or not isfinite(before.range_m):
                 report = self._with_row(report, track, row)
             self._reports[nodes] = report
 
     def _with_row(self, report: LinkReport, track: Track, row: int) -> LinkReport:
-        time = track.time.at(row) if math.isfinite(track.time.fraction[row]) else None
+        time = track.time.at(row) if isfinite(track.time.fraction[row]) else None
         if time:
             self._first.setdefault(report.nodes, time)
         return replace(
@@ -59,7 +59,7 @@ class LinkHealth:
             range_m=float(track.range_m[row]),
             range_std_m=float(track.range_std_m[row]),
             range_rate_mps=float(track.range_rate_mps[row]),
-            reason="" if math.isfinite(track.range_m[row]) else STATUSES[track.status[row]],
+            reason="" if isfinite(track.range_m[row]) else STATUSES[track.status[row]],
         )
 
     def reports(self, *, live: bool = False) -> list[LinkReport]:
@@ -74,5 +74,5 @@ class LinkHealth:
         silent_s, spacing_s = now - report.time, (report.time - self._first[report.nodes]) / report.rows
         if silent_s < max(_SILENT_S, _SILENT_ROWS * spacing_s):
             return report
-        nothing = dict.fromkeys(("range_m", "range_std_m", "range_rate_mps"), math.nan)
+        nothing = dict.fromkeys(("range_m", "range_std_m", "range_rate_mps"), nan)
         return replace(report, reason=f"nothing has been heard for {silent_s:.0f} s", **nothing)  # type: ignore[arg-type]

@@ -19,6 +19,7 @@ _LURCH = 100.0  # times the everyday wander's variance
 COLD_ROWS = 6  # four unknowns and two checks
 STEP_ROWS = 4  # one unknown and three checks
 _PENDING_EXCHANGES = 24
+_REFUSALS = 2
 _TREND_MEMORY, _TREND_LIMIT = 0.75, 1.3  # a running mean of unit noise passes this once in 2,000 exchanges
 _PRECISION = 1e11  # a variance that has grown by more than this would lose its digits in the update
 
@@ -49,6 +50,7 @@ class LinkFilter:
         self.path_error_m = 0.0
         self._known_step = False
         self._trend = [0.0, 0.0]
+        self._refused: dict[float, int] = {}  # exchanges running in which no row of a direction fitted
 
     def clock_stepped(self) -> None:
         """Be told of a step before the next exchange."""
@@ -63,7 +65,7 @@ class LinkFilter:
             verdicts, surprises = self._take(state, self.time_s, exchange, self.noise)
             if not all(verdicts) and exchange[0][0] - self.time_s > _SUDDEN_S:
                 state, verdicts = self._reconsider(exchange) or (state, verdicts)
-            fits = 2 * sum(verdicts) >= len(verdicts)
+            fits = not self._is_one_sided(exchange, verdicts) and 2 * sum(verdicts) >= len(verdicts)
             if fits:
                 self._adopt(state, [exchange], verdicts)
             self._watch_trend(exchange, surprises)
@@ -79,6 +81,17 @@ class LinkFilter:
             return True
         return gap_s < LONG_GAP * self.spacing_s and self.noise.clock_spread(gap_s) < _PRECISION * self.noise.stamp
 
+    def _is_one_sided(self, exchange: Exchange, verdicts: list[bool]) -> bool:
+        """Say whether a direction keeps being refused. The other alone would hold the filter to a wrong range."""
+        if not self._refused and all(verdicts):
+            return False
+        accepted = {row[2] for row, verdict in zip(exchange, verdicts, strict=True) if verdict}
+        for direction in {row[2] for row in exchange}:
+            count = self._refused.pop(direction, 0) + 1
+            if direction not in accepted:
+                self._refused[direction] = count
+        return max(self._refused.values(), default=0) >= _REFUSALS
+
     def _reconsider(self, exchange: Exchange) -> tuple[Filter, list[bool]] | None:
         """Try again with everyday noise: a link that has been quiet may start to move, or meet its first echo."""
         assert self.state is not None
@@ -91,7 +104,8 @@ class LinkFilter:
     def _take(self, state: Filter, time_s: float, exchange: Exchange, noise: Noise) -> tuple[list[bool], list[float]]:
         """Run one exchange through `state`; return the verdicts, and each row's surprise in deviations."""
         path = noise.path_variance()
-        verdicts, surprises = [], []
+        verdicts: list[bool] = []
+        surprises = []
         for row_time_s, gap_m, direction, weight in exchange:
             state.advance(row_time_s - time_s, noise, bool(verdicts))
             time_s = row_time_s
@@ -198,4 +212,4 @@ class LinkFilter:
 
     def _lock(self, state: Filter, relock: Relock, exchanges: list[Exchange]) -> None:
         self._adopt(state, exchanges, [True] * sum(map(len, exchanges)))
-        self.relock, self._trend = relock, [0.0, 0.0]
+        self.relock, self._trend, self._refused = relock, [0.0, 0.0], {}

@@ -102,8 +102,9 @@ class LinkHistory:
                 near, far, *rest = self._interpolate(run, smoothed, used[after - 1], used[after], since_s, noise)
                 labels = self._timeline.links[self.pair][self._piece[run.start + start]].segments
                 span = (float(coarse_s[0]), float(coarse_s[-1]), self.spacing_s)
-                for k, (tick, *numbers) in enumerate(zip(ticks.tolist(), *(r.tolist() for r in rest), strict=True)):
-                    yield tick, Sighting(ends, (near.at(k), far.at(k)), *numbers, number, labels, *span)
+                for k, (skew, of_offset, of_skew) in enumerate(np.transpose(rest).tolist()):
+                    readings = (near.at(k), far.at(k))
+                    yield int(ticks[k]), Sighting(ends, readings, skew, of_offset, of_skew, number, labels, *span)
 
     def _interpolate(
         self, run: Run, smoothed: Smoothed, before: np.ndarray, after: np.ndarray, since_s: np.ndarray, noise: Noise
@@ -114,9 +115,10 @@ class LinkHistory:
         bend = u * (1 - u)
         (offset, skew), (offset_after, skew_after) = smoothed.mean[before, :2].T, smoothed.mean[after, :2].T
         offset_m = offset + u * (offset_after - offset) + 0.5 * bend * span_s * (skew - skew_after)
+        offset_m += bend * (1 - 2 * u) * (0.5 * span_s * (skew + skew_after) - (offset_after - offset))
         variance = (1 - u[:, None]) * smoothed.variance[before, :2] + u[:, None] * smoothed.variance[after, :2]
-        walk = noise.offset_walk * bend * span_s + noise.skew_walk * bend**2 * span_s**3 / 3
-        walk += noise.drift_walk * bend**2 * span_s**5 / 40
+        walk = noise.offset_walk * bend * span_s + 0.64 * (bend * span_s) ** 2 * variance[:, 1]
+        walk += bend**3 * (noise.skew_walk * span_s**3 / 3 + noise.drift_walk * span_s**5 / 40)
         near = self._near[run.start + before] + u * span_s
         far = Times(near.whole + self._whole_gap_s[run.start + before], near.fraction)
         speed = self._speed_mps

@@ -224,10 +224,11 @@ class LiveWander:
         while self._results and self._results[0].status:
             done.append(self._results.popleft())
         table = [(r.tx, r.rx, r.range_m, r.range_std_m, r.range_rate_mps, r.residual_s) for r in done]
-        tx, rx, *numbers = np.array(table).reshape(-1, 6).T
+        tx, rx, range_m, std_m, rate_mps, residual_s = np.array(table).reshape(-1, 6).T
         time = Times(
             [r.time.whole if r.time else 0 for r in done], [r.time.fraction if r.time else math.nan for r in done]
         )
         status = np.array([r.status for r in done], dtype=STATUS_DTYPE)
         clocks, self._reports = ClockTable.from_reports(self._reports), []
-        return Track(tuple(self._names), tx.astype(np.int32), rx.astype(np.int32), time, *numbers, status, clocks)
+        ends = tx.astype(np.int32), rx.astype(np.int32)
+        return Track(tuple(self._names), *ends, time, range_m, std_m, rate_mps, residual_s, status, clocks)

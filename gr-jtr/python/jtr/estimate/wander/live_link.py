@@ -238,6 +238,7 @@ class LiveLink:
         state.advance(time_s - link.time_s, link.noise)
         near = Time(self._near_epoch) + (time_s - self._near_shift_s)
         far = Time(near.whole + self._whole_gap_s, near.fraction + state.mean[0][0] / speed)
-        variances = (abs(state.covariance[0][k]) * (self._widening / speed) ** 2 for k in (0, 3))
+        of_offset, of_skew = (abs(state.covariance[0][k]) * (self._widening / speed) ** 2 for k in (0, 3))
         span = (self._since_s, self._until_s, link.spacing_s)
-        return Sighting(self.ends, (near, far), state.mean[0][1] / speed, *variances, self._run, self._labels, *span)
+        skew = state.mean[0][1] / speed
+        return Sighting(self.ends, (near, far), skew, of_offset, of_skew, self._run, self._labels, *span)

@@ -110,7 +110,8 @@ def _smooth_links(
 
 
 def _nothing_yet(rows: int) -> Smoothed:
-    return Smoothed(*np.full((2, rows, 6), np.nan), np.full(rows, np.nan), *np.zeros((2, rows), dtype=bool))
+    (mean, variance), (trusted, echo) = np.full((2, rows, 6), np.nan), np.zeros((2, rows), dtype=bool)
+    return Smoothed(mean, variance, np.full(rows, np.nan), trusted, echo)
 
 
 def _windows(series: Series) -> list[tuple[slice, slice]]:
