@@ -59,6 +59,22 @@ def test_a_replay_repeats_the_live_stamps_through_a_gap_and_a_restart(jtr, tmp_p
     assert [row["segment"] for row in rows] == ["0", "0", "0", "1"]
 
 
+@pytest.mark.parametrize(("datatype", "rate_hz"), [("cu8", 2.4e6), ("ci8", 48e3), ("ci16_be", 61.44e6), ("cf64_le", 1)])
+def test_a_real_code_in_recordings_of_any_type_and_rate(jtr, tmp_path, datatype, rate_hz):
+    rng = np.random.default_rng(0)
+    code, times = np.repeat(rng.choice([-1, 1], 63), 4), 500 + 2000 * np.arange(70) + rng.random(70)
+    samples = noise(rng, 141_000, 0.01) + np.complex64(0.05)
+    for start in times:
+        add(samples, code, start, gain=0.2j, frequency=-0.007)
+    kind = {"cu8": "u1", "ci8": "i1", "ci16_be": ">i2", "cf64_le": "<f8"}[datatype]
+    values = np.round(samples.view(np.float32) * 128 + 128 * (kind == "u1")).astype(kind)
+    template = save(tmp_path / "t", code.astype("i1"), "ri8", sample_rate=rate_hz)
+    recording = save(tmp_path / "r", values, datatype, sample_rate=rate_hz)
+    rows = rows_of(jtr("detect", recording, "--template", template, "--max-cfo", 0.01 * rate_hz))
+    assert numbers(rows, "sample") == pytest.approx(times, abs=0.15)
+    assert np.median(numbers(rows, "cfo_hz")) == pytest.approx(-0.007 * rate_hz, rel=0.01)
+
+
 def test_nothing_found_still_gives_a_table_and_a_hint(jtr, tmp_path):
     result = jtr("detect", save(tmp_path / "r", np.zeros(5000, np.complex64)), "--out", tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text().startswith("sample,cfo_hz,snr_db,")

@@ -96,6 +96,13 @@ def test_the_start_of_a_stretched_template_is_right(carrier_hz):
     assert starts(detect(stream, carrier_hz, template=template, max_cfo_hz=13e3)) == pytest.approx([2000.4], abs=0.004)
 
 
+def test_an_offset_that_comes_from_tuning_is_not_taken_for_stretch():
+    stream, times, _ = train(PN, 100)
+    stream = stream * np.exp(2j * np.pi * 0.01 * np.arange(len(stream))) + hiss(stream, 1)
+    found = detect(stream, 0.01 * RATE_HZ / 220e-6, template=PN, max_cfo_hz=0.011 * RATE_HZ)
+    assert np.median(np.abs(starts(found) - times)) < delay_bound(PN, 1)
+
+
 def test_phase_and_level_are_those_at_the_centre():
     template = TEMPLATES["in silence"] * np.exp(0.7j * np.arange(600))
     stream = np.zeros(3000, np.complex64)

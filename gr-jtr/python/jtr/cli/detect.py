@@ -21,6 +21,7 @@ from jtr.radio.sigmf_meta import read_metadata
 
 _MEASURES = ("cfo_hz", "snr_db", "sigma_samples", "phase_rad", "level_dbfs")
 _COLUMNS = ("sample", *_MEASURES, "clipped", "sender", "seq", "time", "segment")
+_BATCH_ROWS = 32  # formatting one row alone costs a third as much as finding it
 
 
 @click.command()
@@ -61,7 +62,7 @@ def command(
     """
     _check_options(template, out, stamps, node_id)
     radio = RecordingRadio(recording)
-    sources = [radio.metadata, *([read_metadata(template)] if template else [])]
+    sources = [radio.metadata, *([read_metadata(template, allow_real=True)] if template else [])]
     for target in (out, stamps):
         check_writable(target, *(path for source in sources for path in (source.meta_path, source.data_path)))
     listener = _listener(radio, node_id, needs_id=stamps is not None)
@@ -75,9 +76,12 @@ def command(
     with ExitStack() as stack:
         table = stack.enter_context(TableWriter(out, "arrivals", _COLUMNS))
         stamp_log = stack.enter_context(StampWriter(stamps)) if stamps else None
+        rows: list[tuple[Arrival, int, int]] = []
+        stack.callback(_write, table, rows, radio.sample_rate_hz)  # so that an interrupted run keeps what it found
         for heard, shift, segment in _replay(radio, listener):
-            if heard.arrivals:
-                table.write(*_columns(heard.arrivals, shift, segment, radio.sample_rate_hz))
+            rows += [(arrival, shift, segment) for arrival in heard.arrivals]
+            if len(rows) >= _BATCH_ROWS:
+                _write(table, rows, radio.sample_rate_hz)
             if stamp_log:
                 stamp_log.write(heard.stamps + heard.reported)
     _summarise(radio, listener.timestamper, template is not None, max_cfo)
@@ -117,15 +121,20 @@ def _replay(radio: RecordingRadio, listener: Listener) -> Iterator[tuple[NodeOut
     yield listener.flush(), *run
 
 
-def _columns(arrivals: list[Arrival], shift: int, segment: int, sample_rate_hz: float) -> list[object]:
-    return [
-        np.array([arrival.index + shift + arrival.fraction for arrival in arrivals]),
+def _write(table: TableWriter, rows: list[tuple[Arrival, int, int]], sample_rate_hz: float) -> None:
+    """Move arrivals, each with its shift and segment, from the list to the table."""
+    if not rows:
+        return
+    arrivals, shifts, segments = zip(*rows, strict=True)
+    rows.clear()
+    table.write(
+        np.array([arrival.index + shift + arrival.fraction for arrival, shift in zip(arrivals, shifts, strict=True)]),
         *(np.array([getattr(arrival, name) for arrival in arrivals]) for name in (*_MEASURES, "clipped")),
         [str(arrival.frame.sender) if arrival.frame else "" for arrival in arrivals],
         [str(arrival.frame.seq) if arrival.frame else "" for arrival in arrivals],
         [arrival.time(sample_rate_hz) for arrival in arrivals],
-        [segment] * len(arrivals),
-    ]
+        list(segments),
+    )
 
 
 def _summarise(radio: RecordingRadio, timestamper: Timestamper, has_template: bool, max_cfo: float | None) -> None:

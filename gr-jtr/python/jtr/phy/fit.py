@@ -74,6 +74,11 @@ class Fit(NamedTuple):
         sigma = math.sqrt(noise * self.covariance[_STRETCH, _STRETCH])
         return expected if abs(self.stretch - expected) <= sigmas * sigma else self.stretch
 
+    def denies_stretch(self, expected: float, noise: float) -> bool:
+        """Say whether no stretch at all is ninety times as likely as the expected one."""
+        variance = noise * self.covariance[_STRETCH, _STRETCH]
+        return bool((self.stretch - expected) ** 2 - self.stretch**2 > 9 * variance)
+
     def given_stretch(self, stretch: float) -> "Fit":
         """Return the step that would have been taken with the stretch known."""
         row = self.covariance[_STRETCH]

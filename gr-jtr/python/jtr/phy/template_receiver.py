@@ -159,7 +159,8 @@ class TemplateReceiver:
 
         stretch = expected_stretch((match.frequency + fit.frequency) * self._sample_rate_hz, self._carrier_hz)
         if abs(fit.stretch) < MAX_STRETCH / 2:  # be slow to believe it: echoes and a rough template mimic stretch
-            stretch = fit.likely_stretch(stretch, timing_noise, sigmas=6)
+            off_tune = fit.denies_stretch(stretch, timing_noise)  # the offset is the tuning's, not the oscillator's
+            stretch = fit.likely_stretch(0.0 if off_tune else stretch, timing_noise, sigmas=6)
         fit, centre = fit.given_stretch(stretch), (length - 1) / 2
         delay, frequency = match.delay + fit.delay, match.frequency + fit.frequency
         start = delay - stretch * centre

@@ -47,8 +47,11 @@ class RecordingRadio:
 
 
 def read_template(path: str | Path, sample_rate_hz: float, max_samples: int) -> np.ndarray:
-    """Return all the samples of a short recording, which must be at that sample rate if it states one."""
-    metadata = read_metadata(path)
+    """Return all the samples of a short recording, which must be at that sample rate if it states one.
+
+    They may be real, as a BPSK code's are.
+    """
+    metadata = read_metadata(path, allow_real=True)
     rate_hz, count = metadata.sample_rate_hz or sample_rate_hz, sum(capture.count for capture in metadata.captures)
     if not 0 < count <= max_samples:
         raise InputError(f"the template {path} has {count:,} samples; it must have some, and at most {max_samples:,}")
@@ -69,10 +72,13 @@ def _read_blocks(metadata: Metadata) -> Iterator[Block]:
         for capture in metadata.captures:
             file.seek(capture.byte)
             for done in range(0, capture.count, _BLOCK_SAMPLES):
-                parts = np.empty(2 * min(_BLOCK_SAMPLES, capture.count - done), metadata.component)
+                count = min(_BLOCK_SAMPLES, capture.count - done)
+                parts = np.empty((1 + metadata.is_complex) * count, metadata.component)
                 if file.readinto(parts.view(np.uint8).data) != parts.nbytes:
                     raise InputError(f"{metadata.data_path} became shorter while it was being read")
-                yield Block(_scaled(parts).view(np.complex64), capture.start + done, capture.segment)
+                scaled = _scaled(parts)
+                samples = scaled.view(np.complex64) if metadata.is_complex else scaled.astype(np.complex64)
+                yield Block(samples, capture.start + done, capture.segment)
 
 
 def _scaled(parts: np.ndarray) -> np.ndarray:

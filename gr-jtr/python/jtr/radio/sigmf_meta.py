@@ -45,6 +45,7 @@ class Metadata:
     meta_path: Path
     data_path: Path
     component: np.dtype
+    is_complex: bool
     sample_rate_hz: float | None
     carrier_hz: float | None
     captures: list[Capture]
@@ -60,11 +61,11 @@ def file_names(path: str | Path) -> tuple[Path, Path]:
     return names["meta_fn"], names["data_fn"]
 
 
-def read_metadata(path: str | Path) -> Metadata:
+def read_metadata(path: str | Path, *, allow_real: bool = False) -> Metadata:
     """Read a recording, or an uncompressed .sigmf archive of one."""
     meta_path, data_path, text, extent = _open_archive(Path(path)) if _is_archive(path) else _open_pair(path)
     try:
-        return _parse(_as_sigmf(text), meta_path, data_path, extent)
+        return _parse(_as_sigmf(text), meta_path, data_path, extent, allow_real)
     except InputError as error:
         raise InputError(f"{meta_path}: {error}") from None
 
@@ -120,33 +121,37 @@ def _as_sigmf(text: bytes) -> sigmffile.SigMFFile:
     return sigmffile.SigMFFile({"global": document["global"], "captures": captures, "annotations": []})
 
 
-def _parse(meta: sigmffile.SigMFFile, meta_path: Path, data_path: Path, extent: tuple[int, int] | None) -> Metadata:
+def _parse(
+    meta: sigmffile.SigMFFile, meta_path: Path, data_path: Path, extent: tuple[int, int] | None, allow_real: bool
+) -> Metadata:
     info = meta.get_global_info()
     check_version(_whole(info, "jtr:format", FORMAT), "the recording", FORMAT)
-    component = _component(info)
+    component, is_complex = _sample_type(info, allow_real)
     if extent is None:
         data_path = _data_file(info, data_path)
         extent = (0, data_path.stat().st_size)
     end = extent[0] + extent[1] - _whole(info, "core:trailing_bytes", 0)
-    captures, spare_bytes = _captures(meta, extent[0], end, 2 * component.itemsize)
+    captures, spare_bytes = _captures(meta, extent[0], end, (1 + is_complex) * component.itemsize)
     sample_rate_hz = _hertz(info, "core:sample_rate")
     if sample_rate_hz is not None and sample_rate_hz <= 0:
         raise InputError(f"core:sample_rate must be above zero, not {sample_rate_hz:g}")
     carriers = {_hertz(capture, "core:frequency") for capture in meta.get_captures()} - {None}
     carrier_hz = max(carriers.pop() or 0.0, 0.0) if len(carriers) == 1 else None
-    return Metadata(meta_path, data_path, component, sample_rate_hz, carrier_hz, captures, spare_bytes, _origin(info))
+    return Metadata(
+        meta_path, data_path, component, is_complex, sample_rate_hz, carrier_hz, captures, spare_bytes, _origin(info)
+    )
 
 
-def _component(info: dict[str, Any]) -> np.dtype:
+def _sample_type(info: dict[str, Any], allow_real: bool) -> tuple[np.dtype, bool]:
     datatype = info.get("core:datatype")
     if not (isinstance(datatype, str) and _DATATYPE.fullmatch(datatype)):
         stated = "missing" if datatype is None else f"{str(datatype)[:30]!r}, which SigMF does not define"
         raise InputError(f"core:datatype is {stated}; use one such as cf32_le, ci16_le or cu8")
-    if datatype.startswith("r"):
+    if datatype.startswith("r") and not allow_real:
         raise InputError(f"the samples are real ({datatype}), not IQ; give a complex recording, such as cf32_le")
     if (channels := _whole(info, "core:num_channels", 1)) != 1:
         raise InputError(f"there are {channels} channels; save the one to use as a recording of its own")
-    return sigmffile.dtype_info(datatype)["component_dtype"]
+    return sigmffile.dtype_info(datatype)["component_dtype"], datatype.startswith("c")
 
 
 def _data_file(info: dict[str, Any], usual: Path) -> Path:
