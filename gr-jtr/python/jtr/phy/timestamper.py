@@ -11,6 +11,7 @@ from jtr.phy.arrival import Arrival, Counts
 from jtr.phy.burst_receiver import BurstReceiver
 from jtr.phy.template import Template
 from jtr.phy.template_receiver import TemplateReceiver
+from jtr.phy.threads import one_blas_thread
 from jtr.phy.window import Window
 
 __all__ = ["Arrival", "Timestamper"]
@@ -95,11 +96,12 @@ class Timestamper:
 
     def _advance(self, final: bool) -> list[Arrival]:
         """Search one frame."""
-        self._blank_bad_samples()
         receiver = self._receiver
-        found = receiver.search.scan(self._window, self._position, receiver.threshold)
-        self._position += receiver.search.step
-        arrivals = receiver.resolve(self._window, found, math.inf if final else self._position)
+        with one_blas_thread:
+            self._blank_bad_samples()
+            found = receiver.search.scan(self._window, self._position, receiver.threshold)
+            self._position += receiver.search.step
+            arrivals = receiver.resolve(self._window, found, math.inf if final else self._position)
         self._window.release(int(min(receiver.oldest, self._position)) - self._behind)
         return arrivals
 
