@@ -21,6 +21,14 @@ def test_missing_ranges_are_recovered(dimensions, seed):
     np.testing.assert_allclose(distances(relative_positions(given_m, dimensions)), true_m, atol=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_sparse_network_is_not_left_folded(seed):
+    rng = np.random.default_rng(seed)
+    true_m = distances(rng.uniform(-100, 100, (30, 2)))
+    given_m = np.where(np.triu(rng.random(true_m.shape) < 0.3), true_m, np.nan)
+    assert np.nanmax(np.abs(distances(relative_positions(given_m)) - given_m)) < 1e-3
+
+
 def test_the_frame_holds_while_the_layout_changes_its_longest_axis():
     start = np.random.default_rng(0).uniform(-50, 50, (6, 2))
     true_m = np.array([start * [1.5 - k / 20, 0.5 + k / 20] for k in range(21)])
@@ -29,6 +37,31 @@ def test_the_frame_holds_while_the_layout_changes_its_longest_axis():
     found = relative_positions(ranges_m)
     assert np.isnan(found[8:11, 2]).all()
     assert np.nanmax(np.abs(np.diff(found, axis=0))) < 5
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_does_not_flip_fixed_nodes_that_range_only_to_movers(dimensions, seed):
+    """The movers pass through a line, where each fixed node fits as well on either side of it."""
+    rng, phase = np.random.default_rng(seed), np.linspace(0, 2, 30)[:, None]
+    fixed = 5 * np.exp(2j * np.pi * (np.arange(6) + 0.4) / 6) + 0 * phase
+    movers = np.linspace(-2, 2, 5) + 1.5j * phase * [1, -1, 0.5, 1, -1] * (1 - phase / 4)
+    plane = np.hstack([fixed, movers])
+    true_m = distances(np.stack([plane.real, plane.imag], axis=-1))
+    given_m = true_m + rng.normal(0, 0.1, true_m.shape)
+    given_m[:, :6, :6] = np.nan
+    found = relative_positions(given_m, dimensions)
+    assert np.linalg.norm(np.diff(found, axis=0), axis=-1).max() < 0.7
+    assert np.sqrt(np.mean((distances(found) - true_m) ** 2)) < 0.2
+
+
+def test_exact_ranges_give_exact_layouts_at_every_instant():
+    rng = np.random.default_rng(1)
+    true_m = distances(rng.uniform(-50, 50, (9, 2)) + np.arange(6)[:, None, None] * rng.normal(0, 2, (9, 2)))
+    given_m = true_m.copy()
+    given_m[:, :3, :3], given_m[2] = np.nan, np.nan
+    true_m[2] = np.nan
+    np.testing.assert_allclose(distances(relative_positions(given_m)), true_m, atol=1e-5)
 
 
 def test_a_node_that_could_swing_or_flip_has_no_position():

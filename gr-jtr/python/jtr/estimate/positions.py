@@ -2,9 +2,14 @@
 
 Ranges fix a layout only up to a shift, a turn and a mirror. Classical scaling gives a first layout, with
 shortest paths standing in for missing ranges; least squares on the measured ranges alone then refines it.
+
+Missing ranges can leave several layouts that fit almost equally well, and noise would choose anew at each instant.
+So one layout is carried through time, held weakly to where it was. Of several such paths the best fit is kept.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,13 +19,27 @@ from jtr.errors import InputError
 _MOST_STEPS = 60
 _RESTARTS = 6
 _MOST_NODES_TO_RESTART = 64
+_PATHS = 5
+_FOLDED = 10  # times the misfit of a fresh layout; noise alone must not flip the picture
+
+
+class _Instant(NamedTuple):
+    """The nodes that can be placed, and the ranges between them, and a first layout."""
+
+    nodes: np.ndarray
+    ranges: np.ndarray
+    first: np.ndarray
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(np.isnan(self.ranges).sum() > len(self.nodes))
 
 
 def relative_positions(ranges_m: ArrayLike, dimensions: int = 2) -> np.ndarray:
     """Return positions in metres from an N×N matrix of ranges, or from a sequence of them, one for each instant.
 
     NaN marks a missing range, and either triangle of the matrix is enough. The result is N×`dimensions` for each
-    matrix, centred, and turned to match the instant before. A node is NaN if the ranges leave it free to move or
+    matrix, all in one frame. A node is NaN if the ranges leave it free to move or
     to flip: it needs `dimensions` + 1 ranges within the largest connected group, unless that group is smaller.
     """
     ranges = np.asarray(ranges_m, dtype=float)
@@ -30,20 +49,58 @@ def relative_positions(ranges_m: ArrayLike, dimensions: int = 2) -> np.ndarray:
         raise InputError(f"ranges must be a square matrix or a sequence of them, not of shape {ranges.shape}")
     if ranges.ndim == 2:
         return relative_positions(ranges[None], dimensions)[0]
+    matrices = [_symmetric(matrix) for matrix in ranges]
+    placed, instants = [], []
+    for k, matrix in enumerate(matrices):
+        if len(nodes := _placeable(np.isfinite(matrix), dimensions)) > 1:
+            between = matrix[np.ix_(nodes, nodes)]
+            placed.append(k)
+            instants.append(_Instant(nodes, between, _refine(between, _classical(between, dimensions))[0]))
     positions = np.full((*ranges.shape[:2], dimensions), np.nan)
-    last = np.full(positions.shape[1:], np.nan)
-    for instant, matrix in enumerate(ranges):
-        matrix = _symmetric(matrix)
-        nodes = _placeable(np.isfinite(matrix), dimensions)
-        if len(nodes) > 1:
-            layout = _layout(matrix[np.ix_(nodes, nodes)], last[nodes], dimensions)
-            positions[instant, nodes] = last[nodes] = layout
+    if placed:
+        several = ranges.shape[1] <= _MOST_NODES_TO_RESTART and any(each.has_gaps for each in instants)
+        seeds = np.unique(np.linspace(0, len(placed) - 1, _PATHS if several else 1).astype(int)).tolist()
+        layouts = {seed: _fresh(instants[seed]) for seed in seeds}
+        noise_m2 = float(np.median([_noise_m2(instants[seed].ranges, layouts[seed]) for seed in seeds]))
+        hold = _hold(noise_m2, np.diff([matrices[k] for k in placed], axis=0))
+        paths = (_path(instants, seed, layouts[seed], hold, noise_m2, ranges.shape[1]) for seed in seeds)
+        positions[placed] = min(paths, key=lambda path: path[1])[0]
     return positions
 
 
-def align(points: np.ndarray, target: np.ndarray) -> np.ndarray:
+def _noise_m2(ranges: np.ndarray, points: np.ndarray) -> float:
+    """Return the variance of a range, as far as a layout's misfit shows it."""
+    nodes, axes = points.shape
+    spare = np.isfinite(ranges).sum() / 2 - nodes * axes + axes * (axes + 1) / 2
+    return _normal_equations(ranges, points)[2] / max(spare, 1)
+
+
+def _hold(noise_m2: float, changes_m: np.ndarray) -> float:
+    """Return the weight of a node's last position: a range's variance over a move's, and at most one range's."""
+    changes_m = changes_m[np.isfinite(changes_m)]
+    return noise_m2 / max(float(np.mean(changes_m**2)), noise_m2, 1e-300) if len(changes_m) else 0.0
+
+
+def _path(
+    instants: list[_Instant], seed: int, layout: np.ndarray, hold: float, noise_m2: float, size: int
+) -> tuple[np.ndarray, float]:
+    """Carry one instant's layout forwards and backwards. Return every instant's positions, and the total cost."""
+    positions = np.full((len(instants), size, layout.shape[1]), np.nan)
+    positions[seed, instants[seed].nodes] = layout
+    total = _normal_equations(instants[seed].ranges, layout)[2]
+    for onward in (range(seed + 1, len(instants)), range(seed - 1, -1, -1)):
+        last = positions[seed].copy()
+        for k in onward:
+            nodes = instants[k].nodes
+            points, cost = _follow(instants[k], last[nodes], hold, noise_m2)
+            positions[k, nodes] = last[nodes] = points
+            total += cost
+    return positions, total
+
+
+def _align(points: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Shift, turn and mirror the points to match those rows of `target` that are not NaN (Procrustes)."""
-    both = np.isfinite(target).all(axis=1) & np.isfinite(points).all(axis=1)
+    both = np.isfinite(target).all(axis=1)
     if not both.any():
         return points
     centre, goal = points[both].mean(axis=0), target[both].mean(axis=0)
@@ -84,20 +141,30 @@ def _is_rigid(linked: np.ndarray, dimensions: int) -> bool:
     return bool(free.sum() <= dimensions * (dimensions + 1) // 2)
 
 
-def _layout(ranges: np.ndarray, before: np.ndarray, dimensions: int) -> np.ndarray:
-    starts, margin = [_classical(ranges, dimensions)], 0.9
-    if np.isnan(ranges).sum() > len(ranges):  # missing ranges let the search end in a fold
-        if np.isfinite(before).all():
-            starts, margin = [before, *starts], 0.1  # noise alone must not flip the picture
-        elif len(ranges) <= _MOST_NODES_TO_RESTART:
-            nudges = np.random.default_rng(0).normal(size=(_RESTARTS, *before.shape))
-            starts += list(starts[0] + nudges * starts[0].std())
-    best, least = _refine(ranges, starts[0])
-    for start in starts[1:]:
-        points, stress = _refine(ranges, start)
-        if stress < margin * least:
-            best, least = points, stress
-    return align(best - best.mean(axis=0), before)
+def _fresh(instant: _Instant) -> np.ndarray:
+    """Return a centred layout from one instant's ranges alone."""
+    best, (nodes, axes) = instant.first, instant.first.shape
+    least = _normal_equations(instant.ranges, best)[2]
+    if instant.has_gaps and nodes <= _MOST_NODES_TO_RESTART:
+        # Missing ranges let the search end in a fold, which can open out if it is given one more axis for a while.
+        for nudge in np.random.default_rng(0).normal(size=(_RESTARTS, nodes, axes + 1)):
+            lifted = _refine(instant.ranges, np.pad(best, [(0, 0), (0, 1)]) + nudge * best.std())[0]
+            lifted -= lifted.mean(axis=0)
+            points, stress = _refine(instant.ranges, lifted @ np.linalg.svd(lifted)[2][:axes].T)
+            if stress < 0.9 * least:
+                best, least = points, stress
+    return best - best.mean(axis=0)
+
+
+def _follow(instant: _Instant, before: np.ndarray, hold: float, noise_m2: float) -> tuple[np.ndarray, float]:
+    """Return the layout that carries on from `before`, which is NaN for new nodes, and its cost."""
+    ranges, known = instant.ranges, np.isfinite(before)
+    points = _align(instant.first if known.all() else _fresh(instant), before)
+    if instant.has_gaps:
+        carried = _align(_refine(ranges, np.where(known, before, points), hold * known)[0], before)
+        if _normal_equations(ranges, carried)[2] <= _FOLDED * (_normal_equations(ranges, points)[2] + noise_m2):
+            points = carried
+    return points, _normal_equations(ranges, points)[2] + hold * float(((points - before)[known] ** 2).sum())
 
 
 def _classical(ranges: np.ndarray, dimensions: int) -> np.ndarray:
@@ -115,21 +182,22 @@ def _classical(ranges: np.ndarray, dimensions: int) -> np.ndarray:
     return points
 
 
-def _refine(ranges: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the layout and its sum of squared range errors, after Levenberg-Marquardt steps."""
-    damping = 1e-3
-    normal, pull, stress = _normal_equations(ranges, points)
+def _refine(ranges: np.ndarray, start: np.ndarray, hold: np.ndarray | float = 0.0) -> tuple[np.ndarray, float]:
+    """Minimise the squared range errors, plus `hold` times the squared moves from `start`, by Levenberg-Marquardt."""
+    points, damping, weights = start, 1e-3, np.broadcast_to(hold, start.shape).ravel()
+    normal, pull, cost = _normal_equations(ranges, points)
     for _ in range(_MOST_STEPS):
-        step = np.linalg.solve(normal + damping * np.eye(len(normal)), pull).reshape(points.shape)
-        trial = _normal_equations(ranges, points + step)
-        settled = abs(stress - trial[2]) <= 1e-6 * stress + 1e-18
-        if trial[2] < stress:
-            points, (normal, pull, stress), damping = points + step, trial, max(damping / 5, 1e-9)
-        else:
-            damping *= 10
-        if settled:
+        trial = points + np.linalg.solve(normal + np.diag(weights + damping), pull).reshape(points.shape)
+        new_normal, new_pull, stress = _normal_equations(ranges, trial)
+        moves = (trial - start).ravel()
+        new_cost = stress + float(weights @ moves**2)
+        gain = cost - new_cost
+        if gain > 0:
+            points, normal, pull, cost = trial, new_normal, new_pull - weights * moves, new_cost
+        damping = max(damping / 5, 1e-9) if gain > 0 else damping * 10
+        if abs(gain) <= 1e-6 * cost + 1e-18:
             break
-    return points, stress
+    return points, cost
 
 
 def _normal_equations(ranges: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
