@@ -62,3 +62,14 @@ def test_a_link_with_few_packets_gets_the_order_that_keeps_its_clock():
 
 def test_rounding_is_not_taken_for_motion():
     assert {link.order for link in solve(make_log(3, sigma_s=0, pace_mps=0).log).links} == {1}
+
+
+def test_the_packets_of_one_exchange_are_not_points_of_a_curve():
+    """The third clock is 20 ns off its line just then, which a range that leaps within 2 ms could absorb."""
+    made = make_log(3, 40, sigma_s=1e-10, pace_mps=0, links=[(0, 1), (1, 2)])
+    range_m = np.linalg.norm(made.position_m[0] - made.position_m[2])
+    time_s, out = np.array([0, 3e-4, 2e-3]), np.array([True, False, False])
+    own, far = time_s + ~out * range_m / C, made.omega[2] * (time_s + out * range_m / C) + made.phi[2] + 2e-8
+    ends = np.where(out, ["n0"], ["n2"]), np.where(out, ["n2"], ["n0"])
+    once = ExchangeLog.from_arrays(*ends, np.where(out, own, far), np.where(out, far, own))
+    assert [link.order for link in solve(ExchangeLog.concatenate([made.log, once])).links] == [1, 1, 1]

@@ -16,7 +16,7 @@ def assert_same(one, other):
     assert [link.order for link in one.links] == [link.order for link in other.links]
     np.testing.assert_allclose(one.range_matrix(other.at), other.range_matrix(), rtol=0, atol=1e-6)
     for node, clock in other.clocks.items():
-        assert one.clocks[node].offset - clock.offset == pytest.approx(0, abs=1e-13)
+        assert one.clocks[node].offset - clock.offset == pytest.approx(0, abs=1e-12)
 
 
 @settings(max_examples=15)

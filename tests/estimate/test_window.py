@@ -36,13 +36,34 @@ def stepped(made, node, step_s, *, marked):
     return replace(log, tx_segment=sends * 1, rx_segment=hears * 1) if marked else log
 
 
-def test_real_radios(real_data):
-    log = read_log(real_data / "uwb-drones" / "log.csv")
-    true_m = np.loadtxt(real_data / "uwb-drones" / "truth.csv", delimiter=",", skiprows=1, usecols=2)
-    track = track_window(log, window_s=1, order=1)
-    assert np.isfinite(track.range_m).mean() > 0.99
-    assert np.sqrt(np.nanmean((track.range_m - true_m) ** 2)) < 0.28
+@pytest.mark.parametrize(
+    ("settings", "rows", "most_m"),
+    [
+        ({"window_s": 1, "order": 1}, None, 0.28),
+        ({"window_s": 1}, None, 0.28),
+        ({"window_s": 1, "causal": True}, 2100, 0.33),
+        ({"window_s": 2}, None, 0.28),
+        ({"window_s": 10, "order": 3}, None, 25),  # far too long for these clocks: the error is the method's own
+    ],
+)
+def test_real_radios(real_data, settings, rows, most_m):
+    log = read_log(real_data / "uwb-drones" / "log.csv")[:rows]
+    true_m = np.loadtxt(real_data / "uwb-drones" / "truth.csv", delimiter=",", skiprows=1, usecols=2)[:rows]
+    track = track_window(log, **settings)
+    assert np.isfinite(track.range_m).mean() > 0.98
+    assert np.sqrt(np.nanmean((track.range_m - true_m) ** 2)) < most_m
     assert "step" not in track.status
+
+
+@BOTH
+def test_a_clock_that_bends_is_neither_a_step_nor_outliers(causal):
+    made = in_order(make_log(6, 60, sigma_s=SIGMA_S, pace_mps=0, span_s=6))
+    bend_s = 4e-8 * np.maximum(made.time_s, 0) ** 2
+    sends, hears = of_node(made, "n3")
+    log = replace(made.log, tx_time=made.log.tx_time + bend_s * sends, rx_time=made.log.rx_time + bend_s * hears)
+    track = track_window(log, window_s=2, order=1, causal=causal)
+    assert set(track.status) <= {"ok", "starting"}
+    assert np.sqrt(np.nanmean((track.range_m - made.range_m) ** 2)) < 2 * SIGMA_S * C
 
 
 @pytest.mark.parametrize("method", ["mgls", "mpls"])

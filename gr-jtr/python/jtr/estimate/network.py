@@ -20,6 +20,7 @@ from jtr.log.time import Times
 
 _POLYNOMIAL_TOLERANCE = 1e-11
 _STEADY_TOLERANCE = 0.01
+INSTANT_S, _INSTANT_SHARE = 0.005, 0.05  # packets closer than both this and this share of the log are one instant
 _CLOCK_TOLERANCE = 1e-13
 
 
@@ -65,7 +66,8 @@ class Network:
     @cached_property
     def steady_order(self) -> np.ndarray:
         """The highest order worth choosing: three packets within a millisecond are not three points of a curve."""
-        return np.maximum(self._order_within(_STEADY_TOLERANCE), 1)
+        instant_s = min(INSTANT_S, _INSTANT_SHARE * self.half_span_s.max())
+        return np.maximum(self._order_within(np.maximum(_STEADY_TOLERANCE, instant_s / self.links.half_span_s)), 1)
 
     @cached_property
     def pair_order(self) -> np.ndarray:
@@ -136,7 +138,7 @@ class Network:
             yield links[chosen], i[chosen] + j[chosen] - children, children
             reached[children] = True
 
-    def _order_within(self, tolerance: float) -> np.ndarray:
+    def _order_within(self, tolerance: float | np.ndarray) -> np.ndarray:
         top, factor = self.links.top, self.links.factor
         sound = factor[range(top), range(top)] > tolerance * factor[0, 0]
         return np.minimum(np.logical_and.accumulate(sound).sum(axis=0), self.links.rows)

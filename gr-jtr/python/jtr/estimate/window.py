@@ -135,7 +135,7 @@ class WindowTracker:
         fresh = min(first + len(log) - self._fresh, len(log))
         window = self._fitter.fit(log, barred, notes["rejected"].copy(), fresh, choose=choose)
         notes["rejected"] = window.rejected
-        if (step := find_step(log, window.rejected & ~barred)) is None:
+        if (step := find_step(log, notes["time_s"], window.rejected & ~barred)) is None:
             return window
         node, row = step[0], first + step[1]
         self._arrivals.step(log.nodes[node])

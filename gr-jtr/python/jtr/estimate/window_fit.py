@@ -13,9 +13,10 @@ from scipy.special import stdtrit
 from jtr.estimate.constraints import Constraints, hold_clock
 from jtr.estimate.fit import Fit
 from jtr.estimate.links import LinkRows, legendre, reduce_links, runs
-from jtr.estimate.network import Network
+from jtr.estimate.network import INSTANT_S, Network
 from jtr.estimate.noise import row_noise
 from jtr.estimate.order import FIRST_TOP, fit_order, fit_up_to
+from jtr.estimate.window_bends import follows_a_bend
 from jtr.log.exchanges import ExchangeLog
 
 _SUSPECT, _OUTLIER, _GROSS = 4.0, 8.0, 30.0  # deviations; real radios have long tails, which are best kept
@@ -45,11 +46,22 @@ class WindowFit:
         fit, factor = self.fit, self.fit.links.factor
         more = (fit.orders < np.minimum(fit.network.steady_order, fit.network.most_order))[link]
         order, lower = np.where(more, fit.orders[link], 0), fit.gradient(link, fit.basis(link, x)).w
-        curve = legendre(x, fit.links.top)[order, np.arange(len(x))] - (lower * factor[: len(lower), order, link]).sum(
-            0
-        )
+        curve = legendre(x, fit.links.top)[order, np.arange(len(x))]
+        curve -= (lower * factor[: len(lower), order, link]).sum(axis=0)
         excess = np.maximum(fit.terms(fit.links.top)[order, link] ** 2 - self.link_variance[link], 0.0)
-        return excess * (more * curve / np.where(more, factor[order, order, link], 1.0)) ** 2
+        shown = excess * (more * curve / np.where(more, factor[order, order, link], 1.0)) ** 2
+        return shown + more * self._hidden_motion()[link]
+
+    def _hidden_motion(self) -> np.ndarray:
+        """A link with no packet to spare cannot show its next term. Return the square of the other links' largest."""
+        fit = self.fit
+        hidden, half_span_s = np.zeros(len(fit.links)), fit.links.half_span_s
+        for order in np.unique(fit.orders[fit.links.rows <= fit.orders + 2]).tolist():
+            if (higher := fit.ranged & (fit.orders > order)).any():
+                short = (fit.orders == order) & (fit.links.rows <= order + 2)
+                stretch = half_span_s[short, None] / half_span_s[higher]
+                hidden[short] = np.abs(fit.gamma[order, higher] * stretch**order).max(axis=1) ** 2
+        return hidden
 
 
 class _Trial(NamedTuple):
@@ -92,7 +104,7 @@ class WindowFitter:
         choose |= trial.fit.dof < _STATED_DOF or (trial.rejected != rejected).any()
         if choose and isinstance(self._order, str):
             trial = trial._replace(fit=self._choose(trial.fit.network))
-        if (cleared := self._cleared(trial) & ~barred).any():
+        if (cleared := self._cleared(trial, barred) & ~barred).any():
             trial = without(trial.rejected & ~cleared)
             if self._is_spoiled(trial.fit):
                 trial = self._peel(trial, without)
@@ -143,7 +155,8 @@ class WindowFitter:
         if fit.dof < 2:
             return np.zeros(len(noise), dtype=bool)
         size = np.where(counted, np.abs(fit.residuals(rows)) / noise[rows.source], 0.0)
-        limit_s = _SUSPECT * np.median(size[counted]) / 0.6745 * np.sqrt(counted.sum() / fit.dof)
+        telling = counted & (fit.links.rows - fit.orders > fit.rank * fit.pairwise)[rows.link]  # the rest fit exactly
+        limit_s = _SUSPECT * np.median(size[telling]) / 0.6745 * np.sqrt(telling.sum() / fit.dof)
         if self._dof >= _STATED_DOF:  # among few rows, one outlier makes every residual large
             limit_s = min(limit_s, _OUTLIER * np.sqrt(self._rss / self._dof))
         if size.max() <= max(limit_s, _ROUNDING_S):
@@ -151,10 +164,12 @@ class WindowFitter:
         # A row at the edge pulls the fit to itself, so it can look better than the neighbours that it spoils.
         leverage = fit.variance(fit.row_gradient(rows[counted])) / noise[rows.source[counted]] ** 2
         size[counted] /= np.sqrt(np.maximum(1 - leverage, 1e-6))
+        limit_s = max(limit_s, 0.7 * size.max())
+        size[follows_a_bend(fit, rows, counted)] = 0.0
         worst = np.maximum.reduceat(size, runs(rows.link)[0])[rows.link]
-        return rows.in_log_order((size == worst) & (size > max(limit_s, 0.7 * size.max())))
+        return rows.in_log_order(counted & _with_exchange(fit, rows, (size == worst) & (size > limit_s)))
 
-    def _cleared(self, trial: _Trial) -> np.ndarray:
+    def _cleared(self, trial: _Trial, barred: np.ndarray) -> np.ndarray:
         """Mark those of the rejected rows that the fit does not clearly contradict."""
         fit, cleared = trial.fit, trial.rejected.copy()
         if cleared.any():
@@ -164,6 +179,9 @@ class WindowFitter:
                 limit_s = _OUTLIER * np.sqrt(self._variances(fit)[1][rows.link] * spread)
                 far = np.abs(fit.residuals(rows)) > np.maximum(limit_s, _ROUNDING_S)
             cleared[rows.source] = ~(far & fit.ranged[rows.link])
+        out = (trial.rejected & ~cleared)[trial.rows.source]
+        while out.any() and (bent := out & follows_a_bend(fit, trial.rows, ~out & ~barred[trial.rows.source])).any():
+            cleared[trial.rows.source[bent]], out = True, out & ~bent
         return cleared
 
     def _variances(self, fit: Fit) -> tuple[float, np.ndarray]:
@@ -187,3 +205,13 @@ class WindowFitter:
         self._rss, self._dof = self._rss + share * fit.dof * variance, self._dof + share * fit.dof
         kept = min(_REMEMBERED_DOF / max(self._dof, 1), 1.0)
         self._rss, self._dof = kept * self._rss, kept * self._dof
+
+
+def _with_exchange(fit: Fit, rows: LinkRows, marked: np.ndarray) -> np.ndarray:
+    """Also mark the other packets of each marked row's exchange. A range can bend to fit half an exchange exactly."""
+    time_s, wider = rows.x * fit.links.half_span_s[rows.link], marked.copy()
+    for apart in (1, 2):
+        close = (rows.link[apart:] == rows.link[:-apart]) & (np.abs(time_s[apart:] - time_s[:-apart]) < INSTANT_S)
+        wider[apart:] |= close & marked[:-apart]
+        wider[:-apart] |= close & marked[apart:]
+    return wider

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jtr.estimate.network import INSTANT_S
 from jtr.log.exchanges import ExchangeLog
 
 _STRIKES = 3  # rows in succession that put a clock far from the others before it counts as restarted
-_STEP_ROWS = 6
+_STEP_ROWS, _STEP_EXCHANGES = 6, 3
 _PULL = 0.1
 _KEPT_SEGMENTS = 4
 
@@ -103,7 +104,7 @@ class ArrivalOrder:
         return (self._now_s if stray else time_s), stray
 
 
-def find_step(log: ExchangeLog, rejected: np.ndarray) -> tuple[int, int] | None:
+def find_step(log: ExchangeLog, time_s: np.ndarray, rejected: np.ndarray) -> tuple[int, int] | None:
     """Return a node whose latest rows were all rejected, as after lost samples, and the first of those rows.
 
     Two nodes alone cannot tell which of them stepped; then it is put down to the one whose name sorts last.
@@ -114,6 +115,8 @@ def find_step(log: ExchangeLog, rejected: np.ndarray) -> tuple[int, int] | None:
     for node in np.union1d(log.tx[rejected], log.rx[rejected]).tolist():
         own = np.flatnonzero((log.tx == node) | (log.rx == node))
         run = own[len(own) - int(np.logical_and.accumulate(rejected[own][::-1]).sum()) :]
-        if len(run) >= _STEP_ROWS and 0 < np.count_nonzero(log.tx[run] == node) < len(run):
+        exchanges = 1 + np.count_nonzero(np.diff(np.floor((time_s[run] - time_s[run[:1]]) / INSTANT_S)))
+        both_ways = 0 < np.count_nonzero(log.tx[run] == node) < len(run)
+        if len(run) >= _STEP_ROWS and exchanges >= _STEP_EXCHANGES and both_ways:
             found.append((len(run), log.nodes[node], node, int(run[0])))
     return max(found)[2:] if found else None
