@@ -7,7 +7,7 @@ from jtr.errors import InputError
 from jtr.sim.scenario import load_scenario
 from jtr.study.experiments import Case, Estimator
 from jtr.study.plan import plan
-from jtr.study.study import study
+from jtr.study.study import run_study
 from jtr.study.trials import bound, squared_errors
 from jtr.study.truth import case_truth
 
@@ -69,17 +69,17 @@ def test_a_users_scenario_meets_its_bound_whatever_its_clocks_read():
 def test_processes_and_a_cluster_give_identical_results():
     distributed = pytest.importorskip("distributed")
     settings = {"runs": 3, "only": ["partial"]}
-    alone = [astuple(row) for row in study(jobs=1, **settings)]
+    alone = [astuple(row) for row in run_study(jobs=1, **settings)]
     assert [row[4] for row in alone[:5]] == [9, 15, 25, 37, 45]
-    assert [astuple(row) for row in study(jobs=2, **settings)] == alone
+    assert [astuple(row) for row in run_study(jobs=2, **settings)] == alone
     # Dask serves its health checks over HTTP even with no dashboard, so that port is put on loopback too.
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
     local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **local) as cluster:
-        assert [astuple(row) for row in study(scheduler=cluster.scheduler_address, **settings)] == alone
+        assert [astuple(row) for row in run_study(scheduler=cluster.scheduler_address, **settings)] == alone
 
 
 @pytest.mark.parametrize("bad", [{"runs": 0}, {"order": 9}, {"only": ["all"]}, {"jobs": -1}, {"seed": -1}])
 def test_bad_settings_are_refused(bad):
     with pytest.raises(InputError):
-        study(**bad)
+        run_study(**bad)

@@ -12,7 +12,7 @@ from jtr.log.output import check_writable
 from jtr.log.table import TableWriter
 from jtr.sim.scenario import load_scenario
 from jtr.study.experiments import NAMES, experiments
-from jtr.study.study import MAX_ORDER, MAX_RUNS, StudyRow, study
+from jtr.study.study import MAX_ORDER, MAX_RUNS, StudyRow, run_study
 
 
 @click.command()
@@ -50,7 +50,7 @@ def command(
     check_writable(out / "study.csv", scenario)
     with progress() as bar:
         task = bar.add_task("Monte Carlo runs", total=None)
-        rows = study(
+        rows = run_study(
             planned,
             runs=runs,
             only=only or NAMES,

@@ -17,6 +17,7 @@ _PANELS = (
     ("distance (m)", "distance_rmse_m", "distance_bound_m"),
 )
 _AXES = {"packets": "packets on each link, K", "sigma_s": "timing noise σ (s)", "links": "links"}
+_LEAST_SPAN = 2.5  # of an axis, top over bottom, so that 1% of scatter does not look like a miss
 _MARKERS = {"lcls": "x", "mpls": "s", "mgls": "o", "mean": "^", "nullspace": "v", "three": "D"}
 
 
@@ -43,6 +44,9 @@ def plot_experiment(path: str | Path, experiment: Experiment, rows: Sequence[Stu
         axes.set(xlabel=_AXES[experiment.against], title=title + (" for each ns of σ" if by_noise else ""))
         if any(np.nansum(line.get_ydata()) > 0 for line in axes.lines):
             axes.set(xscale="log" if by_noise else "linear", yscale="log")
+            low, high = axes.get_ylim()
+            wider = max(np.sqrt(_LEAST_SPAN * low / high), 1.0)
+            axes.set_ylim(low / wider, high * wider)
         axes.grid(which="both", alpha=0.2)
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
     figure.suptitle(f"{experiment.title}: RMSE over {rows[0].runs:,} runs (markers) and Cramér-Rao bound (lines)")

@@ -46,7 +46,7 @@ class StudyRow:
     distance_bound_m: float
 
 
-def study(
+def run_study(
     scenario: str | Path | Scenario = "paper",
     *,
     runs: int = 1000,
