@@ -1,8 +1,11 @@
 """What GNU Radio adds to the cost of a node, and the loopback flowgraph against real time."""
 
+import functools
 import importlib.util
 import tempfile
 import time
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +15,7 @@ from gnuradio import blocks as stock
 from gnuradio import gr
 from jtr import blocks
 from jtr.blocks.companion import Compiler
+from jtr.errors import JtrWarning
 from jtr.estimate.tracking import Tracker
 from jtr.log.assembler import Assembler
 from jtr.log.exchanges import ExchangeLog
@@ -23,28 +27,37 @@ from jtr.sim.scenario import load_scenario
 from jtr.sim.simulate import run as simulate
 from jtr.sim.world import World
 
-_DURATION_S = 4.0
+_DURATION_S = 8.0
+_REPEATS = 5
+_BLOCK_SAMPLES = 16384  # as a Pluto hands them over
 _SCENARIO = load_scenario("demo").updated(duration_s=_DURATION_S)
 _RATE_HZ, _CARRIER_HZ = _SCENARIO.radio.sample_rate_hz, _SCENARIO.radio.carrier_hz
 
 
-def _received() -> list[Block]:
-    """Return what the first of four nodes receives: 80 bursts a second."""
-    taken: list[Block] = []
+def _record(path: Path) -> None:
+    """Write what the first of four nodes receives: 80 bursts a second."""
+    with path.open("wb") as file:
 
-    def observe(number: int, _node: object, block: Block | None, _output: object) -> None:
-        if number == 0 and block:
-            taken.append(block)
+        def observe(number: int, _node: object, block: Block | None, _output: object) -> None:
+            if number == 0 and block:
+                block.samples.tofile(file)
 
-    list(simulate(World(_SCENARIO), observe))
-    return taken
+        list(simulate(World(_SCENARIO), observe))
 
 
-def _library(received: list[Block], estimates: bool) -> None:
+def _blocks(path: Path) -> Iterator[Block]:
+    samples, start = np.empty(_BLOCK_SAMPLES, np.complex64), 0
+    with path.open("rb") as file:
+        while count := file.readinto(samples) // samples.itemsize:
+            yield Block(samples[:count], start)
+            start += count
+
+
+def _library(path: Path, estimates: bool) -> None:
     """Call the two halves of a `Node`, which as a whole would disown the recorded bursts of its id."""
     listener, talker = Listener(0, _RATE_HZ, _CARRIER_HZ), Talker(0, _RATE_HZ)
     assembler, tracker = Assembler(), Tracker()
-    for block in received:
+    for block in _blocks(path):
         output = listener.push(block)
         talker.push(output.stamps + output.reported, block.start + len(block.samples))
         if (rows := assembler.push(output.stamps + output.reported)) and estimates:
@@ -71,9 +84,10 @@ def _flowgraph(path: Path, estimates: bool) -> None:
     blocks.run(graph)
 
 
-def _node(received: list[Block], path: Path, estimates: bool) -> Figure:
-    library_s = cpu_seconds(lambda: _library(received, estimates))
-    flowgraph_s = cpu_seconds(lambda: _flowgraph(path, estimates))
+def _node(path: Path, estimates: bool) -> Figure:
+    """Both read the same file, in turns, so that a change in the machine's load meets both."""
+    works = (functools.partial(_library, path, estimates), functools.partial(_flowgraph, path, estimates))
+    library_s, flowgraph_s = np.min([[cpu_seconds(work, repeats=1) for work in works] for _ in range(_REPEATS)], axis=0)
     work = "the ranging node block, with its estimator" if estimates else "a node as GNU Radio blocks"
     detail = f"{flowgraph_s / _DURATION_S:.1%} of a core, against {library_s / _DURATION_S:.1%}"
     return Figure(work, flowgraph_s / library_s, "× the library's cost", at_most=1.5, detail=detail)
@@ -91,8 +105,8 @@ def _loopback(folder: Path) -> Figure:
 
 
 def run() -> list[Figure]:
-    received = _received()
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory() as name, warnings.catch_warnings():
+        warnings.simplefilter("ignore", JtrWarning)  # the recording has bursts that this transmitter never sent
         path = Path(name) / "received.cf32"
-        np.concatenate([block.samples for block in received]).tofile(path)
-        return [_node(received, path, False), _node(received, path, True), _loopback(Path(name))]
+        _record(path)
+        return [_node(path, False), _node(path, True), _loopback(Path(name))]

@@ -42,14 +42,12 @@ def test_the_estimator_gives_what_jtr_track_gives(jtr, log, tmp_path, options, f
     stranger = graph.add(pdu.pdu_remove(pmt.intern("unused")))  # so that PDUs are really made
     graph.msg_connect(source, "exchanges", stranger, "pdus")
     graph.msg_connect(stranger, "pdus", estimator, "exchanges")
-    graph.msg_connect(estimator, "ranges", graph.add(blocks.log_sink(path=tmp_path / "b.csv", kind="ranges")), "in")
-    clocks = graph.collect(estimator, "clocks")
+    for kind in ("ranges", "clocks"):
+        graph.msg_connect(estimator, kind, graph.add(blocks.log_sink(path=tmp_path / kind, kind=kind)), "in")
     graph.finish()
-    ours, theirs = rows(tmp_path / "b.csv"), rows(tmp_path / "command.csv")
-    assert sum(bool(row["range_m"]) for row in ours) > 200
-    assert ours == [{column: row[column] for column in ours[0]} for row in theirs]
-    wanted = [(row["node"], row["time"], row["offset_s"]) for row in rows(tmp_path / "clocks.csv") if row["skew_ppm"]]
-    assert [(clock.node, str(clock.time), str(clock.offset_s)) for clock in clocks()] == wanted != []
+    assert sum(bool(row["range_m"]) for row in rows(tmp_path / "ranges")) > 200
+    assert rows(tmp_path / "ranges") == rows(tmp_path / "command.csv")
+    assert rows(tmp_path / "clocks") == [row for row in rows(tmp_path / "clocks.csv") if row["skew_ppm"]] != []
 
 
 def copy(source_path, sink_path, **options):

@@ -71,7 +71,7 @@ def test_a_transmitter_that_nothing_drives_is_named_and_does_not_hang_the_networ
         ("log_source", {"path": "absent.csv"}),
         ("log_sink", {"path": ""}),
         ("log_sink", {"path": "."}),
-        ("log_sink", {"kind": "clocks"}),
+        ("log_sink", {"kind": "bursts"}),
         ("estimate_stream", {"quantity": "skew_ppm"}),
         ("estimate_stream", {"select": ["n0", "n1"]}),
         ("estimate_stream", {"rate_hz": math.nan}),

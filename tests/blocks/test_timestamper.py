@@ -85,13 +85,14 @@ def test_a_bad_time_tag_ends_the_flowgraph(samples):
 
 def test_tags_mark_each_burst_in_the_stream_that_is_passed_on(samples):
     graph = Graph()
-    source = graph.source(np.pad(samples, (0, 100_000)), [rx_time(50_000, 9, 0.0)])
-    source.set_max_noutput_items(8192)
+    padded = np.pad(samples, (0, 100_000))
+    source, pieces = graph.source(padded, [rx_time(50_000, 9, 0.0)]), graph.add(stock.throttle(8, 1e6))
+    pieces.set_max_noutput_items(2048)  # a vector source with tags gives everything at once, or nothing
     timestamper = graph.add(blocks.timestamper(tags=True))
-    graph.connect(source, timestamper)
+    graph.connect(source, pieces, timestamper)
     sink = graph.record(timestamper, stock.vector_sink_c())
     graph.finish()
-    np.testing.assert_array_equal(sink.data()[:LENGTH], samples)
+    np.testing.assert_array_equal(sink.data(), padded)
     marks = [(t.offset, pmt.to_python(t.value)["seq"]) for t in sink.tags() if str(t.key) == "jtr_stamp"]
     assert marks == [(start, seq) for seq, start in enumerate(STARTS)]
     assert [t.offset for t in sink.tags() if str(t.key) == "rx_time"] == [50_000]

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from jtr.blocks.messages import Burst, Tick
+from jtr.errors import JtrWarning
+from jtr.log.stamp import Stamp
 from jtr.log.time import Time
 from jtr.phy.burst import BURST_CENTRE, BURST_POWER, BURST_SAMPLES
 from support.flowgraph import Graph, blocks, gr, pmt, stock, wait_until
@@ -76,6 +78,36 @@ def test_no_burst_starts_before_the_time_that_the_last_tick_promised():
     assert checked >= 8
     assert promised - TICKS[-1].time == pytest.approx(0.05)
     assert transmitter.malformed == 1  # the tick of another node
+
+
+@pytest.mark.parametrize(("heard", "advice"), [(0, "none of its .* has been heard"), (9, "also sends as id 3")])
+def test_a_node_that_is_deaf_to_itself_or_has_a_twin_is_told_so(heard, advice):
+    graph = Graph()
+    transmitter = graph.add(blocks.transmitter(node_id=3, seed=0))
+    graph.collect(transmitter, "bursts")
+    ticks = TICKS[:1] if heard else [Tick(3, START + 0.016 * k, RATE) for k in range(200)]
+    graph.feed(transmitter, "heard", [*(Stamp("n3", "n3", seq, START) for seq in range(heard)), *ticks])
+    with pytest.warns(JtrWarning, match=advice):
+        graph.finish()
+
+
+def test_a_stock_block_turns_the_bursts_into_a_stream_in_spite_of_the_ticks():
+    from gnuradio import pdu
+
+    graph = Graph()
+    transmitter = graph.add(blocks.transmitter(node_id=3, seed=0))
+    converter = graph.add(pdu.pdu_to_tagged_stream(gr.types.complex_t))
+    graph.msg_connect(transmitter, "bursts", converter, "pdus")
+    sink, messages = graph.record(converter), graph.collect(transmitter, "bursts")
+    graph.feed(transmitter, "heard", TICKS, end=False)
+    graph.start()
+    try:
+        wait_until(lambda: len(sink.data()) >= 8 * BURST_SAMPLES and len(only_bursts(messages())) >= 8, 30)
+    finally:
+        graph.stop()
+        graph.wait()
+    wanted = np.concatenate([burst.samples for burst in only_bursts(messages())[:8]])
+    np.testing.assert_array_equal(sink.data()[: len(wanted)], wanted)
 
 
 def test_a_continuous_stream_keeps_the_spacing_of_the_bursts():

@@ -3,4 +3,5 @@
 from jtr.blocks import *  # noqa: F403
 from jtr.blocks import __all__, failure  # noqa: F401
 
-failure.shorten_script_errors()
+failure.shorten_script_reports()
+del failure

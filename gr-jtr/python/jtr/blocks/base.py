@@ -49,7 +49,8 @@ class Adapter(gr.basic_block):
     """A block whose subclass fills in `_begin`, `_work` and `_finish`, and may raise from any of them.
 
     Making and reading a PDU costs more than most blocks do with one, so a value for another adapter is handed over
-    as it is. Any other block gets a PDU.
+    as it is. Any other block gets a PDU. Threads that contend for the interpreter slow each other, so a `light`
+    block, whose handlers are brief and which has no stream, takes such a value in the sender's thread.
 
     GNU Radio tells a block's subscribers that it is done before it calls `stop`, and a message block ends at the
     first such word from anyone. Both lose the last messages of a run. So subscribers are attached only while
@@ -59,11 +60,15 @@ class Adapter(gr.basic_block):
         malformed: how many messages were dropped as unusable.
     """
 
-    def __init__(self, in_sig: Sequence[Any] = (), out_sig: Sequence[Any] = (), *, ports: Sequence[str] = ()) -> None:
+    def __init__(
+        self, in_sig: Sequence[Any] = (), out_sig: Sequence[Any] = (), *, ports: Sequence[str] = (), light: bool = False
+    ) -> None:
         gr.basic_block.__init__(self, f"jtr_{type(self).__name__}", list(in_sig), list(out_sig))
         self.malformed = 0
         self._has_streams = bool(in_sig or out_sig)
-        self._failed = False
+        self._light = light
+        self._handling = threading.Lock()
+        self._begun = self._failed = False
         self._ended = threading.Event()
         self._inputs: dict[str, _Input] = {}
         self._outputs = {port: _Output(pmt.intern(port)) for port in ports}
@@ -105,6 +110,10 @@ class Adapter(gr.basic_block):
                         port.waiting.append(decode(message, port.kinds))
                 except InputError as error:
                     self._reject(str(error))
+        self._handle_waiting(port)
+
+    def _handle_waiting(self, port: _Input) -> None:
+        with self._guard(), self._handling:
             values = [port.waiting.popleft() for _ in range(len(port.waiting))]
             for at in range(0, 0 if self._failed else len(values), _MAX_BATCH):
                 port.handle(values[at : at + _MAX_BATCH])
@@ -135,7 +144,7 @@ class Adapter(gr.basic_block):
                 self.message_port_unsub(port.key, target)
 
     def _accept(self, port: _Input, values: list[Any]) -> None:
-        """Queue values from another adapter's thread. One of the wrong kind goes as a PDU, to be refused as such."""
+        """Take values in another adapter's thread. One of the wrong kind goes as a PDU, to be refused as such."""
         if self._ended.is_set():
             return
         for value in values:
@@ -143,7 +152,10 @@ class Adapter(gr.basic_block):
                 port.waiting.append(value)
             else:
                 self._post(port.key, encode(value))
-        self._post(port.key, _WAKE)
+        if self._light and self._begun:
+            self._handle_waiting(port)
+        else:
+            self._post(port.key, _WAKE)
 
     def _followers(self) -> list["Adapter"]:
         return [block for port in self._outputs.values() for block, _ in port.adapters]
@@ -195,6 +207,7 @@ class Adapter(gr.basic_block):
             for port in self._outputs.values():
                 self._detach(port)
             self._begin()
+        self._begun = True
         return True
 
     def general_work(self, input_items: list[Any], output_items: list[Any]) -> int:
@@ -213,6 +226,7 @@ class Adapter(gr.basic_block):
                 self._finish()
         with self._guard():
             self._release()
+        self._begun = False
         for port in self._outputs.values():
             for target in port.targets:
                 self.message_port_sub(port.key, target)

@@ -64,6 +64,7 @@ def _ranges(track: Track) -> Iterator[Range]:
             float(track.range_std_m[row]),
             float(track.range_rate_mps[row]),
             str(track.status[row]),
+            float(track.residual_s[row]),
         )
 
 

@@ -10,11 +10,12 @@ import signal
 import sys
 import threading
 import traceback
+import warnings
 from typing import Any
 
 import gnuradio.gr as gr
 
-from jtr.errors import JtrError
+from jtr.errors import JtrError, JtrWarning
 
 _GRACE_S = 1.0
 
@@ -83,9 +84,9 @@ def _exit_with_failure() -> None:
             os._exit(1)  # the only way for an exit handler to change the status
 
 
-def shorten_script_errors() -> None:
-    """Have a Companion script report a block's bad parameter in one line, as the commands do."""
-    usual = sys.excepthook
+def shorten_script_reports() -> None:
+    """Have a Companion script report our errors and warnings in one line each, as the commands do."""
+    usual, usual_format = sys.excepthook, warnings.formatwarning
 
     def report(kind: type[BaseException], error: BaseException, trace: Any) -> None:
         if isinstance(error, JtrError) and _in_generated_script():
@@ -93,4 +94,9 @@ def shorten_script_errors() -> None:
         else:
             usual(kind, error, trace)
 
-    sys.excepthook = report
+    def format_warning(message: Any, category: type[Warning], *where: Any, **more: Any) -> str:
+        if issubclass(category, JtrWarning) and _in_generated_script():
+            return f"Warning: {message}\n"
+        return usual_format(message, category, *where, **more)
+
+    sys.excepthook, warnings.formatwarning = report, format_warning

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jtr.blocks.base import Adapter
-from jtr.blocks.messages import Range
+from jtr.blocks.messages import Clock, Range
 from jtr.errors import InputError
 from jtr.log.exchanges import Exchange, ExchangeLog
 from jtr.log.output import check_writable
@@ -14,8 +14,14 @@ from jtr.log.stamp_file import StampWriter
 from jtr.log.table import TableWriter
 from jtr.log.writer import LogWriter
 
-_KINDS = {"exchanges": Exchange, "stamps": Stamp, "ranges": Range}
-_RANGE_COLUMNS = ("tx_node", "rx_node", "time", "range_m", "range_std_m", "range_rate_mps", "status")
+_KINDS = {"exchanges": Exchange, "stamps": Stamp, "ranges": Range, "clocks": Clock}
+_TABLES = {
+    "ranges": (
+        "track",
+        ("tx_node", "rx_node", "time", "range_m", "range_std_m", "range_rate_mps", "status", "residual_s"),
+    ),
+    "clocks": ("clocks", ("node", "time", "segment", "offset_s", "offset_std_s", "skew_ppm", "skew_std_ppm")),
+}
 
 
 class log_sink(Adapter):
@@ -24,8 +30,8 @@ class log_sink(Adapter):
     In: `in`.
 
     Args:
-        path: The file, which is made when the flowgraph starts.
-        kind: "exchanges" for an exchange log, "stamps" for a stamp log, or "ranges" for the table of `jtr track`.
+        path: The file. It is not touched before the flowgraph starts.
+        kind: "exchanges" or "stamps" for a log of them; "ranges" or "clocks" for that table of `jtr track`.
         overwrite: Whether to replace an existing file. Otherwise it is refused.
     """
 
@@ -41,16 +47,16 @@ class log_sink(Adapter):
     def _begin(self) -> None:
         if self._writer is not None:
             return
-        if self._kind == "ranges":
-            self._writer = TableWriter(self._path, "track", _RANGE_COLUMNS)
+        if self._kind in _TABLES:
+            self._writer = TableWriter(self._path, *_TABLES[self._kind])
         else:
             writer = LogWriter if self._kind == "exchanges" else StampWriter
             self._writer = writer(self._path, overwrite=self._overwrite)
         weakref.finalize(self, self._writer.close)  # not on stopping, which a mere lock and unlock does too
 
     def _write(self, values: list[Any]) -> None:
-        if self._kind == "ranges":
-            self._writer.write(*([getattr(value, name) for value in values] for name in _RANGE_COLUMNS))
+        if self._kind in _TABLES:
+            self._writer.write(*([getattr(value, name) for value in values] for name in _TABLES[self._kind][1]))
         else:
             self._writer.write(ExchangeLog.from_rows(values) if self._kind == "exchanges" else values)
 

@@ -53,6 +53,7 @@ class Range:
     range_std_m: float = math.nan
     range_rate_mps: float = math.nan
     status: str = "ok"
+    residual_s: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -154,7 +155,7 @@ def metadata(value: Any) -> Any:
     made = _heading(kind)
     for key in _keys(kind):
         if (field := getattr(value, key.name)) is not None:
-            made = pmt.dict_add(made, key.symbol, key.write(field))
+            made = pmt.acons(key.symbol, key.write(field), made)  # dict_add would search for the key first
     return made
 
 

@@ -1,5 +1,6 @@
 """The ADALM-Pluto source and sink blocks. Both use one connection, which the source owns."""
 
+import warnings
 import weakref
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from jtr.blocks.base import Adapter
 from jtr.blocks.messages import Burst, Tick
 from jtr.blocks.streams import Outbox, Timebase, send_from_radio
-from jtr.errors import InputError
+from jtr.errors import InputError, JtrWarning
 from jtr.radio.pluto.profile import load_profile
 from jtr.radio.pluto.radio import PlutoRadio
 from jtr.radio.pluto.uri import check_uri
@@ -31,7 +32,7 @@ class pluto_source(Adapter):
         super().__init__(out_sig=[np.complex64])
         self._uri, self._profile = check_uri(uri), load_profile(profile)
         self._radio = PlutoRadio(self._uri, self._profile)
-        self._closed = False
+        self._closed = self._warned = False
         self._outbox = Outbox(self)
         _sources[self._uri] = self
 
@@ -41,6 +42,10 @@ class pluto_source(Adapter):
             self._closed = False
 
     def _work(self, inputs: list[Any], outputs: list[Any]) -> int:
+        if self._radio.counts.overflows and not self._warned:
+            self._warned = True
+            remedy = "lower the profile's sample_rate_hz, or raise its block_samples"
+            warnings.warn(f"{self._uri} has lost samples; if ranges suffer, {remedy}", JtrWarning, stacklevel=1)
         return send_from_radio(self._radio, self._outbox, outputs[0])
 
     def _release(self) -> None:

@@ -23,6 +23,7 @@ SEGMENT_TAG = "jtr_segment"
 BUFFER_ITEMS = 1 << 17
 _WORTH_A_CALL_ITEMS = 1 << 13
 _GATHER_S = 0.004
+_QUIET_S = 1.0  # Python cannot ask whether an input has ended, so one that is quiet for so long may have
 
 # SoapySDR rounds times to 1 ns, which is 30 cm. A tag this near to the running count only confirms it.
 _SAME_GRID_S = 1.5e-9
@@ -67,7 +68,8 @@ class StreamAdapter(Adapter):
     def __init__(self, timebase: Timebase, *, has_output: bool, ports: Sequence[str] = ()) -> None:
         super().__init__([np.complex64], [np.complex64] * has_output, ports=ports)
         self._outbox = Outbox(self)
-        self._held_back = 0  # items of the outbox that may not leave yet
+        self._held_back = 0  # items of the outbox that may not leave while the input flows
+        self._fed_at = time.monotonic()
         self._timebase = timebase
         self._count = 0
         self._given_segment = 0
@@ -84,12 +86,15 @@ class StreamAdapter(Adapter):
         return super().start()
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
-        return [0 if len(self._outbox) > self._held_back else 1]
+        return [0 if len(self._outbox) else 1]
 
     def _work(self, inputs: list[Any], outputs: list[Any]) -> int:
         if len(self._outbox) <= self._held_back:
             self._take(inputs[0])
-        return self._outbox.send(outputs[0], keep=self._held_back) if outputs else 0
+        if len(inputs[0]):
+            self._fed_at = time.monotonic()
+        keep = self._held_back if time.monotonic() - self._fed_at < _QUIET_S else 0
+        return self._outbox.send(outputs[0], keep=keep) if outputs else 0
 
     def _take(self, samples: np.ndarray) -> None:
         first = self.nitems_read(0)
@@ -174,7 +179,9 @@ class Outbox:
             self._follows = (block.start + len(block.samples), block.segment, timebase)
 
     def tag(self, item: int, tags: Tags) -> None:
-        self._tags += [(item, key, value) for key, value in tags]
+        """Tag an item, unless it has left."""
+        if item >= self.sent:
+            self._tags += [(item, key, value) for key, value in tags]
 
     def send(self, output: np.ndarray, *, keep: int = 0) -> int:
         """Fill the output, leaving at least `keep` items waiting; return how many were written."""
@@ -189,7 +196,7 @@ class Outbox:
         written = self._owner.nitems_written(self._port)
         for item, key, value in self._tags:
             if item < self.sent + filled:
-                self._owner.add_item_tag(self._port, written + max(0, item - self.sent), pmt.intern(key), value)
+                self._owner.add_item_tag(self._port, written + item - self.sent, pmt.intern(key), value)
         self.sent += filled
         self._tags = [tag for tag in self._tags if tag[0] >= self.sent]
         return filled

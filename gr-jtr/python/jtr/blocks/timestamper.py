@@ -17,7 +17,7 @@ from jtr.radio.base import Block
 STAMP_TAG = "jtr_stamp"
 TICK_S = 0.016
 
-_SEARCH_DELAY_SAMPLES = 1 << 15  # a burst has been found once the search has been given so many samples after it
+_SEARCH_DELAY_SAMPLES = 3 << 15  # a burst has been found once the search has been given so many samples after it
 
 
 class timestamper(StreamAdapter):

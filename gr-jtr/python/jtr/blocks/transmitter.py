@@ -1,5 +1,6 @@
 """The burst transmitter block."""
 
+import warnings
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,9 +13,10 @@ from jtr.blocks.base import WORK_DONE, Adapter
 from jtr.blocks.messages import Burst, Tick, time_to_pmt
 from jtr.blocks.streams import Outbox, Timebase
 from jtr.blocks.timestamper import TICK_S, tick_samples
-from jtr.errors import InputError
+from jtr.errors import InputError, JtrWarning
 from jtr.log.stamp import Stamp
 from jtr.log.time import Time
+from jtr.net.identity import name_table
 from jtr.net.talker import Talker
 
 STREAMS = ("none", "bursts", "continuous", "beacon")
@@ -22,6 +24,8 @@ MIN_LEAD_S = 2 * TICK_S
 
 _MAX_EARLY_S = 0.25
 _MAX_WAITING_STAMPS = 1000
+_UNHEARD_S = 2.0
+_SPARE_BURSTS = 3
 
 
 class transmitter(Adapter):
@@ -53,16 +57,16 @@ class transmitter(Adapter):
             raise InputError(f"stream must be one of {', '.join(STREAMS)}, not {stream!r}")
         if not lead_s >= MIN_LEAD_S:
             raise InputError(f"lead_s must be at least {MIN_LEAD_S} s, two of a timestamper's steps, not {lead_s}")
-        if seed is not None and not (isinstance(seed, int) and seed >= 0):
-            raise InputError(f"the seed must be a whole number from 0 up, not {seed!r}")
         self._node_id, self._lead_s, self._stream = node_id, lead_s, stream
         self._options: dict[str, Any] = {"burst_rate_hz": burst_rate_hz, "names": names, "seed": seed, "lead_s": lead_s}
         self._talker, self._rate_hz = Talker(node_id, sample_rate_hz, **self._options), sample_rate_hz
-        super().__init__(out_sig=[np.complex64] * (stream != "none"), ports=["bursts"])
+        super().__init__(out_sig=[np.complex64] * (stream != "none"), ports=["bursts"], light=stream == "none")
         self._outbox = Outbox(self)
         self._stamps: deque[Stamp] = deque(maxlen=_MAX_WAITING_STAMPS)
         self._count_of_item_0 = 0
         self._beacon_now = 0
+        self._name, self._sent, self._departures, self._advised = name_table(names)[node_id], 0, 0, False
+        self._patience = _SPARE_BURSTS + (lead_s + _UNHEARD_S) * burst_rate_hz
         self._subscribe("heard", [Stamp, Tick], self._on_heard)
         if stream != "none":
             self.set_min_output_buffer(0, max(1 << 13, min(1 << 17, tick_samples(sample_rate_hz))))
@@ -79,12 +83,28 @@ class transmitter(Adapter):
                 self._reject("a beacon does not listen; disconnect `heard`, or choose another stream")
             elif isinstance(message, Stamp):
                 self._stamps.append(message)
+                self._departures += message.node == message.sender == self._name
             elif message.node_id != self._node_id:
                 self._reject(f"it is from the timestamper of id {message.node_id}, and this is id {self._node_id}")
             else:
                 bursts += self._on_tick(message)
                 promises = [replace(message, time=message.time + self._lead_s)]
         self._publish("bursts", [*bursts, *promises])
+        self._sent += len(bursts)
+        if not self._advised and (advice := self._advice()):
+            self._advised = True
+            warnings.warn(f"{self._name}: {advice}", JtrWarning, stacklevel=1)
+
+    def _advice(self) -> str | None:
+        """Name the two mistakes that leave a node running with no range."""
+        if self._departures > self._sent + _SPARE_BURSTS:
+            return f"another radio also sends as id {self._node_id}; give each node its own id"
+        if not self._departures and self._sent > self._patience:
+            return (
+                f"none of its {self._sent} bursts has been heard, so no departure can be timed; raise the transmit "
+                "gain or lead_s, and give the timestamper the same names"
+            )
+        return None
 
     def _on_tick(self, tick: Tick) -> list[Burst]:
         if tick.sample_rate != self._rate_hz:
