@@ -28,9 +28,19 @@ def test_a_missing_libiio_is_a_note_when_no_radio_is_asked_for(jtr, monkeypatch)
     assert row(output, "libiio")[0] == "note" and "pip install pyadi-iio" in output
 
 
-def test_a_radio_is_not_made_to_transmit_without_a_profile(jtr, monkeypatch):
-    monkeypatch.setitem(sys.modules, "adi", None)
-    assert "choose their band" in jtr("doctor", "--uri", "ip:127.0.0.1:1", fails=True).stderr
+def test_an_id_needs_a_radio_to_run(jtr):
+    assert "--profile and --uri" in jtr("doctor", "--id", 3, fails=True).stderr
+
+
+@pytest.mark.libiio
+def test_without_a_profile_a_radio_is_named_and_left_untouched(jtr, monkeypatch):
+    with emulator("timestamp") as emulated:
+        written = []
+        monkeypatch.setattr(emulated.plutos[0], "write_attribute", lambda *words: written.append(words))
+        output = jtr("doctor", "--uri", emulated.uris[0]).stdout
+        assert not written and emulated.time_s == 0
+    assert "v0.38_timestamp" in row(output, "firmware")[1]
+    assert "--profile" in row(output, "signals")[1]
 
 
 @pytest.mark.libiio

@@ -50,10 +50,11 @@ def test_the_longest_message_is_within_the_limit():
         (altered(sigma_s=math.nan), "malformed", "sigma_s"),
         (altered(segment=2**64), "malformed", "segment"),
         (altered(node=""), "malformed", "node"),
+        (altered(sender="n\0"), "malformed", "sender"),
         (b"\xf0\x5f\x01" + bytes(16), "malformed", "GNU Radio"),
         (b" " * (MAX_BYTES + 1), "oversized", "longer than"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_bad_frame_is_counted_and_explained_once(bad, reason, words):
     collector = Collector()

@@ -85,6 +85,17 @@ def test_ends_of_different_kinds_get_a_clear_message():
             wait_for(lambda: subscriber.receive(0.02) is None or subscriber.refused)
 
 
+def test_a_huge_frame_is_not_read_but_counted_and_others_still_get_through():
+    with closing(Subscriber("0")) as subscriber, closing(StampPublisher(subscriber.address, "n1")) as rogue:
+        deliver(rogue, subscriber)
+        rogue._send(bytes(2 << 20))
+        while not subscriber.ended:
+            assert all(len(frame) < 1000 for frame in subscriber.receive(0.02))
+        with closing(StampPublisher(subscriber.address, "n2")) as node:
+            wait_for(lambda: b'"n2"' in deliver(node, subscriber)[-1])
+        assert subscriber.refused == 0
+
+
 def test_curve_lets_the_right_keys_in(keys):
     assert stat.S_IMODE((keys / "node.key_secret").stat().st_mode) == 0o600
     with closing(Subscriber("0", keys)) as subscriber, closing(StampPublisher(subscriber.address, "n1", keys)) as node:

@@ -152,6 +152,15 @@ def test_timestamp_firmware_tells_the_exact_length_of_a_gap():
     assert radio.counts.lost_samples == 37
 
 
+def test_a_stamp_that_runs_backwards_is_counted_and_opens_a_segment():
+    with emulator("timestamp") as emulated, PlutoRadio(emulated.uris[0], profile()) as radio:
+        radio.receive()
+        with emulated.bench.time.lock:
+            emulated.plutos[0].rx._counter_origin += 1 << 22
+        assert [radio.receive().segment for _ in range(5)][-1] == 1
+    assert (radio.counts.overflows, radio.counts.lost_samples) == (1, 0)
+
+
 @both_firmwares
 def test_a_rebooted_radio_is_set_up_again_in_a_new_segment(firmware):
     with emulator(firmware) as emulated, PlutoRadio(emulated.uris[0], profile(reconnect_s=100)) as radio:

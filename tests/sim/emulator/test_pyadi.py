@@ -202,6 +202,14 @@ def test_a_bad_command_gets_an_error_number_and_the_connection_lives(command, co
             assert replies.readline().startswith(b"0.24.")
 
 
+@pytest.mark.parametrize("count", [-1, 0.5])
+def test_a_fault_that_cannot_happen_is_refused(count):
+    with emulator() as emulated:
+        for fault in (emulated.plutos[0].stall, emulated.plutos[0].lose_samples):
+            with pytest.raises(InputError, match="whole number"):
+                fault(count)
+
+
 def test_a_port_in_use_is_named():
     with emulator() as emulated, pytest.raises(InputError, match="cannot serve on port"):
         PlutoEmulator("pair", first_port=int(emulated.uris[0].rpartition(":")[2]))

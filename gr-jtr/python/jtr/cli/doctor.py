@@ -9,33 +9,36 @@ from importlib.metadata import version
 import click
 import zmq
 
-from jtr.cli.running import caught_signals, duration_option, findings_table, open_stations, radio_options
+from jtr.cli.running import caught_signals, duration_option, findings_table, libiio_muted, open_stations, radio_options
 from jtr.cli.terminal import console
 from jtr.errors import InputError, RadioError
-from jtr.net.health import Finding
+from jtr.net.health import Finding, describe_radio
 from jtr.net.listener import NodeOutput
 from jtr.net.runner import Runner
 from jtr.radio.base import Block
-from jtr.radio.pluto.device import load_libraries
-from jtr.radio.pluto.profile import Profile, load_profile
+from jtr.radio.pluto.device import Device, load_libraries
+from jtr.radio.pluto.profile import Profile, load_profile, profile_names
 
 
 @click.command()
 @radio_options(required=False)
 @duration_option("Seconds to run the radios for.", 3.0)
 def command(profile: str | None, uris: tuple[str, ...], ids: tuple[int, ...], duration: float) -> None:
-    """Check the installation and, given --profile and --uri, the radios. These transmit meanwhile.
+    """Check the installation and, given --uri, the radios.
 
+    With --profile they are run as nodes, and transmit; without it they are only asked what they are.
     Exits with 1 if it finds a problem.
     """
-    if uris and profile is None:
-        raise InputError("the radios will transmit, so choose their band with --profile")
+    if ids and not (uris and profile):
+        raise InputError("--id is for radios that run as nodes; give --profile and --uri too")
     settings = None if profile is None else load_profile(profile)
     reports = {"Installation": [_python(), _libiio(), _zeromq(), _gnuradio()]}
     if settings:
         reports["Installation"].append(Finding("profile", "ok", f"{settings.carrier_hz / 1e6:g} MHz"))
     if settings and uris:
         reports.update(_check_radios(settings, uris, ids, duration))
+    else:
+        reports.update({uri: _identify(uri) for uri in uris})
     for title, findings in reports.items():
         console().print(findings_table(title, findings))
     if problems := sum(finding.verdict == "problem" for findings in reports.values() for finding in findings):
@@ -67,6 +70,16 @@ def _gnuradio() -> Finding:
         return Finding("GNU Radio", "ok", importlib.import_module("gnuradio.gr").version())
     except ImportError as error:
         return Finding("GNU Radio", "note", f"needed only for the blocks: {error}")
+
+
+def _identify(uri: str) -> list[Finding]:
+    """Change no setting, and send nothing: only the user can say which band is allowed."""
+    names = profile_names()
+    with libiio_muted():
+        device = Device(uri, load_profile(names[0]))  # for its timeout alone
+        device.release()
+    rest = f"the other checks transmit; choose a band with --profile: {', '.join(names)} or a file"
+    return [Finding("firmware", "ok", describe_radio(device.about)), Finding("signals", "note", rest)]
 
 
 class _Speed:

@@ -58,7 +58,7 @@ def command(
         publishing = f", publishing on {publisher.address}" if publisher else ""
         click.echo(f"Listening on {subscriber.address}{publishing}; writing {log_path}", err=True)
         end_s = time.monotonic() + duration
-        with display(lambda: _draw(fusion, collector, subscriber.refused)) as refresh:
+        with display(lambda: _draw(fusion, collector, subscriber)) as refresh:
             while not caught and time.monotonic() < end_s:
                 frames = subscriber.receive(_TURN_S)
                 fusion.push([stamp for frame in frames for stamp in collector.push(frame, time.monotonic())])
@@ -68,7 +68,7 @@ def command(
     click.echo(f"Wrote {fusion.assembler.counts.rows} rows to {log_path}", err=True)
 
 
-def _draw(fusion: Fusion, collector: Collector, refused: int) -> RenderableType:
+def _draw(fusion: Fusion, collector: Collector, subscriber: Subscriber) -> RenderableType:
     headers = ("node", "stamps", "messages missed", "restarts", "silent s")
     rows = [
         (name, str(source.stamps), str(source.missed), str(source.restarts), f"{time.monotonic() - source.heard_s:.0f}")
@@ -78,6 +78,8 @@ def _draw(fusion: Fusion, collector: Collector, refused: int) -> RenderableType:
     dropped = [f"{count} {reason}" for reason, count in sorted(collector.dropped.items())]
     if dropped:
         parts.append(Text(f"Messages dropped: {', '.join(dropped)}"))
-    if refused:
-        parts.append(Text(f"Connections refused: {refused}"))
+    if subscriber.ended:
+        parts.append(Text(f"Connections ended: {subscriber.ended} (stopped, refused, or sent a frame over 1 MiB)"))
+    if subscriber.refused:
+        parts.append(Text(f"Connections refused: {subscriber.refused}"))
     return Group(*parts)

@@ -98,7 +98,7 @@ def open_stations(
         raise InputError(f"there are {len(uris)} --uri and {len(ids)} --id; give one --id for each radio, or none")
     if len(set(map(check_uri, uris))) < len(uris) or len(set(ids)) < len(ids):
         raise InputError("a --uri or an --id is given twice; each radio needs its own")
-    stack.enter_context(_libiio_muted())
+    stack.enter_context(libiio_muted())
     radios = [stack.enter_context(PlutoRadio(uri, profile)) for uri in uris]
     ids = ids or [_id_from_serial(radio) for radio in radios]
     if len(set(ids)) < len(ids):
@@ -116,7 +116,7 @@ def open_stations(
 
 
 @contextlib.contextmanager
-def _libiio_muted() -> Iterator[None]:
+def libiio_muted() -> Iterator[None]:
     """libiio prints error numbers of its own, straight to descriptor 2; move Python's messages to a copy of that."""
     if sys.stderr is not sys.__stderr__ or sys.stderr is None:
         yield

@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -26,6 +27,10 @@ class Finding:
     subject: str
     verdict: Literal["ok", "note", "problem"]
     text: str
+
+
+def describe_radio(about: Mapping[str, str]) -> str:
+    return f"{about.get('hw_model', 'unknown model')}, {about.get('fw_version', 'unknown version')}"
 
 
 class Health:
@@ -54,9 +59,7 @@ class Health:
         return [self._firmware(), self._rate(speed), self._own_burst(own), *(peers or [self._no_peer()])]
 
     def _firmware(self) -> Finding:
-        about = self.radio.about
-        text = f"{about.get('hw_model', 'unknown model')}, {about.get('fw_version', 'unknown version')}"
-        return Finding("firmware", "ok", f"{text}; run as {self.radio.firmware}")
+        return Finding("firmware", "ok", f"{describe_radio(self.radio.about)}; run as {self.radio.firmware}")
 
     def _rate(self, speed: float) -> Finding:
         counts, rate = self.radio.counts, f"{self.radio.sample_rate_hz / 1e6:g} MS/s"

@@ -17,7 +17,7 @@ FORMAT = 1
 MAX_STAMPS = 200
 MAX_BYTES = 128 << 10
 
-_Name = Annotated[str, Field(min_length=1, max_length=64)]
+_Name = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00]*$")]  # a log takes NUL for damage
 _Count = Annotated[int, Field(ge=0, lt=1 << 62)]
 _GNU_RADIO_STARTS = (b"\xf0\x5f", b"\x07", b"\x09")  # a stream's tag header; a PMT pair or dictionary
 

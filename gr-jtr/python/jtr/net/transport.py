@@ -54,7 +54,7 @@ class _End:
 
     def __init__(self, kind: int, address: str, keys: Path | None, *, bind: bool) -> None:
         self.address = endpoint(address)
-        self.refused = 0
+        self.refused = self.ended = 0
         with contextlib.ExitStack() as stack:
             context = zmq.Context()
             stack.callback(context.destroy)
@@ -64,7 +64,9 @@ class _End:
                 stack.callback(authenticator.stop)
             self._socket = stack.enter_context(context.socket(kind))
             self._configure(kind)
-            self._monitor = stack.enter_context(self._socket.get_monitor_socket(_HANDSHAKE_FAILED))
+            # Hanging up on a huge frame looks like any other end of a connection, so all of them are counted.
+            events = _HANDSHAKE_FAILED | (zmq.EVENT_DISCONNECTED if kind == zmq.SUB else 0)
+            self._monitor = stack.enter_context(self._socket.get_monitor_socket(events))
             stack.callback(self._socket.disable_monitor)
             if keys:
                 (secure_server if bind else secure_client)(self._socket, keys)
@@ -95,7 +97,9 @@ class _End:
         for _ in range(_BATCH):
             if not self._monitor.poll(0):
                 return
-            recv_monitor_message(self._monitor)
+            if recv_monitor_message(self._monitor)["event"] == zmq.EVENT_DISCONNECTED:
+                self.ended += 1
+                continue
             self.refused += 1
             if self.refused == 1:
                 warnings.warn(

@@ -120,6 +120,7 @@ class TimestampStream(Stream):
             self._origin = stamp - self.now
         gap = stamp - self._origin - self.now
         if not 0 <= gap < _LONGEST_GAP_S * self.device.profile.sample_rate_hz:  # no stamp: the framing is lost
+            self.counts.overflows += 1
             self._restart()
             return self.read()
         self.counts.overflows += gap > 0

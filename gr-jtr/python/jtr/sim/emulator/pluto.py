@@ -2,14 +2,22 @@
 
 import contextlib
 import errno
+import numbers
 from collections.abc import Iterator
 
+from jtr.errors import InputError
 from jtr.sim.emulator.attributes import RX, TX, Attribute, Transceiver, describe, refusal
 from jtr.sim.emulator.bench import Bench
 from jtr.sim.emulator.cores import ReceiveCore, TransmitCore
 
 _FIRMWARE_VERSIONS = {"stock": "v0.38", "timestamp": "v0.38_timestamp"}
 FIRMWARES = tuple(_FIRMWARE_VERSIONS)
+
+
+def _count(value: int) -> int:
+    if not isinstance(value, numbers.Integral) or value < 0:
+        raise InputError(f"a fault takes a whole number from 0 up, not {value!r}")
+    return int(value)
 
 
 class EmulatedPluto:
@@ -40,12 +48,12 @@ class EmulatedPluto:
     def stall(self, blocks: int, *, erase_flag: bool = False) -> None:
         """Hold up the next read for that many blocks' time; with `erase_flag`, an overflow leaves no flag."""
         with self._locked():
-            self.rx.stall_blocks, self.rx.erases_flag_at_once = blocks, erase_flag
+            self.rx.stall_blocks, self.rx.erases_flag_at_once = _count(blocks), erase_flag
 
     def lose_samples(self, count: int) -> None:
         """Drop that many received samples, and leave no flag."""
         with self._locked():
-            self.rx.lose(count, flagged=False)
+            self.rx.lose(_count(count), flagged=False)
 
     def reboot(self) -> None:
         """Forget every setting, and hang up on every client."""

@@ -18,7 +18,7 @@ class PlutoEmulator:
     """Serves one Pluto for each node of a scenario on 127.0.0.1, at `uris`, until it is closed.
 
     Time is virtual: it moves when every radio that streams is being read, so give each radio a thread or a
-    process. `plutos` takes faults (`stall`, `lose_samples`, `reboot`, `silent`), and `world` holds the truth.
+    process. `plutos` takes faults (`stall`, `lose_samples`, `reboot`, `silent`).
 
     Args:
         scenario: Where the radios are, their clocks and their channel. It runs on past its duration.
