@@ -1,12 +1,14 @@
 """`jtr fuse`, with nodes in processes of their own that are killed and started again."""
 
 import re
+import signal
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
 import zmq
 
+from jtr.estimate.calibration import Calibration, write_calibration
 from jtr.estimate.tracking import track
 from jtr.log.reader import read_log
 from jtr.log.stamp_file import read_stamps
@@ -14,11 +16,12 @@ from jtr.radio.recording import RecordingRadio
 from support.pluto import JTR, emulator, process, profile_file, wait_for
 
 RANGES_M = {("n0", "n1"): 60.0, ("n0", "n2"): 80.0, ("n1", "n2"): 100.0}
+LEAKAGES_S = (10e-9, 20e-9, 30e-9)  # uncalibrated, they take 4.5 to 7.5 m off the ranges
 
 
-def start_fuse(stack, folder, listen="0", publish="0"):
+def start_fuse(stack, folder, *options, listen="0"):
     """Return the process, and the addresses that it has bound."""
-    started = stack.enter_context(process(*JTR, "fuse", "--listen", listen, "--publish", publish, "--out", folder))
+    started = stack.enter_context(process(*JTR, "fuse", "--listen", listen, "--publish", 0, "--out", folder, *options))
     return started, *re.findall(r"tcp://127\.0\.0\.1:\d+", started.stderr.readline())
 
 
@@ -52,20 +55,26 @@ def keys_of(log):
 @pytest.mark.libiio
 def test_three_nodes_and_a_fusion_process_survive_being_killed(jtr, tmp_path):
     folder, profile = tmp_path / "run", profile_file(tmp_path)
+    calibration = Calibration({f"n{number}": -delay_s for number, delay_s in enumerate(LEAKAGES_S)})
+    write_calibration(tmp_path / "delays.toml", calibration)
+    calibrated = ("--calibration", tmp_path / "delays.toml")
     with ExitStack() as stack:
-        emulated = stack.enter_context(emulator(nodes=[{"leakage_delay_s": 0}] * 3))
-        fuse, listening, publishing = start_fuse(stack, folder)
+        emulated = stack.enter_context(emulator(nodes=[{"leakage_delay_s": delay_s} for delay_s in LEAKAGES_S]))
+        fuse, listening, publishing = start_fuse(stack, folder, *calibrated)
         estimates = connect(stack, zmq.SUB, publishing)
 
         def start_node(number, *options):
             words = ("--profile", profile, "--uri", emulated.uris[number], "--publish", listening, "--out", folder)
-            return stack.enter_context(process(*JTR, "node", *words, *options))
+            return stack.enter_context(process(*JTR, "node", *words, *calibrated, *options))
+
+        def let_the_others_go_on():
+            until_s = emulated.time_s + 0.3
+            wait_for(lambda: emulated.time_s > until_s)
 
         def kill(started):
             started.kill()
             started.wait()
-            until_s = emulated.time_s + 0.3
-            wait_for(lambda: emulated.time_s > until_s)  # so the others have gone on without it
+            let_the_others_go_on()
 
         emulated.start_together(3)  # radio time waits while a program loads, as that depends on how busy the host is
         nodes = [start_node(0, "--record"), start_node(1), start_node(2)]
@@ -80,10 +89,12 @@ def test_three_nodes_and_a_fusion_process_survive_being_killed(jtr, tmp_path):
         print(f"ranges returned {emulated.time_s - restarted_s:.2f} s after a node's restart")
         assert emulated.time_s - restarted_s < 3
 
+        fuse.send_signal(signal.SIGSTOP)  # what it is sent now is lost; once it is dead, the nodes queue theirs
+        let_the_others_go_on()
         kill(fuse)
         emulated.start_together(4)
         restarted_s = emulated.time_s
-        estimates = connect(stack, zmq.SUB, start_fuse(stack, folder, listening)[2])
+        estimates = connect(stack, zmq.SUB, start_fuse(stack, folder, *calibrated, listen=listening)[2])
         emulated.start_together(0)
         wait_for_ranges(estimates, {})
         print(f"and {emulated.time_s - restarted_s:.2f} s after the fusion process's")
@@ -104,7 +115,7 @@ def test_three_nodes_and_a_fusion_process_survive_being_killed(jtr, tmp_path):
     whole = read_log(tmp_path / "all.csv")
     assert len(logs) == 6 and fused < keys_of(whole)
     true_m = [RANGES_M[tuple(sorted((row.tx_node, row.rx_node)))] for row in whole.rows()]
-    error_m = np.abs(track(whole).range_m - true_m)
+    error_m = np.abs(track(whole, calibration=calibration).range_m - true_m)
     assert np.isfinite(error_m).mean() > 0.95 and np.nanmax(error_m) < 1.0
 
 

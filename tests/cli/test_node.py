@@ -11,7 +11,7 @@ import pytest
 from jtr.log.reader import read_log
 from jtr.log.stamp_file import read_stamps
 from jtr.net.fusion import Fusion
-from support.pluto import JTR, RANGE_M, emulator, leakage_m, make_repeatable, process, profile_file, wait_for
+from support.pluto import JTR, RANGE_M, emulator, make_repeatable, process, profile_file, wait_for
 
 pytestmark = pytest.mark.libiio
 
@@ -50,14 +50,17 @@ def assert_one_message(started, words):
 
 
 def test_two_radios_on_one_host_show_their_calibrated_range_and_a_recording_replays(jtr, tmp_path, monkeypatch):
-    with emulator() as emulated:
+    def shown_m(*options):
+        output = jtr(*node(tmp_path, *emulated.uris), "--duration", 1, *options).stdout
+        return float(re.findall(r"n0 - n1\s+([\d.]+)", output)[-1])
+
+    log, delays = tmp_path / "run" / "log-001.csv", tmp_path / "delays.toml"
+    with emulator(every_node={"leakage_delay_s": 20e-9}) as emulated:
         make_repeatable(monkeypatch, emulated)
-        delay_s = -leakage_m(emulated) / 299_792_458
-        (tmp_path / "c.toml").write_text(f"[delays_s]\nn0 = {delay_s}\nn1 = {delay_s}\n")
-        options = ("--duration", 1, "--record", "--calibration", tmp_path / "c.toml")
-        output = jtr(*node(tmp_path, *emulated.uris), *options).stdout
-    assert float(re.findall(r"n0 - n1\s+([\d.]+)", output)[-1]) == pytest.approx(RANGE_M, abs=0.3)
-    assert len(read_log(tmp_path / "run" / "log-001.csv")) > 25
+        assert shown_m("--record") == pytest.approx(RANGE_M - 6.0, abs=0.5)
+        jtr("calibrate", log, "--distance", "n0", "n1", RANGE_M, "--out", delays)
+        assert shown_m("--calibration", delays) == pytest.approx(RANGE_M, abs=0.5)
+    assert len(read_log(log)) > 25
     stem = tmp_path / "run" / "n1-001"
     jtr("detect", f"{stem}.sigmf-meta", "--stamps", tmp_path / "replayed.csv")
     replayed, live = (path.read_text() for path in (tmp_path / "replayed.csv", stem.with_suffix(".stamps.csv")))
