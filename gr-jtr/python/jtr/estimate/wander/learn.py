@@ -26,6 +26,7 @@ _LINK_SPREAD = 0.6  # usual difference between links, in the logarithm of a vari
 _ECHO_SHARE = (0.01, 0.45)  # beyond a half, the direct path would be the exception
 _FIRST_GUESS = np.array(Noise(1, 1e-2, 1, 1, 1e-1, 1e-2, 1e-7, 1e-5, 1e-1, 1e-3, 1e-7, 1, 1e-5))  # of the ceiling
 _CAUTIOUS, _BOLD = 0.5, 0.01  # information, in a parameter's logarithm, below which it shrinks no further
+_HEADROOM = 100.0  # the ceiling is robust, so rare events can exceed it
 _PENALTY = 0.7  # log-likelihood for each factor of e beyond the everyday
 _LIVELY = [_AT[name] for name in Noise._fields if name.endswith("_walk") or name == "path"]
 _LEAPS = (1.0, 1 / 20, 1 / 400, 1 / 8000)  # of the ceiling
@@ -83,7 +84,10 @@ class Learner:
         pool, ceiling = self._pool, np.exp(np.mean(np.log([sample.ceiling for sample in samples.values()]), axis=0))
         if pool is None:
             pool = self._allowed(np.minimum(ceiling, np.maximum(self.everyday, ceiling * _FIRST_GUESS)))
-        values = self._allowed(np.array([self._links.get(link, pool) for link in samples]))
+        # What was learned from a few rows, some of them bad, must not outlive a lower ceiling.
+        most = _HEADROOM * np.array([sample.ceiling.at_least(self.everyday) for sample in samples.values()])
+        values = self._allowed(np.minimum([self._links.get(link, pool) for link in samples], most))
+        pool = self._allowed(np.minimum(pool, most.max(axis=0)))
         free = np.array([k for k in np.flatnonzero(values.min(axis=0) > 0) if k not in self._known], dtype=int)
         free = free[(free != _AT["echo"]) | values[:, _AT["echo_share"]].any()]
         best = None

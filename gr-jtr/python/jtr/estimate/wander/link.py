@@ -103,13 +103,15 @@ class LinkFilter:
 
     def _take(self, state: Filter, time_s: float, exchange: Exchange, noise: Noise) -> tuple[list[bool], list[float]]:
         """Run one exchange through `state`; return the verdicts, and each row's surprise in deviations."""
-        path = noise.path_variance()
+        with_echoes = noise.path_variance()
         verdicts: list[bool] = []
         surprises = []
         for row_time_s, gap_m, direction, weight in exchange:
             state.advance(row_time_s - time_s, noise, bool(verdicts))
             time_s = row_time_s
             surprise, variance, exposure = state.innovation(gap_m, direction, noise.stamp * weight)
+            # Echoes excuse only rows that came late.
+            path = with_echoes if state.score * variance + exposure * surprise > 0 else noise.path
             misfit, allowed = misfit_given(state.score, state.information, surprise, variance, exposure, path)
             size = misfit / math.sqrt(allowed) if variance > 0 else math.inf
             verdicts.append(abs(size) < GATE)
@@ -159,8 +161,10 @@ class LinkFilter:
         return None
 
     def _all_fit(self, state: Filter, time_s: float, exchanges: list[Exchange]) -> bool:
+        # So few rows cannot vouch for each other if a long echo may excuse any of them.
+        noise = self.noise._replace(echo=min(self.noise.echo, 100 * (self.noise.stamp + self.noise.path)))
         for exchange in exchanges:
-            if not all(self._take(state, time_s, exchange, self.noise)[0]):
+            if not all(self._take(state, time_s, exchange, noise)[0]):
                 return False
             time_s = exchange[-1][0]
         return True

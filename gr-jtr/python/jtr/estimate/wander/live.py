@@ -14,7 +14,7 @@ from jtr.estimate.wander.learn import Learner
 from jtr.estimate.wander.live_link import KEPT_EXCHANGES, LiveLink, OpenExchange, Result
 from jtr.estimate.wander.network import Network
 from jtr.estimate.wander.sampling import ENOUGH_EVIDENCE, MOST_LINKS, measure_textures, take_samples
-from jtr.estimate.wander.series import EXCHANGE_S, row_weights, stated_sigmas
+from jtr.estimate.wander.series import EXCHANGE_S, Texture, row_weights, stated_sigmas
 from jtr.estimate.wander.settings import CLOCK_INTERVAL_S, WanderSettings
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.time import Time, Times
@@ -23,6 +23,7 @@ _CLOSE_S = 3 * EXCHANGE_S
 _MOST_ROWS_BETWEEN_FITS = 4096  # for each link
 _STEPS_A_FIT = 600  # rows times passes: young links are short, and their fit has furthest to go
 _FEWEST_EXCHANGES = 3
+_DOUBTED, _YOUNG = 20, 60  # times the stated noise; comparisons on a link
 _REFERENCE_PATIENCE = 10  # ticks to wait for the first-named node before taking another
 
 
@@ -199,7 +200,7 @@ class LiveWander:
         series = {pair: self._links[pair].series() for pair in chosen}
         textures = measure_textures(series, self._speed_mps)
         evidence = sum(texture.evidence for texture in textures.values())
-        if evidence < (4 if self._coarse.now_s > 1.0 else ENOUGH_EVIDENCE):
+        if not self._is_enough(list(textures.values())):
             return
         samples = take_samples({p: (series[p], t) for p, t in textures.items()}, self._learner, 3 * KEPT_EXCHANGES)
         if not samples:
@@ -212,12 +213,26 @@ class LiveWander:
         self._fits, self._fitted_at = self._fits + 1, self._rows
 
         usual_s = float(np.median([texture.spacing_s for texture in textures.values()]))
+        finest_m = math.sqrt(np.quantile([texture.ceiling.stamp for texture in textures.values()], 0.25))
+        row_noise_m = float(np.fmin(self._first_sigma_s * self._speed_mps, finest_m))
         for pair, link in self._links.items():
+            link.row_noise_m = row_noise_m
             spacing_s = link.filter.spacing_s if link.filter else usual_s
             noise = self._learner.noise(pair)
             assert noise is not None
             link.revise(noise, textures[pair].spacing_s if pair in textures else spacing_s, math.sqrt(1 + 6 / evidence))
             self._strain[pair] = link.filter.strained if link.filter else 0
+
+    def _is_enough(self, textures: list[Texture]) -> bool:
+        """Say whether there are rows enough to tell noise from faults. Where rows come fast, it costs little to wait."""
+        evidence = sum(texture.evidence for texture in textures)
+        if evidence < (4 if self._coarse.now_s > 1.0 else ENOUGH_EVIDENCE):
+            return False
+        if self._coarse.now_s < 1.0 and evidence < 8 * len(textures) and any(t.rough.any() for t in textures):
+            return False
+        # A few lost samples can make a young link look far rougher than its stamps say.
+        roughness_m = math.sqrt(np.median([texture.ceiling.stamp for texture in textures]))
+        return evidence >= _YOUNG * len(textures) or not roughness_m > _DOUBTED * self._first_sigma_s * self._speed_mps
 
     def _finished(self) -> Track:
         done = []

@@ -18,6 +18,7 @@ from jtr.log.time import Time
 KEPT_EXCHANGES = 192  # to learn from
 _YOUNG_EXCHANGES = 40  # a link with no more than these is filtered afresh when its noise is revised
 _COASTED_ROWS = 4
+_PATIENCE = 1.1  # by which a link's usual deviation may grow with each exchange
 _PLAIN_NOISE_M, _PLAIN_RATE_MPS = 0.25, 3.0  # assumed of a link about which nothing has been learned
 _RESTART_ROWS, _LATE_ROWS = 3, 16
 
@@ -58,12 +59,13 @@ class LiveLink:
         self._kept: deque[tuple[list[Row], bool]] = deque(maxlen=KEPT_EXCHANGES)
         self._revision: tuple[Noise, float, float] | None = None
         self._widening = 1.0
+        self.row_noise_m = math.inf  # as the steadier links show it, or as the log states it
         self._labels: tuple[int, int] | None = None
         self._near_epoch, self._near_shift_s, self._whole_gap_s = 0, 0.0, 0
         self._time_s = self._gap_s = 0.0
         self._odd: list[float] = []
         self._late = 0
-        self._run, self._since_s, self._until_s, self._good_std_m = 0, math.nan, math.nan, math.inf
+        self._run, self._since_s, self._until_s, self._good_std_m = 0, math.nan, math.nan, 0.0
         self._lead_s = 0.0  # of the filter's time over coarse time
         self._stepping = False
 
@@ -188,9 +190,11 @@ class LiveLink:
         (offset, skew, _), (distance, rate, _) = link.state.mean
         std_m = math.sqrt(abs(link.state.covariance[1][0]))
         two_way = link.time_s - min(link.heard_s.values()) <= REACH * link.spacing_s
-        vouched = std_m < (VAGUE if all(verdicts) else 3) * self._good_std_m
         if all(verdicts):
-            self._good_std_m = min(std_m, 2 * self._good_std_m)
+            usual_m = max(self._good_std_m, self.row_noise_m)
+            vouched, self._good_std_m = std_m < VAGUE * usual_m, min(std_m, _PATIENCE * usual_m)
+        else:
+            vouched = std_m < 3 * self._good_std_m
         usual = "oneway" if not two_way else "sparse" if not vouched else ""
         for (time_s, gap_m, direction, weight), accepted, result in zip(
             exchange.rows, verdicts, exchange.results, strict=True

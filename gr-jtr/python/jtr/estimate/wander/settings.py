@@ -6,7 +6,7 @@ from jtr.estimate.wander.noise import KnownNoise
 
 CLOCK_INTERVAL_S = 0.1
 REACH = 8  # spacings within which a link must have been heard each way to have a range
-VAGUE = 15  # a range whose deviation is this many times its link's usual one is not worth giving
+VAGUE = 6  # a range whose deviation is this many times its link's usual one is not worth giving
 
 
 @dataclass(frozen=True)
