@@ -67,6 +67,21 @@ def test_a_killed_writer_leaves_all_that_it_wrote(tmp_path):
     assert layout(replay(tmp_path / "r")) == [(0, 20, 0), (50, 10, 0)]
 
 
+def test_a_full_disk_is_named_and_what_was_written_is_kept(tmp_path):
+    script = """if True:
+        import resource, sys, numpy
+        from jtr.radio.base import Block
+        from jtr.radio.recording import RecordingWriter
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+        with RecordingWriter(sys.argv[1], 1e6, 915e6) as writer:
+            for start in range(0, 1000, 100):
+                writer.write(Block(numpy.ones(100), start))
+    """
+    failure = subprocess.run([sys.executable, "-c", script, tmp_path / "r"], capture_output=True, text=True)
+    assert "r.sigmf-data" in failure.stderr.splitlines()[-1]
+    assert layout(replay(tmp_path / "r")) == [(0, 250, 0)]
+
+
 def test_data_cut_short_give_what_is_there_with_a_warning(tmp_path):
     path = save(tmp_path / "r", SAMPLES, captures=[{"core:sample_start": 0}, {"core:sample_start": 900}])
     (tmp_path / "r.sigmf-data").write_bytes(SAMPLES.tobytes()[: 8 * 100 + 3])

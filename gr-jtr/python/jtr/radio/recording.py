@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import warnings
 from collections.abc import Iterator, Mapping
@@ -129,16 +130,21 @@ class RecordingWriter:
     def write(self, block: Block) -> None:
         if not len(block.samples):
             return
-        if (block.start, block.segment) != self._expected:
-            self._add_capture(block)
-        self._data.write(np.ascontiguousarray(block.samples, "<c8").view(np.uint8).data)
-        self._data.flush()
+        try:
+            if (block.start, block.segment) != self._expected:
+                self._add_capture(block)
+            self._data.write(np.ascontiguousarray(block.samples, "<c8").view(np.uint8).data)
+            self._data.flush()
+        except OSError as error:  # a full disk names no file
+            error.filename = error.filename or self._data.name
+            raise
         self._written += len(block.samples)
         self._expected = (block.start + len(block.samples), block.segment)
 
     def close(self) -> None:
         self._meta.close()
-        self._data.close()
+        with contextlib.suppress(OSError):  # only what `write` has already raised is left to fail
+            self._data.close()
 
     def __enter__(self) -> RecordingWriter:
         return self
