@@ -11,6 +11,7 @@ ORDER = 32
 _BINS = 256
 _ROWS = 32
 _TAPER = np.hanning(_BINS + 1)[:-1].astype(np.float32)
+_MEAN = np.full(_BINS, 1 / _BINS, np.complex64)
 _COLOURED = 5  # in white noise no bin's median stands this far above the floor
 
 
@@ -55,7 +56,8 @@ class BackgroundLearner:
         if len(rows) < _ROWS:
             return Background()
         rows = rows[:: max(1, len(rows) // (2 * _ROWS))]
-        rows = rows[np.argsort(rows.var(axis=1))[: min(_ROWS, len(rows) // 2 + _ROWS // 4)]]
+        varying = (rows - (rows @ _MEAN)[:, None]).view(np.float32)
+        rows = rows[np.argsort(np.einsum("ij,ij->i", varying, varying))[: min(_ROWS, len(rows) // 2 + _ROWS // 4)]]
         dc = _steady_mean(rows)
         power = power_of(forward((rows - dc) * _TAPER))
         power /= power.sum(axis=1, keepdims=True) + np.float32(1e-35)  # or bursts would unsettle the median
@@ -69,7 +71,7 @@ class BackgroundLearner:
 
 def _steady_mean(rows: np.ndarray) -> complex:
     """Return the rows' median mean, or zero if that could be chance."""
-    means, middle = rows.mean(axis=1), len(rows) // 2
+    means, middle = rows @ _MEAN, len(rows) // 2
     median = complex(np.sort(means.real)[middle], np.sort(means.imag)[middle])
     scatter = np.sort(np.abs(means - median))[middle]
     return median if abs(median) * len(rows) ** 0.5 > 6 * scatter else 0j

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jtr.phy.background import ORDER, Background
-from jtr.phy.fourier import convolve_rows, forward, inverse, padded_rows, power_of
+from jtr.phy.fourier import SIMD_ROWS, convolve_rows, forward, inverse, padded_rows, power_of
 
 
 class Correlator:
@@ -21,7 +21,7 @@ class Correlator:
         least_size = max(least_size, 4096, (3 if length < 1 << 16 else 2) * length)
         self._size = 1 << math.ceil(math.log2(least_size))
         # More rows are quicker, but delay the results and take more memory.
-        self._rows = min(max((1 << 18) // self._size, 4), 16)
+        self._rows = min(max((1 << 18) // self._size, 4), SIMD_ROWS)
         self._matched = forward(np.pad(template, (ORDER, 0)).astype(np.complex64), self._size).conj()
         self._first_bin, bins = _occupied_band(power_of(self._matched))
         self.decimation = self._size // bins
@@ -56,7 +56,7 @@ class Correlator:
     def powers(self, samples: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
         """Yield each frequency with its outputs, which are overwritten by the next."""
         rows: np.ndarray = np.ndarray(self._spectra.shape, np.complex64, samples, strides=(8 * self._hop, 8))
-        if len(self._shifts) == self.decimation == 1:
+        if len(self._shifts) == self.decimation == 1 and self._rows == SIMD_ROWS:
             convolve_rows(rows, self._whole_kernel(), self._band)
             yield 0.0, self._band_power()
             return

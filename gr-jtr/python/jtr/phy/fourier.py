@@ -7,6 +7,7 @@ from ducc0 import fft
 
 _LAST_AXIS = (-1,)
 RAMP_ROW = 32
+SIMD_ROWS = 16  # the widest vectors hold one value from each of this many rows
 
 
 def forward(samples: np.ndarray, bins: int | None = None, out: np.ndarray | None = None) -> np.ndarray:
@@ -32,7 +33,7 @@ def padded_rows(rows: int, length: int) -> np.ndarray:
 
 
 def convolve_rows(rows: np.ndarray, kernel: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Convolve each row circularly. This takes a quarter less time than its three steps taken apart."""
+    """Convolve each row circularly. For SIMD_ROWS rows this is quicker than its three steps; for fewer, far slower."""
     return fft.convolve_axis(rows, out, 1, kernel)
 
 

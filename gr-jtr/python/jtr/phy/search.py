@@ -52,6 +52,7 @@ class Search:
         self.decimation, self.frequency_step = correlator.decimation, correlator.frequency_step
         self._cell = max(1, round(cell / self.decimation))
         self._cells = correlator.outputs // self._cell
+        self._ones = np.ones(self._cell, np.float32)
         self.step = (self._cells - 2 * _SIDE_CELLS) * self._cell * self.decimation
         self.lead = _SIDE_CELLS * self._cell * self.decimation + ORDER
         self.span = correlator.span
@@ -81,7 +82,7 @@ class Search:
     def _peaks(self, outputs: np.ndarray, threshold: float) -> list[tuple[int, float, float, float]]:
         """Return the offset, power and noise levels of each cell's highest output, where that is high enough."""
         power = outputs[: self._cells * self._cell].reshape(self._cells, self._cell)
-        sums = np.einsum("ij->i", power)
+        sums = power @ self._ones
         sides = np.correlate(sums, _SIDE_MEAN)  # not from a running sum, which would lose weak cells after strong
         before, after = sides[: -_SIDE_CELLS - 1], sides[_SIDE_CELLS + 1 :]
         noise = np.minimum(before, after) if self._look_back else after
