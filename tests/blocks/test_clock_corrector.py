@@ -58,6 +58,7 @@ def test_two_receivers_streams_of_a_third_nodes_bursts_line_up(tmp_path):
     heard = [(row.rx_time - start) * RATE for row in exchanges() if (row.tx_node, row.rx_node) == ("n2", "n0")]
     centres = [round(at) for at in heard if WINDOW < at < min(map(len, streams)) - WINDOW]
     figures = np.array([lag_and_turn(*(s[at - WINDOW // 2 : at + WINDOW // 2] for s in streams)) for at in centres])
+    print("largest lag {:.4f} sample, largest turn {:.1f} Hz".format(*np.abs(figures).max(axis=0)))
     assert len(centres) >= 4
     assert np.abs(figures[:, 0]).max() < 0.01
     assert np.abs(figures[:, 1]).max() < 30  # of 103 kHz

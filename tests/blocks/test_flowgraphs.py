@@ -6,7 +6,6 @@ import importlib.util
 import inspect
 import os
 import signal
-import socket
 import subprocess
 import sys
 import types
@@ -76,11 +75,6 @@ def rmse_m(ranges, truth):
     return np.sqrt(np.mean(np.square(errors)))
 
 
-def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return f"tcp://127.0.0.1:{server.getsockname()[1]}"
-
-
 def test_loopback_ranges_to_15_cm(jtr, tmp_path):
     jtr("grc", "--compile", FLOWGRAPHS / "loopback.grc", "--out", tmp_path / "scripts")
     out = tmp_path / "my results"
@@ -88,8 +82,9 @@ def test_loopback_ranges_to_15_cm(jtr, tmp_path):
         assert ended(process) == (0, "")
     jtr("track", out / "log.csv", "--out", out / "track.csv")
     assert len(rows(out / "log.csv")) > 180
-    assert rmse_m(rows(out / "track.csv"), rows(out / "truth.csv")) < 0.15
-    assert rmse_m(rows(out / "ranges.csv"), rows(out / "truth.csv")) < 0.15
+    smoothed_m, live_m = (rmse_m(rows(out / name), rows(out / "truth.csv")) for name in ("track.csv", "ranges.csv"))
+    print(f"range RMSE: {live_m:.3f} m live, {smoothed_m:.3f} m after jtr track")
+    assert max(smoothed_m, live_m) < 0.15
 
 
 def test_four_nodes_runs_off_screen_and_ctrl_c_leaves_whole_logs(script, jtr, tmp_path):
@@ -128,7 +123,7 @@ def test_replay_gives_what_the_commands_give_for_the_same_iq(script, jtr, tmp_pa
 def test_the_fusion_centre_ranges_from_nodes_that_publish_over_zeromq(script, tmp_path):
     from gnuradio import zeromq
 
-    address, estimates = free_address(), free_address()
+    address, estimates = f"ipc://{tmp_path}/in", f"ipc://{tmp_path}/out"
     scenario = load_scenario("pair").updated(nodes=[{}, {"position_m": [90, 0]}], every_node={"leakage_delay_s": 0})
     graph = Graph()
     network = graph.add(blocks.simulated_network(scenario=scenario, duration_s=np.inf, real_time=True))
@@ -169,7 +164,7 @@ def test_the_soapy_node_hears_itself_through_a_stand_in_for_the_radio(script, tm
     ends = [zeromq.req_source(8, 1, leakage), zeromq.rep_sink(8, 1, leakage), stock.throttle(8, 2e6)]
     source.connect(ends[0], source)
     sink.connect(sink, ends[2], ends[1])
-    address, graph = free_address(), Graph()
+    address, graph = f"ipc://{tmp_path}/out", Graph()
     published = graph.collect(graph.add(zeromq.sub_msg_source(address, 100, True)), "out")
     node = module.soapy_node(node_id=7, fusion=address, stamp_log=str(tmp_path / "stamps.csv"))
     try:
@@ -192,7 +187,7 @@ def test_two_pluto_flowgraphs_range_against_the_emulator(script, tmp_path):
     with pytest.raises(InputError, match="does not name one radio"):
         module.pluto_node(out_dir=str(tmp_path))
     with pluto.emulator() as emulated:
-        shared = {"profile": profile, "fusion": free_address()}
+        shared = {"profile": profile, "fusion": f"ipc://{tmp_path}/out"}
         nodes = [
             module.pluto_node(uri=uri, node_id=number, out_dir=str(tmp_path / str(number)), **shared)
             for number, uri in enumerate(emulated.uris)
@@ -254,10 +249,11 @@ def test_typed_text_stays_text(script, tmp_path):
         (lambda data, _: data.clear(), "not a GNU Radio Companion flowgraph"),
     ],
 )
-def test_a_bad_flowgraph_is_refused_with_the_reason(script, tmp_path, change, message):
+def test_a_bad_flowgraph_is_refused_with_the_reason(script, tmp_path, capsys, change, message):
     with pytest.raises(InputError, match=message):
         script("loopback", change)
     assert not (tmp_path / "scripts").exists()
+    assert "Traceback" not in capsys.readouterr().err
 
 
 def test_every_block_is_in_the_palette_with_all_its_arguments(compiler):
@@ -268,6 +264,13 @@ def test_every_block_is_in_the_palette_with_all_its_arguments(compiler):
         call = ast.parse(block.templates.render("make"), mode="eval").body
         assert {keyword.arg for keyword in call.keywords} == set(inspect.signature(getattr(blocks, name)).parameters)
         assert block.documentation[""]
+
+
+def test_the_manual_lists_every_block_with_its_arguments(pytestconfig):
+    manual = (pytestconfig.rootpath / "docs" / "gnuradio.md").read_text().splitlines()
+    for name in set(blocks.__all__) - {"run"}:
+        (listed,) = (line.split("|")[-2] for line in manual if line.startswith(f"| `{name}` |"))
+        assert listed.split("`")[1::2] == list(inspect.signature(getattr(blocks, name)).parameters)
 
 
 def test_the_manifests_agree(pytestconfig):

@@ -38,9 +38,10 @@ def test_bursts_through_gnu_radios_channel_model_are_found_where_its_settings_pu
     assert len(stamps()) == len(centres) > 25
     # The model takes one output every `ratio` inputs. Its filters add a constant delay.
     errors = np.array([float(stamp.time) * RATE for stamp in stamps()]) - centres / ratio
-    assert np.abs(errors - errors.mean()).max() < 0.03
-    assert abs(np.polyfit(centres, errors, 1)[0]) < 0.02e-6
-    assert [stamp.cfo_hz for stamp in stamps()] == pytest.approx([offset_hz] * len(centres), abs=10)
+    worst, slope = np.abs(errors - errors.mean()).max(), abs(np.polyfit(centres, errors, 1)[0])
+    worst_hz = max(abs(stamp.cfo_hz - offset_hz) for stamp in stamps())
+    print(f"{len(centres)} bursts, within {worst:.4f} sample, {slope * 1e6:.4f} ppm and {worst_hz:.1f} Hz")
+    assert worst < 0.03 and slope < 0.02e-6 and worst_hz < 10
 
 
 def test_bursts_carry_the_uhd_tags():

@@ -1,18 +1,15 @@
-"""Small flowgraphs for tests. Importing this skips a test module where GNU Radio is absent."""
+"""Small flowgraphs for tests."""
 
 import csv
 import time
 
 import numpy as np
-import pytest
+import pmt
 
-gr = pytest.importorskip("gnuradio.gr", exc_type=ImportError)
-
-import pmt  # noqa: E402
-
-from gnuradio import blocks as stock  # noqa: E402
-from jtr import blocks  # noqa: E402
-from jtr.blocks.messages import KINDS, decode, encode  # noqa: E402
+from gnuradio import blocks as stock
+from gnuradio import gr
+from jtr import blocks
+from jtr.blocks.messages import KINDS, decode, encode
 
 __all__ = ["Graph", "blocks", "gr", "pmt", "rows", "stock", "tag", "wait_until"]
 

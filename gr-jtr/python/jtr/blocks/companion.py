@@ -1,5 +1,7 @@
 """GNU Radio Companion and its compiler, run by this Python and with our blocks on their path."""
 
+import contextlib
+import io
 import logging
 import os
 import shutil
@@ -71,7 +73,8 @@ class Compiler:
         flowgraph.grc_file_path = str(path.resolve())
         try:
             data = self._platform.parse_flow_graph(str(path))
-            lost_connections = flowgraph.import_data(data)
+            with contextlib.redirect_stderr(io.StringIO()):  # it prints a traceback for each lost connection
+                lost_connections = flowgraph.import_data(data)
             flowgraph.rewrite()
             flowgraph.validate()
         except OSError:
