@@ -5,10 +5,7 @@ import warnings
 
 import numpy as np
 
-from jtr.errors import JtrWarning
-from jtr.estimate.solve import solve
-from jtr.sim.scenario import load_scenario
-from jtr.sim.simulate import simulate
+from jtr import JtrWarning, load_scenario, simulate, solve
 
 RANGE_M = 150.0  # where the channel's snr_db holds
 PHASES_RAD = (0, math.pi / 2, math.pi, -math.pi / 2)
