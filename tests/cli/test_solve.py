@@ -1,5 +1,6 @@
 import csv
 import json
+from dataclasses import replace
 from decimal import Decimal
 
 import numpy as np
@@ -34,6 +35,18 @@ def test_json_is_the_dense_solve_at_unix_time(jtr, made):
     np.testing.assert_allclose([float(n["offset_s"]) for n in found["nodes"].values()], wanted[4:8], rtol=0, atol=1e-12)
     np.testing.assert_allclose([link["range_m"] for link in found["links"]], wanted[8:14], rtol=0, atol=1e-4)
     assert not result.stderr
+
+
+@pytest.mark.parametrize(("at", "segment"), [("-2", 0), ("3", 1)])
+def test_json_holds_for_the_segment_that_contains_at(jtr, made, at, segment):
+    log = made.log
+    sends, hears = ((end == log.nodes.index("n2")) & (made.time_s > 0) for end in (log.tx, log.rx))
+    restarted = {"tx_time": log.tx_time + -40.0 * sends, "rx_time": log.rx_time + -40.0 * hears}
+    write_log("steps.csv", replace(log, **restarted, tx_segment=1 * sends, rx_segment=1 * hears))
+    node = strict(jtr("solve", "steps.csv", "--at", at, "--json").stdout)["nodes"]["n2"]
+    true_s = (made.omega[2] - 1) * float(at) + made.phi[2] - 40 * segment
+    assert node["segment"] == segment
+    assert abs(float(node["offset_s"]) - true_s) < 4 * node["offset_std_s"] < 2e-9
 
 
 def test_what_is_not_known_is_null(jtr, made):

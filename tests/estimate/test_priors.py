@@ -116,6 +116,16 @@ def test_contradictions_are_refused_with_the_reason(priors, reference, message):
         solve(make_log(3, pace_mps=0).log, priors=priors, reference=reference)
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("", "priors.toml holds no priors"), ('[[clock]]\nnode = "n0"\noffset_s = ""', "priors.toml.*clock.*not a time")],
+)
+def test_a_damaged_file_is_named(tmp_path, text, message):
+    (tmp_path / "priors.toml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        solve(make_log(2).log, priors=tmp_path / "priors.toml")
+
+
 def test_a_slightly_wrong_prior_is_a_warning():
     made = make_log(2, 200, pace_mps=0)
     with pytest.warns(JtrWarning, match="disagree"):

@@ -159,6 +159,17 @@ def test_network_time_is_the_segment_of_the_reference_that_contains_at(at, step_
     assert float(solution.clocks["n1"].offset) == pytest.approx(true_s, rel=0, abs=3e-11)
 
 
+@pytest.mark.parametrize("at", [20, 50, 80])
+def test_the_reference_is_zero_even_between_its_segments(at):
+    clock = solve(stepped(make_log(3, 60, pace_mps=0), "n0", 1, 100), at=at).clocks["n0"]
+    assert (clock.offset, clock.skew_ppm, clock.offset_std_s) == (Time(0), 0, 0)
+
+
+def test_a_segment_that_is_too_short_is_named():
+    with pytest.raises(UndeterminedError, match="for n1 in segment 7"):
+        solve(stepped(make_log(3, 60, pace_mps=0), "n1", 4.85, 3.0), at=5)
+
+
 def test_a_short_segment_elsewhere_does_no_harm():
     made = make_log(3, 60, pace_mps=0)
     assert solve(stepped(made, "n1", 4.85, 3.0), order=2).nodes == ("n0", "n1", "n2")

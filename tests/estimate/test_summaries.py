@@ -16,7 +16,7 @@ def assert_same(one, other):
     assert [link.order for link in one.links] == [link.order for link in other.links]
     np.testing.assert_allclose(one.range_matrix(other.at), other.range_matrix(), rtol=0, atol=1e-6)
     for node, clock in other.clocks.items():
-        assert one.clocks[node].offset - clock.offset == pytest.approx(0, abs=1e-12)
+        assert one.clocks[node].offset - clock.offset == pytest.approx(0, abs=1e-13)
 
 
 @settings(max_examples=15)
@@ -27,7 +27,8 @@ def test_summaries_merge_to_the_central_result_however_rows_are_shared(seed, by,
     log = replace(log, sigma_s=rng.uniform(1e-9, 3e-9, len(log)))
     share = {"receiver": log.rx, "time": made.time_s // 3, "chance": rng.integers(0, 9, len(log))}[by]
     parts = [summarise(log[share == k], order=order if k % 2 else "auto") for k in np.unique(share)]
-    assert_same(solve(merge_summaries(parts), order=order), solve(log, order=order))
+    central = solve(log, order=order)
+    assert_same(solve(merge_summaries(parts), order=order, at=central.at), central)
 
 
 def test_a_file_keeps_the_result(tmp_path):

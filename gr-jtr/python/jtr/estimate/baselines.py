@@ -80,7 +80,7 @@ def lcls_clocks(log: ExchangeLog, reference: str, at: Time | str | float) -> dic
     since_s = -(near - when)
     offsets = Times(far.whole - near.whole, far.fraction - near.fraction - (b + a * since_s) / (1 + a))
     farthest_first = np.argsort(links.half_span_s[fitted] - np.abs(since_s)).tolist()
-    names = [links.names(k)[not is_second] for k, is_second in zip(fitted, second, strict=True)]
+    names = [links.names(k)[not is_second] for k, is_second in zip(fitted.tolist(), second, strict=True)]
     return dict(
         sorted({names[k]: PairClock(float(-1e6 * a[k] / (1 + a[k])), offsets.at(k)) for k in farthest_first}.items())
     )

@@ -235,7 +235,7 @@ class Fit:
         held = np.zeros((2 * len(roots), self.size))
         held[range(len(held)), np.append(2 * roots, 2 * roots + 1)] = 1.0
         values = np.concatenate([values[kept], np.zeros(len(roots)), self.network.coarse_b[roots]])
-        labels = [label for label, keep in zip(labels, kept, strict=True) if keep]
+        labels = [label for label, keep in zip(labels, np.ravel(kept), strict=True) if keep]
         return np.vstack([rows[kept], held]), values, labels + ["an island"] * len(held)
 
     def _misfit(self, theta: np.ndarray) -> np.ndarray:

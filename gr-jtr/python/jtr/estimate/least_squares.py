@@ -84,7 +84,7 @@ class ConstrainedLeastSquares:
         tolerance = 1e-11 * (np.abs(rows) @ np.abs(x) + np.abs(values)) + 1e-14 * np.abs(rows).max(axis=1, initial=0)
         if (broken := np.flatnonzero(np.abs(rows @ x - values) > tolerance)).size:
             involved = np.flatnonzero((rows[:, rows[broken].any(axis=0)] != 0).any(axis=1))
-            names = list(dict.fromkeys(labels[row] for row in involved))
+            names = list(dict.fromkeys(labels[row] for row in involved.tolist()))
             raise InputError(f"the constraints contradict each other ({', '.join(names[:6])}); correct or remove one")
 
 

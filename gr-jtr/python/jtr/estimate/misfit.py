@@ -56,7 +56,7 @@ def _short_links(fit: Fit) -> str:
     short = np.flatnonzero(free & (fit.orders < usual) & (fit.links.rows < usual + 2))
     if len(short) == 0:
         return ""
-    names = listed(" to ".join(fit.links.names(link)) for link in short)
+    names = listed(" to ".join(fit.links.names(link)) for link in short.tolist())
     return f"too few packets for the other links' order on {names}; motion there is not in the deviations"
 
 

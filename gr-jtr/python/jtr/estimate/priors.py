@@ -37,7 +37,7 @@ class KnownClock(Settings):
     def _says_something(self) -> KnownClock:
         if self.skew_ppm is None and self.offset_s is None:
             raise ValueError("give skew_ppm, offset_s or both")
-        for value in (self.at_s, self.offset_s or 0):
+        for value in (self.at_s, 0 if self.offset_s is None else self.offset_s):
             Time.parse(str(value))
         return self
 
@@ -118,7 +118,10 @@ def read_priors(source: Priors | Mapping[str, Any] | str | Path) -> Priors:
         return source
     if isinstance(source, Mapping):
         return check_settings(dict(source), Priors, "priors")
-    return read_settings(source, Priors)
+    priors = read_settings(source, Priors)
+    if priors == Priors():
+        raise InputError(f"{source} holds no priors; add a [[clock]], [[distance]], [[position]] or [[constraint]]")
+    return priors
 
 
 class PlacedPriors:

@@ -43,7 +43,7 @@ def clock_reason(fit: Fit, clocks: np.ndarray) -> str:
         return "the constraints do not fix network time; give one clock both a skew and an offset, or a reference"
     apart = clocks[~np.isin(network.part[clocks], network.part[timed])]
     if len(apart):
-        ours, theirs = (listed(links.clocks[c][0] for c in side) for side in (np.flatnonzero(timed), apart))
+        ours, theirs = (listed(_clock_name(fit, int(c)) for c in side) for side in (np.flatnonzero(timed), apart))
         return f"the network is split: no link joins {theirs} to {ours}; solve each part on its own"
     cut = np.isin(fit.island, fit.island[clocks])
     border = np.flatnonzero((cut[links.i] | cut[links.j]) & (fit.island[links.i] != fit.island[links.j]))
@@ -51,4 +51,9 @@ def clock_reason(fit: Fit, clocks: np.ndarray) -> str:
     remedy = "log more packets both ways, lower the order, or give known distances"
     causes = "; ".join(link_reason(fit, link) for link in border[:2].tolist())
     others = f" ({len(border) - 2} more links fall short too)" if len(border) > 2 else ""
-    return f"no clock can be found for {listed(links.clocks[c][0] for c in clocks)}: {causes}{others}; {remedy}"
+    return f"no clock can be found for {listed(_clock_name(fit, c) for c in clocks)}: {causes}{others}; {remedy}"
+
+
+def _clock_name(fit: Fit, clock: int) -> str:
+    (node, segment), beside = fit.links.clocks[clock], fit.links.clocks[max(clock - 1, 0) : clock + 2]
+    return f"{node} in segment {segment}" if sum(name == node for name, _ in beside) > 1 else node

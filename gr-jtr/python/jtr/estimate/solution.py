@@ -72,6 +72,9 @@ class Solution:
         self.reference, self.at, self.speed_mps, self.sigma_s = reference, at, speed_mps, sigma_s
         self.dof = scale.fit.dof
         self._current = scale.current_clocks(at)
+        names, root = np.array([name for name, _ in scale.fit.links.clocks], dtype=object), scale.fit.network.roots[0]
+        if names[root] == reference:  # `at` may lie outside the segment that is network time
+            self._current[names[self._current] == reference] = root
         self._timed = self._current[scale.fit.island[self._current] < 0]
         self._ranged = scale.fit.ranged & (scale.fit.island[scale.fit.links.i] < 0)
         self.nodes = tuple(scale.fit.links.clocks[clock][0] for clock in self._timed.tolist())

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from jtr.estimate.network import INSTANT_S
 from jtr.log.exchanges import ExchangeLog
+from jtr.log.time import Times
 
 _STRIKES = 3  # rows in succession that put a clock far from the others before it counts as restarted
 _STEP_ROWS, _STEP_EXCHANGES = 6, 3
@@ -21,6 +23,8 @@ NOTES = np.dtype(
     + [(name, np.int64) for name in ("tx_segment", "rx_segment")]
     + [(name, bool) for name in ("stray", "opens", "late", "rejected")]
 )
+
+_Stamp = tuple[str, int, int, float]  # node, segment, whole seconds and fraction
 
 
 @dataclass
@@ -44,20 +48,18 @@ class ArrivalOrder:
 
     def place(self, log: ExchangeLog) -> np.ndarray:
         """Return the `NOTES` of each row."""
-        columns = [log.tx, log.column("tx_segment"), log.tx_time.whole, log.tx_time.fraction]
-        columns += [log.rx, log.column("rx_segment"), log.rx_time.whole, log.rx_time.fraction]
-        placed = []
-        for tx, tx_segment, tx_whole, tx_part, rx, rx_segment, rx_whole, rx_part in zip(
-            *(c.tolist() for c in columns), strict=True
-        ):
-            self._opened = False
-            sender = self._clock(log.nodes[tx], tx_segment, tx_whole)
-            receiver = self._clock(log.nodes[rx], rx_segment, rx_whole)
-            ends = [(sender, tx_whole - sender.epoch + tx_part), (receiver, rx_whole - receiver.epoch + rx_part)]
-            time_s, stray = self._time(ends)
-            self._now_s = max(self._now_s, time_s)
-            placed.append((time_s, self._now_s, sender.number, receiver.number, stray, self._opened, False, False))
-        return np.array(placed, dtype=NOTES)
+        senders = _stamps(log, log.tx, "tx_segment", log.tx_time)
+        receivers = _stamps(log, log.rx, "rx_segment", log.rx_time)
+        return np.array([(*placed, False, False) for placed in map(self.place_row, senders, receivers)], dtype=NOTES)
+
+    def place_row(self, sent: _Stamp, heard: _Stamp) -> tuple[float, float, int, int, bool, bool]:
+        """Return one row's first six `NOTES`."""
+        self._opened = False
+        sender, receiver = self._clock(*sent[:3]), self._clock(*heard[:3])
+        ends = [(sender, sent[2] - sender.epoch + sent[3]), (receiver, heard[2] - receiver.epoch + heard[3])]
+        time_s, stray = self._time(ends)
+        self._now_s = max(self._now_s, time_s)
+        return time_s, self._now_s, sender.number, receiver.number, stray, self._opened
 
     def step(self, node: str) -> None:
         """Number this node's segments one higher from now on."""
@@ -102,6 +104,11 @@ class ArrivalOrder:
             else:
                 clock.number, clock.lead_s, clock.strikes, self._opened = clock.number + 1, time_s - reading, 0, True
         return (self._now_s if stray else time_s), stray
+
+
+def _stamps(log: ExchangeLog, end: np.ndarray, segment: str, times: Times) -> Iterator[_Stamp]:
+    names = map(log.nodes.__getitem__, end.tolist())
+    return zip(names, log.column(segment).tolist(), times.whole.tolist(), times.fraction.tolist(), strict=True)
 
 
 def find_step(log: ExchangeLog, time_s: np.ndarray, rejected: np.ndarray) -> tuple[int, int] | None:
