@@ -1,6 +1,5 @@
 """What GNU Radio adds to the cost of a node, and the loopback flowgraph against real time."""
 
-import functools
 import importlib.util
 import tempfile
 import time
@@ -64,7 +63,8 @@ def _library(path: Path, estimates: bool) -> None:
             tracker.push(ExchangeLog.from_rows(rows))
 
 
-def _flowgraph(path: Path, estimates: bool) -> None:
+def _flowgraph(path: Path, estimates: bool, pdus: bool) -> None:
+    """Without `pdus` the results are made and dropped, as the library's are. With it a stock block gets them all."""
     graph, sink = gr.top_block(), stock.message_debug()
     source = stock.file_source(gr.sizeof_gr_complex, str(path))
     if estimates:
@@ -79,16 +79,15 @@ def _flowgraph(path: Path, estimates: bool) -> None:
         graph.msg_connect(timestamper, "stamps", assembler, "stamps")
         graph.msg_connect(timestamper, "reported", assembler, "stamps")
         results = [(transmitter, "bursts"), (assembler, "exchanges")]
-    for block, port in results:
+    for block, port in results if pdus else []:
         graph.msg_connect(block, port, sink, "store")
     blocks.run(graph)
 
 
-def _node(path: Path, estimates: bool) -> Figure:
+def _node(work: str, path: Path, *, estimates: bool, pdus: bool) -> Figure:
     """Both read the same file, in turns, so that a change in the machine's load meets both."""
-    works = (functools.partial(_library, path, estimates), functools.partial(_flowgraph, path, estimates))
-    library_s, flowgraph_s = np.min([[cpu_seconds(work, repeats=1) for work in works] for _ in range(_REPEATS)], axis=0)
-    work = "the ranging node block, with its estimator" if estimates else "a node as GNU Radio blocks"
+    ways = (lambda: _library(path, estimates), lambda: _flowgraph(path, estimates, pdus))
+    library_s, flowgraph_s = np.min([[cpu_seconds(way, repeats=1) for way in ways] for _ in range(_REPEATS)], axis=0)
     detail = f"{flowgraph_s / _DURATION_S:.1%} of a core, against {library_s / _DURATION_S:.1%}"
     return Figure(work, flowgraph_s / library_s, "× the library's cost", at_most=1.5, detail=detail)
 
@@ -101,7 +100,7 @@ def _loopback(folder: Path) -> Figure:
     cpu_s = cpu_seconds(lambda: blocks.run(module.loopback(out_dir=str(folder))), repeats=1)
     wall_s, signal_s = time.perf_counter() - started, load_scenario("pair").duration_s
     detail = f"{signal_s:g} s took {cpu_s:.2f} s of CPU, and {wall_s:.2f} s on the wall clock"
-    return Figure("the loopback flowgraph", signal_s / cpu_s, "× real time", at_least=1, detail=detail)
+    return Figure("The loopback flowgraph", signal_s / cpu_s, "× real time", at_least=1, detail=detail)
 
 
 def run() -> list[Figure]:
@@ -109,4 +108,9 @@ def run() -> list[Figure]:
         warnings.simplefilter("ignore", JtrWarning)  # the recording has bursts that this transmitter never sent
         path = Path(name) / "received.cf32"
         _record(path)
-        return [_node(path, False), _node(path, True), _loopback(Path(name))]
+        return [
+            _node("A node as GNU Radio blocks", path, estimates=False, pdus=False),
+            _node("The same, sending PDUs to a stock block", path, estimates=False, pdus=True),
+            _node("The ranging node with its estimator, sending PDUs", path, estimates=True, pdus=True),
+            _loopback(Path(name)),
+        ]
