@@ -93,6 +93,20 @@ def test_a_sink_waits_for_the_last_of_its_sources_and_survives_a_reconfiguration
     assert [row["tx_node"] for row in rows(tmp_path / "both.csv")[len(rows(log)) :]] == ["a"]
 
 
+def test_no_row_is_lost_when_a_source_restarts_before_its_sink(log, tmp_path):
+    graph = Graph()
+    source = graph.add(blocks.log_source(path=log, real_time=True))
+    sink = graph.add(blocks.log_sink(path=tmp_path / "copy.csv"))
+    graph.msg_connect(source, "exchanges", sink, "in")
+    start = sink.start
+    sink.start = lambda: (time.sleep(0.2), start())[1]
+    graph.start()
+    graph.lock()
+    graph.unlock()
+    graph.wait()
+    assert len(rows(tmp_path / "copy.csv")) == len(rows(log))
+
+
 def test_a_wrong_connection_between_two_blocks_is_counted(log):
     graph = Graph()
     assembler = graph.add(blocks.assembler())

@@ -197,6 +197,7 @@ class Adapter(gr.basic_block):
             self.message_port_unsub(port.key, target)
             block, name = adapters.get(str(pmt.car(target))), str(pmt.cdr(target))
             if block and name in block._inputs:
+                block._ended.clear()  # after a lock and unlock, it may start later than we do
                 port.adapters.append((block, block._inputs[name]))
             else:
                 port.others.append(target)
