@@ -18,8 +18,9 @@ def _command(*arguments: object) -> tuple[float, float]:
     """Run `jtr` in a process of its own; return its CPU seconds and its peak memory in MB."""
     # A child's peak memory starts from its parent's, so a small process goes between.
     between = (
-        "import os, subprocess, sys; child = subprocess.Popen(sys.argv[1:], stdout=-3, stderr=-3);"
-        "_, status, used = os.wait4(child.pid, 0); print(used.ru_utime + used.ru_stime, used.ru_maxrss); exit(status > 0)"
+        "import os, subprocess, sys; child = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL);"
+        "_, status, used = os.wait4(child.pid, 0); print(used.ru_utime + used.ru_stime, used.ru_maxrss);"
+        "sys.exit(status > 0)"
     )
     words = [sys.executable, "-c", between, sys.executable, "-m", "jtr.cli", *map(str, arguments)]
     seconds, kilobytes = subprocess.run(words, check=True, capture_output=True).stdout.split()

@@ -7,13 +7,13 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from jtr.cli.live import live_table
-from jtr.cli.main import printable
 from jtr.cli.running import display
 from jtr.cli.simulate import seed_option
 from jtr.cli.terminal import console, number, table
 from jtr.estimate.track_result import Track
 from jtr.estimate.tracking import Tracker, track
 from jtr.log.exchanges import ExchangeLog
+from jtr.log.text import printable
 from jtr.log.time import Times
 from jtr.report.page import write_report
 from jtr.sim.folder import RunFolder

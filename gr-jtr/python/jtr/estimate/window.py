@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from jtr.errors import InputError, JtrWarning, UndeterminedError
+from jtr.estimate.arrival_order import NOTES, ArrivalOrder
 from jtr.estimate.order import check_order
 from jtr.estimate.reasons import is_one_way, listed
 from jtr.estimate.solve import check_method, check_positive, check_speed
@@ -22,7 +23,7 @@ from jtr.estimate.timeline import coarse_times
 from jtr.estimate.track_result import ClockReport, Track
 from jtr.estimate.window_clocks import WindowClocks
 from jtr.estimate.window_fit import WindowFit, WindowFitter
-from jtr.estimate.window_order import NOTES, ArrivalOrder, find_step
+from jtr.estimate.window_steps import find_step
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
 from jtr.log.time import Times
 

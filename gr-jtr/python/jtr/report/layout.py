@@ -73,10 +73,7 @@ def _map(view: View, points: np.ndarray, size: tuple[int, int], y_label: str) ->
     for node, path in zip(view.nodes, points.swapaxes(0, 1), strict=True):
         path = path[np.isfinite(path[:, 0])]
         if len(path):
-            moves_m = np.r_[0, np.linalg.norm(np.diff(path, axis=0), axis=1)]
-            flips = (moves_m > 4 * np.median(moves_m)) & (moves_m > np.ptp(spans, axis=1).max() / 15)
-            for stretch in np.split(path, np.flatnonzero(flips)):  # a flip of the layout is not a motion
-                chart.curve(stretch[:, 0], stretch[:, 1], f"{view.colour(node)} faint")
+            chart.curve(path[:, 0], path[:, 1], f"{view.colour(node)} faint")
             chart.dots(path[-1:, 0], path[-1:, 1], f"{view.colour(node)} node")
             if len(view.nodes) <= _MOST_NAMED:
                 chart.text(path[-1, 0], path[-1, 1], view.name(node))

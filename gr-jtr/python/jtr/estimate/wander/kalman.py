@@ -57,6 +57,12 @@ class Filter:
             _shift_cross(cross, dt, half),
         )
 
+    def clock_after(self, dt: float, noise: Noise) -> tuple[Chain, Block]:
+        """Return the clock's chain and its covariance `dt` seconds on, without moving."""
+        half = 0.5 * dt * dt
+        spread = _shift_block(self.covariance[0], dt, half, abs(dt), noise[4], noise[5], noise[6])
+        return _shift(self.mean, dt, half)[0], spread
+
     def innovation(self, gap: float, direction: float, variance: float) -> tuple[float, float, float]:
         """Return a row's surprise, its variance, and the part of the path error that would show in it."""
         clock, distance, cross = self.covariance

@@ -54,9 +54,12 @@ class LinkHistory:
         strays = strays[self._timeline.doubt_s[strays] < _STRAY_DOUBT_S]
         near = self.rows[nearest(self._coarse_s, self._timeline.time_s[strays])]
         apart_s = self._timeline.time_s[strays] - self._timeline.time_s[near]
-        rate_mps = np.where(np.abs(apart_s) < _STRAY_DOUBT_S, track.range_rate_mps[near], np.nan)
-        track.range_m[strays], track.range_rate_mps[strays] = track.range_m[near] + rate_mps * apart_s, rate_mps
-        track.range_std_m[strays] = np.hypot(track.range_std_m[near], rate_mps * self._timeline.doubt_s[strays])
+        rate_mps, std_m = track.range_rate_mps[near], track.range_std_m[near]
+        moved_m = rate_mps * self._timeline.doubt_s[strays]
+        known = (np.abs(apart_s) < _STRAY_DOUBT_S) & (np.abs(moved_m) < VAGUE * std_m)
+        track.range_m[strays[known]] = (track.range_m[near] + rate_mps * apart_s)[known]
+        track.range_rate_mps[strays[known]] = rate_mps[known]
+        track.range_std_m[strays[known]] = np.hypot(std_m, moved_m)[known]
 
     def _fill_run(self, track: Track, run: Run, smoothed: Smoothed) -> None:
         series, trusted = run.series, smoothed.trusted

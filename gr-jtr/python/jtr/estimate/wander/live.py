@@ -9,57 +9,31 @@ from collections import deque
 import numpy as np
 
 from jtr.errors import JtrWarning
+from jtr.estimate.arrival_order import ArrivalOrder
 from jtr.estimate.track_result import STATUS_DTYPE, ClockReport, ClockTable, Track
 from jtr.estimate.wander.learn import Learner
-from jtr.estimate.wander.live_link import KEPT_EXCHANGES, LiveLink, OpenExchange, Result
+from jtr.estimate.wander.live_link import KEPT_EXCHANGES, LiveLink, OpenExchange, Reading, Result
 from jtr.estimate.wander.network import Network
 from jtr.estimate.wander.sampling import ENOUGH_EVIDENCE, MOST_LINKS, measure_textures, take_samples
 from jtr.estimate.wander.series import EXCHANGE_S, Texture, row_weights, stated_sigmas
 from jtr.estimate.wander.settings import CLOCK_INTERVAL_S, WanderSettings
 from jtr.log.exchanges import ExchangeLog
-from jtr.log.time import Time, Times
+from jtr.log.time import Times
 
 _CLOSE_S = 3 * EXCHANGE_S
 _MOST_ROWS_BETWEEN_FITS = 4096  # for each link
 _STEPS_A_FIT = 600  # rows times passes: young links are short, and their fit has furthest to go
 _FEWEST_EXCHANGES = 3
+_NO_TIME = (0, math.nan)
 _DOUBTED, _YOUNG = 20, 60  # times the stated noise; comparisons on a link
 _REFERENCE_PATIENCE = 10  # ticks to wait for the first-named node before taking another
-
-
-class CoarseClock:
-    """The time of each row, good to some ms, by whichever of its two clocks has not just jumped."""
-
-    def __init__(self, speed_mps: float) -> None:
-        self.now_s = 0.0
-        self._agree_s = 0.005 + 4e3 / speed_mps
-        self._lead_s: dict[int, float] = {}
-        self._doubted: set[int] = set()
-
-    def place(self, tx: int, tx_s: float, rx: int, rx_s: float) -> float:
-        lead_s = self._lead_s
-        if tx not in lead_s or rx not in lead_s:
-            now_s = tx_s - lead_s[tx] if tx in lead_s else rx_s - lead_s[rx] if rx in lead_s else self.now_s
-            lead_s.setdefault(tx, tx_s - now_s)
-            lead_s.setdefault(rx, rx_s - now_s)
-        by_tx, by_rx = tx_s - lead_s[tx], rx_s - lead_s[rx]
-        if abs(by_tx - by_rx) < self._agree_s:
-            self.now_s = by_tx
-            if self._doubted:
-                self._doubted -= {tx, rx}
-            return by_tx
-        believe_tx = abs(by_tx - self.now_s) < abs(by_rx - self.now_s)
-        self.now_s, odd, reading_s = (by_tx, rx, rx_s) if believe_tx else (by_rx, tx, tx_s)
-        if odd in self._doubted:
-            lead_s[odd] = reading_s - self.now_s
-        self._doubted.add(odd)
-        return self.now_s
 
 
 class LiveWander:
     def __init__(self, settings: WanderSettings) -> None:
         self._settings, self._speed_mps = settings, settings.known.speed_mps
-        self._coarse = CoarseClock(self._speed_mps)
+        self._slack_s = 4e3 / self._speed_mps  # the longest flight that coarse time allows for
+        self._order, self._now_s = ArrivalOrder(0.005 + self._slack_s), 0.0
         self._learner = Learner(settings.known, cautious=True)
         self._network: Network | None = None
         self._numbers: dict[str, int] = {}
@@ -107,7 +81,8 @@ class LiveWander:
         self, tx: int, rx: int, tx_whole: int, tx_part: float, rx_whole: int, rx_part: float, *rest: float
     ) -> None:
         tx_label, rx_label, weight = int(rest[0]), int(rest[1]), rest[2]
-        now_s = self._coarse.place(tx, tx_whole + tx_part, rx, rx_whole + rx_part)
+        sent, heard = (self._names[tx], tx_label, tx_whole, tx_part), (self._names[rx], rx_label, rx_whole, rx_part)
+        now_s = self._now_s = self._order.place_row(sent, heard)[0]
         while self._open and not -1.0 < now_s - self._open[0].now_s <= _CLOSE_S:
             if (exchange := self._open.popleft()).link.open is exchange:
                 exchange.link.close()
@@ -118,7 +93,7 @@ class LiveWander:
             self._tick(now_s)
         self._watch_order(now_s)
 
-        forward = self._names[tx] < self._names[rx]
+        forward = sent[0] < heard[0]
         pair = (tx, rx) if forward else (rx, tx)
         link = self._links.get(pair) or self._new_link(pair)
         result = Result(tx, rx, *self._time_and_scale(tx, tx_whole, tx_part, pair[1], now_s))
@@ -151,16 +126,17 @@ class LiveWander:
             advice = "causal tracking takes rows as they come; sort the log, or leave out --causal"
             warnings.warn(f"the rows are not in time order (near row {self._rows}): {advice}", JtrWarning, stacklevel=2)
 
-    def _time_and_scale(self, tx: int, whole: int, part: float, far: int, now_s: float) -> tuple[Time | None, float]:
+    def _time_and_scale(self, tx: int, whole: int, part: float, far: int, now_s: float) -> tuple[Reading, float]:
         if self._network is None:
-            return None, 1.0
+            return _NO_TIME, 1.0
         clock, far_clock = self._network.clocks.get(self._names[tx]), self._network.clocks.get(self._names[far])
         scale = 1 / (1 + far_clock.skew) if far_clock else 1.0
         if clock:
             since_s = ((whole - clock.reading.whole) + (part - clock.reading.fraction)) / (1 + clock.skew)
-            if abs(since_s - (now_s - clock.coarse_s)) < 0.05 + 4e3 / self._speed_mps:
-                return clock.time + since_s, scale
-        return self._network.rough_time(now_s), scale
+            if abs(since_s - (now_s - clock.coarse_s)) < 0.05 + self._slack_s:
+                return (clock.time.whole, clock.time.fraction + since_s), scale
+        rough = self._network.rough_time(now_s)
+        return (rough.whole, rough.fraction) if rough else _NO_TIME, scale
 
     def _tick(self, now_s: float) -> None:
         self._tick_s = now_s
@@ -224,11 +200,11 @@ class LiveWander:
             self._strain[pair] = link.filter.strained if link.filter else 0
 
     def _is_enough(self, textures: list[Texture]) -> bool:
-        """Say whether there are rows enough to tell noise from faults. Where rows come fast, it costs little to wait."""
+        """Say whether there are rows enough to tell noise from faults. Where they come fast, waiting costs little."""
         evidence = sum(texture.evidence for texture in textures)
-        if evidence < (4 if self._coarse.now_s > 1.0 else ENOUGH_EVIDENCE):
+        if evidence < (4 if self._now_s > 1.0 else ENOUGH_EVIDENCE):
             return False
-        if self._coarse.now_s < 1.0 and evidence < 8 * len(textures) and any(t.rough.any() for t in textures):
+        if self._now_s < 1.0 and evidence < 8 * len(textures) and any(t.rough.any() for t in textures):
             return False
         # A few lost samples can make a young link look far rougher than its stamps say.
         roughness_m = math.sqrt(np.median([texture.ceiling.stamp for texture in textures]))
@@ -240,9 +216,7 @@ class LiveWander:
             done.append(self._results.popleft())
         table = [(r.tx, r.rx, r.range_m, r.range_std_m, r.range_rate_mps, r.residual_s) for r in done]
         tx, rx, range_m, std_m, rate_mps, residual_s = np.array(table).reshape(-1, 6).T
-        time = Times(
-            [r.time.whole if r.time else 0 for r in done], [r.time.fraction if r.time else math.nan for r in done]
-        )
+        time = Times([r.time[0] for r in done], [r.time[1] for r in done])
         status = np.array([r.status for r in done], dtype=STATUS_DTYPE)
         clocks, self._reports = ClockTable.from_reports(self._reports), []
         ends = tx.astype(np.int32), rx.astype(np.int32)

@@ -31,7 +31,7 @@ class Result:
 
     tx: int
     rx: int
-    time: Time | None
+    time: Reading  # network time; its fraction is NaN until there is one
     scale: float  # from the far clock's metres to the network's
     range_m: float = math.nan
     range_std_m: float = math.nan
@@ -238,11 +238,11 @@ class LiveLink:
             return None
         if math.isnan(self._since_s):
             return None
-        state, time_s, speed = link.state.copy(), now_s + self._lead_s, self._speed_mps
-        state.advance(time_s - link.time_s, link.noise)
-        near = Time(self._near_epoch) + (time_s - self._near_shift_s)
-        far = Time(near.whole + self._whole_gap_s, near.fraction + state.mean[0][0] / speed)
-        of_offset, of_skew = (abs(state.covariance[0][k]) * (self._widening / speed) ** 2 for k in (0, 3))
+        time_s, speed = now_s + self._lead_s, self._speed_mps
+        (offset_m, skew_mps, _), spread = link.state.clock_after(time_s - link.time_s, link.noise)
+        near = Time(self._near_epoch, time_s - self._near_shift_s)
+        far = Time(near.whole + self._whole_gap_s, near.fraction + offset_m / speed)
+        scale = (self._widening / speed) ** 2
+        of_offset, of_skew = abs(spread[0]) * scale, abs(spread[3]) * scale
         span = (self._since_s, self._until_s, link.spacing_s)
-        skew = state.mean[0][1] / speed
-        return Sighting(self.ends, (near, far), skew, of_offset, of_skew, self._run, self._labels, *span)
+        return Sighting(self.ends, (near, far), skew_mps / speed, of_offset, of_skew, self._run, self._labels, *span)
