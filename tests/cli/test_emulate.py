@@ -1,4 +1,5 @@
 import csv
+import functools
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ EMULATOR = ("--radio", "pluto-emulator")
 
 def column(path, name):
     with path.open() as file:
-        return np.array([float(row[name] or "nan") for row in csv.DictReader(file)])
+        return np.array([float(row[name] or "nan") for row in csv.DictReader(line for line in file if line[0] != "#")])
 
 
 def range_errors_m(jtr, folder):
@@ -28,16 +29,20 @@ def test_a_pair_of_emulated_plutos_ranges_within_fifteen_centimetres(jtr, tmp_pa
     assert np.sqrt(np.mean(error_m**2)) <= 0.15
 
 
-@pytest.mark.parametrize("firmware", ["stock", "timestamp"])
-def test_the_truth_holds_across_a_scenarios_lost_samples(jtr, tmp_path, firmware):
+@pytest.mark.parametrize(("firmware", "kind"), [("stock", "flagged"), ("stock", "silent"), ("timestamp", "flagged")])
+def test_the_truth_holds_across_a_scenarios_lost_samples(jtr, tmp_path, firmware, kind):
+    drops = ", ".join(f"{{at_s = {at_s}, samples = 100_000, kind = '{kind}'}}" for at_s in (0.23, 0.9))
     (tmp_path / "s.toml").write_text(
-        "duration_s = 1.5\n[[nodes]]\ndrops = [{at_s = 0.9, samples = 100_000, kind = 'flagged'}]\n"
-        "[[nodes]]\nposition_m = [50, 0]\nvelocity_mps = [20, 0]\n"
+        f"duration_s = 1.5\n[[nodes]]\ndrops = [{drops}]\n[[nodes]]\nposition_m = [50, 0]\nvelocity_mps = [20, 0]\n"
     )
-    options = ("--firmware", firmware, "--profile", profile_file(tmp_path), "--out", tmp_path / "run")
+    options = ("--profile", profile_file(tmp_path, firmware=firmware), "--out", tmp_path / "run")
     jtr("simulate", tmp_path / "s.toml", *EMULATOR, *options)
-    assert np.diff(column(tmp_path / "run" / "truth.csv", "true_time")).max() > 0.1
-    assert np.nanmax(np.abs(range_errors_m(jtr, tmp_path / "run"))) < 0.7  # 0.1 s of motion would be 2 m
+    log, truth = tmp_path / "run" / "log.csv", functools.partial(column, tmp_path / "run" / "truth.csv")
+    assert np.diff(truth("true_time")).max() > 0.1
+    flight_s = (column(log, "rx_time") - truth("rx_offset_s")) - (column(log, "tx_time") - truth("tx_offset_s"))
+    assert 299_792_458 * flight_s == pytest.approx(truth("range_m"), abs=1.5)
+    if kind == "flagged":  # without a flag, the tracker may miss the 2 m that the node moved during the loss
+        assert np.nanmax(np.abs(range_errors_m(jtr, tmp_path / "run"))) < 0.7
 
 
 def test_a_seed_gives_the_same_log_again(jtr, tmp_path):
@@ -66,6 +71,7 @@ def test_served_radios_can_be_driven_from_another_process():
         (("pair", "--firmware", "stock"), "need --radio pluto-emulator"),
         (("pair", *EMULATOR, "--realtime"), "needs --serve"),
         (("pair", *EMULATOR, "--profile", "none"), "no profile"),
+        (("pair", *EMULATOR, "--profile", "pluto-timestamp", "--firmware", "stock"), "leave out --firmware"),
     ],
 )
 def test_options_that_do_not_go_together_are_refused(jtr, tmp_path, arguments, message):

@@ -103,6 +103,20 @@ def test_old_blocks_come_before_the_gap_and_reading_erases_the_flag(erase_flag, 
     assert seen[:2] == flags
 
 
+@pytest.mark.parametrize(("kind", "flag"), [("silent", 0), ("flagged", 4)])
+def test_a_scenarios_drop_cuts_a_block_at_its_very_sample(kind, flag):
+    def first_blocks(*drops):
+        with emulator(nodes=[{"drops": drops}, {}]) as emulated, pluto(emulated.uris[0]) as sdr:
+            blocks = [sdr.rx() for _ in range(3)]
+            at = emulated.bench.air(RATE_HZ, CARRIER_HZ).world.clocks[0].oscillator.count_at(0.02)
+            return np.concatenate(blocks), at - emulated.plutos[0].rx.stream_start, sdr._rxadc.reg_read(STATUS)
+
+    whole, at, _ = first_blocks()
+    cut, _, status = first_blocks({"at_s": 0.02, "samples": 37, "kind": kind})
+    assert 2 * BLOCK < at < 3 * BLOCK - 100 and status == flag
+    assert np.array_equal(cut[:-37], np.delete(whole, range(at, at + 37)))
+
+
 def test_stock_firmware_keeps_the_stamp_register_and_ignores_it():
     with emulator("stock") as emulated, pluto(emulated.uris[0]) as sdr:
         sdr._rxadc.reg_write(INTERVAL, BLOCK - 2)

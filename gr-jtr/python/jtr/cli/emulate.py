@@ -24,7 +24,9 @@ _OPTIONS = (
         default="simulated",
         help="pluto-emulator runs the real Pluto driver, pyadi-iio and libiio against emulated radios.",
     ),
-    click.option("--firmware", type=click.Choice(FIRMWARES), help="Of the emulator.  [default: stock]"),
+    click.option(
+        "--firmware", type=click.Choice(FIRMWARES), help="Of the emulator.  [default: the profile's, or stock]"
+    ),
     click.option("--profile", metavar="NAME|FILE", help="Settings of the emulated Plutos.  [default: the scenario's]"),
     click.option(
         "--serve",
@@ -38,13 +40,17 @@ _OPTIONS = (
 
 @dataclass(frozen=True)
 class Emulation:
-    firmware: str
+    firmware: str | None
     profile: str | None
     serve: int | None
     realtime: bool
 
     def rehearsal(self, scenario: Scenario, seed: int) -> Rehearsal:
-        return Rehearsal(scenario, seed, self.firmware, load_profile(self.profile) if self.profile else None)
+        profile = load_profile(self.profile) if self.profile else None
+        needs_stamps = profile is not None and profile.firmware == "timestamp"
+        if needs_stamps and self.firmware == "stock":
+            raise InputError("this profile insists on timestamp firmware; leave out --firmware, or choose another")
+        return Rehearsal(scenario, seed, self.firmware or ("timestamp" if needs_stamps else "stock"), profile)
 
 
 def emulator_options(function: Callable[..., None]) -> Callable[..., None]:
@@ -61,16 +67,15 @@ def emulator_options(function: Callable[..., None]) -> Callable[..., None]:
             raise InputError("--realtime needs --serve")
         if profile and serve is not None:
             raise InputError("served radios are set up by their clients; give --profile to `jtr node` instead")
-        function(emulation=Emulation(firmware or "stock", profile, serve, realtime) if emulated else None, **rest)
+        function(emulation=Emulation(firmware, profile, serve, realtime) if emulated else None, **rest)
 
     return functools.reduce(lambda wrapped, option: option(wrapped), reversed(_OPTIONS), run)
 
 
 def serve_radios(scenario: Scenario, seed: int, emulation: Emulation, duration_s: float | None) -> None:
     """Print each radio's URI and name, and serve until a signal, or until that much radio time has passed."""
-    emulator = PlutoEmulator(
-        scenario, seed=seed, firmware=emulation.firmware, first_port=emulation.serve or 0, realtime=emulation.realtime
-    )
+    firmware, port = emulation.firmware or "stock", emulation.serve or 0
+    emulator = PlutoEmulator(scenario, seed=seed, firmware=firmware, first_port=port, realtime=emulation.realtime)
     with emulator, caught_signals() as caught:
         for uri, name in zip(emulator.uris, scenario.names, strict=True):
             click.echo(f"{uri} {printable(name)}")

@@ -4,6 +4,7 @@ import errno
 import functools
 import math
 from collections import defaultdict
+from itertools import pairwise
 
 import numpy as np
 
@@ -54,7 +55,8 @@ class _Core:
             raise refusal(errno.ENOMEM)
         self._streams += 1
         self._samples, self._rate_hz = samples, self.settings.rate.value
-        self._oscillator = self.bench.air(self._rate_hz, self.settings.rx_lo.value).world.clocks[self.node].oscillator
+        self._clock = self.bench.air(self._rate_hz, self.settings.rx_lo.value).world.clocks[self.node]
+        self._oscillator = self._clock.oscillator
         self._count_at = functools.lru_cache(maxsize=1)(self._oscillator.count_at)
         uptime_s = draw((30, 1e5), self.bench.world.seed, "uptime", self.node)
         self._counter_origin = self._oscillator.count_at(self.bench.world.scenario.start_s - uptime_s)
@@ -87,16 +89,20 @@ class ReceiveCore(_Core):
         self._begin(samples)
         self._stamps = math.ceil(samples / (self._interval + 2)) if self._interval else 0
         self._stamp_offset = round(self._draw((0, 3), "stamp offset"))
-        self._drops = sorted((d for d in self._scenario.drops if d.at_s > self.bench.time.now_s), key=lambda d: d.at_s)
         self.stream_start = self._now + round(self._draw((0, 1e-3), "start") * self._rate_hz)
+        gaps = [range(before.end, after.first) for before, after in pairwise(self._clock.runs)]
+        drops = zip(sorted(self._scenario.drops, key=lambda drop: drop.at_s), gaps, strict=True)
+        self._flags_due = [gap.start for drop, gap in drops if drop.kind != "silent" and gap.stop > self.stream_start]
+        self.first_starts: list[int] = []  # the true counts at which the stream's first two blocks begin
         payload = max(samples - 2 * self._stamps, 1)
-        self.queue = ReceiveQueue(self.stream_start, payload, self.kernel_buffers, self._capture)
+        self.queue = ReceiveQueue(
+            self.stream_start, payload, self.kernel_buffers, self._capture, gaps, bool(self._stamps)
+        )
 
-    def lose(self, samples: int, *, flagged: bool) -> None:
-        """Drop samples from before the block that is being filled."""
+    def lose(self, samples: int) -> None:
+        """Drop samples from before the block that is being filled, and raise no flag."""
         if self.queue:
             self.queue.filling_from += samples
-            self.registers[STATUS] |= OVERFLOW * flagged
 
     def catch_up(self) -> None:
         if self.queue is not None and self.queue.catch_up(self._now):
@@ -112,20 +118,22 @@ class ReceiveCore(_Core):
         if self.erases_flag_at_once or not queue.is_stalled:  # the driver clears it whenever it queues a block
             self.registers[STATUS] &= ~OVERFLOW
         queue.give_back()
-        while self._drops and self._drops[0].at_s <= self.bench.time.now_s:
-            drop = self._drops.pop(0)
-            self.lose(drop.samples, flagged=drop.kind != "silent")
         while not queue.filled:
             if queue is not self.queue:
                 raise ConnectionAbortedError
-            self.bench.time.wait_until(self._oscillator.time_of(queue.filling_from + queue.samples), owner)
+            self.bench.time.wait_until(self._oscillator.time_of(queue.next_spans()[-1].stop), owner)
             self.catch_up()
+        while self._flags_due and self._flags_due[0] < queue.filling_from:
+            self._flags_due.pop(0)
+            self.registers[STATUS] |= OVERFLOW
         return queue.take()
 
-    def _capture(self, start: int, count: int) -> bytes:
-        settings = self.settings
+    def _capture(self, spans: list[range]) -> bytes:
+        settings, start, count = self.settings, spans[0].start, sum(map(len, spans))
+        self.first_starts = [*self.first_starts, start][:2]
         gain_db = settings.rx_gain.value - NOMINAL_RX_GAIN_DB if settings.gain_mode.value == "manual" else 0.0
-        samples = self.bench.air(self._rate_hz, settings.rx_lo.value).render(self.node, start, count, gain_db)
+        air = self.bench.air(self._rate_hz, settings.rx_lo.value)
+        samples = np.concatenate([air.render(self.node, span.start, len(span), gain_db) for span in spans])
         data = np.minimum(samples.view(np.float32) * (2048 * self._is_present), 2047).astype("<i2").tobytes()
         if not self._stamps:
             return data

@@ -53,7 +53,7 @@ class EmulatedPluto:
     def lose_samples(self, count: int) -> None:
         """Drop that many received samples, and leave no flag."""
         with self._locked():
-            self.rx.lose(_count(count), flagged=False)
+            self.rx.lose(_count(count))
 
     def reboot(self) -> None:
         """Forget every setting, and hang up on every client."""

@@ -1,7 +1,7 @@
 """The kernel's blocks between iiod and the FPGA. Times are counts of the radio's own sample clock."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +10,22 @@ FILTER_TAIL_SAMPLES = 256  # a signal is put on the air this long before it begi
 
 
 class ReceiveQueue:
-    """Blocks fill one after another while any is free; iiod keeps the one that it delivered last."""
+    """Blocks fill one after another while any is free; iiod keeps the one that it delivered last.
 
-    def __init__(self, first: int, samples: int, buffers: int, capture: Callable[[int, int], bytes]) -> None:
+    The samples in `gaps` are lost. A block closes up over a gap, unless it is `stamped`: then it begins afresh.
+    """
+
+    def __init__(
+        self,
+        first: int,
+        samples: int,
+        buffers: int,
+        capture: Callable[[list[range]], bytes],
+        gaps: Sequence[range],
+        stamped: bool,
+    ) -> None:
         self.filling_from, self.samples = first, samples
+        self._gaps, self._stamped = gaps, stamped
         self.filled: deque[bytes] = deque()
         self._free, self._lent, self._capture = buffers, False, capture
 
@@ -21,11 +33,22 @@ class ReceiveQueue:
     def is_stalled(self) -> bool:
         return not self._free
 
+    def next_spans(self) -> list[range]:
+        """Return the counts of the samples in the block that is being filled."""
+        spans: list[range] = []
+        rest = range(self.filling_from, self.filling_from + self.samples)
+        for gap in self._gaps:
+            if rest.start < gap.stop and gap.start < rest.stop:
+                kept = range(0) if self._stamped else range(rest.start, gap.start)
+                spans += [kept] if kept else []
+                rest = range(gap.stop, gap.stop + len(rest) - len(kept))
+        return [*spans, rest]
+
     def catch_up(self, now: int) -> bool:
-        """Fill the blocks that have ended by now, and return whether samples were lost."""
-        while self._free and self.filling_from + self.samples <= now:
-            self.filled.append(self._capture(self.filling_from, self.samples))
-            self.filling_from += self.samples
+        """Fill the blocks that have ended by now, and return whether samples were lost for want of a free one."""
+        while self._free and (spans := self.next_spans())[-1].stop <= now:
+            self.filled.append(self._capture(spans))
+            self.filling_from = spans[-1].stop
             self._free -= 1
         lost = self.is_stalled and now > self.filling_from
         if lost:

@@ -81,15 +81,21 @@ class _RelabelledPluto(PlutoRadio):
     def __init__(self, emulator: PlutoEmulator, number: int, profile: Profile) -> None:
         super().__init__(emulator.uris[number], profile)
         self._core, self._runs = emulator.plutos[number].rx, emulator.world.clocks[number].runs
-        self._shift, self._segment = 0, -1
+        self._shift = 0
+        self._shifts: dict[int, int] = {}
+
+    def _deliver(self, block: Block) -> None:
+        if block.segment not in self._shifts:  # in the reader's thread, where the stream is still this block's
+            first = self._core.first_starts[1]  # the driver drops a stream's first block
+            lost = next(run.lost for run in self._runs if first < run.end)
+            self._shifts[block.segment] = first - lost - block.start
+        super()._deliver(block)
 
     def receive(self) -> Block | None:
-        block = super().receive()
-        if block is not None and block.segment != self._segment:
-            first = self._core.stream_start + len(block.samples)  # the driver drops a stream's first block
-            lost = next(run.lost for run in self._runs if first < run.end)
-            self._shift, self._segment = first - lost - block.start, block.segment
-        return block and replace(block, start=block.start + self._shift)
+        if (block := super().receive()) is None:
+            return None
+        self._shift = self._shifts[block.segment]
+        return replace(block, start=block.start + self._shift)
 
     def transmit(self, burst: np.ndarray, at_sample: int) -> None:
         super().transmit(burst, at_sample - self._shift)
