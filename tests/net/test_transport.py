@@ -85,6 +85,18 @@ def test_ends_of_different_kinds_get_a_clear_message():
             wait_for(lambda: subscriber.receive(0.02) is None or subscriber.refused)
 
 
+@pytest.mark.filterwarnings("ignore:.*two ends do not match")
+def test_a_mismatch_is_counted_whichever_end_notices_it_first():
+    with closing(Subscriber("0")) as subscriber, zmq.Context() as context:
+        for number in range(40):
+            with context.socket(zmq.PUSH) as pusher:
+                pusher.reconnect_ivl = -1
+                pusher.connect(subscriber.address)
+                while subscriber.refused + subscriber.ended == number:
+                    subscriber.receive(0.002)
+        assert (subscriber.refused, subscriber.ended) == (40, 0)
+
+
 def test_a_huge_frame_is_not_read_but_counted_and_others_still_get_through():
     with closing(Subscriber("0")) as subscriber, closing(StampPublisher(subscriber.address, "n1")) as rogue:
         deliver(rogue, subscriber)

@@ -64,6 +64,8 @@ def command(
                 fusion.push([stamp for frame in frames for stamp in collector.push(frame, time.monotonic())])
                 if publisher and frames:
                     publisher.send(fusion.tracker.links(), fusion.tracker.clocks())
+                elif publisher:
+                    publisher.check_peers()
                 refresh()
     click.echo(f"Wrote {fusion.assembler.counts.rows} rows to {log_path}", err=True)
 
@@ -79,7 +81,7 @@ def _draw(fusion: Fusion, collector: Collector, subscriber: Subscriber) -> Rende
     if dropped:
         parts.append(Text(f"Messages dropped: {', '.join(dropped)}"))
     if subscriber.ended:
-        parts.append(Text(f"Connections ended: {subscriber.ended} (stopped, refused, or sent a frame over 1 MiB)"))
+        parts.append(Text(f"Connections ended: {subscriber.ended} (stopped, or sent a frame over 1 MiB)"))
     if subscriber.refused:
         parts.append(Text(f"Connections refused: {subscriber.refused}"))
     return Group(*parts)

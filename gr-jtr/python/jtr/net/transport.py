@@ -23,9 +23,8 @@ from jtr.net.keys import secure_client, secure_server
 from jtr.net.messages import MAX_BYTES, MAX_STAMPS, encode_estimates, encode_stamps
 
 _ADDRESS = re.compile(r"(?:(?:tcp://)?(?P<host>[A-Za-z0-9.*-]+):)?(?P<port>[0-9]{1,5})")
-_HANDSHAKE_FAILED = (
-    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
-)
+# Some mismatches raise no event of their own, so a refusal is known by a connection that ends with no handshake.
+_EVENTS = zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
 _QUEUED_MESSAGES = 200  # for each peer; beyond it ZeroMQ drops messages, which their numbers then show
 _HANG_UP_BYTES = 8 * MAX_BYTES  # a longer frame is not even read
 _BATCH = 500
@@ -55,6 +54,7 @@ class _End:
     def __init__(self, kind: int, address: str, keys: Path | None, *, bind: bool) -> None:
         self.address = endpoint(address)
         self.refused = self.ended = 0
+        self._greeting: list[int] = []  # descriptors of the connections that have yet to shake hands
         with contextlib.ExitStack() as stack:
             context = zmq.Context()
             stack.callback(context.destroy)
@@ -64,9 +64,7 @@ class _End:
                 stack.callback(authenticator.stop)
             self._socket = stack.enter_context(context.socket(kind))
             self._configure(kind)
-            # Hanging up on a huge frame looks like any other end of a connection, so all of them are counted.
-            events = _HANDSHAKE_FAILED | (zmq.EVENT_DISCONNECTED if kind == zmq.SUB else 0)
-            self._monitor = stack.enter_context(self._socket.get_monitor_socket(events))
+            self._monitor = stack.enter_context(self._socket.get_monitor_socket(_EVENTS))
             stack.callback(self._socket.disable_monitor)
             if keys:
                 (secure_server if bind else secure_client)(self._socket, keys)
@@ -93,21 +91,32 @@ class _End:
             if not keys and not is_loopback(self.address):
                 warnings.warn(f"anyone who can reach {self.address} can use it; see --keys", JtrWarning, stacklevel=1)
 
-    def _check_peers(self) -> None:
+    def check_peers(self) -> None:
+        """Count the connections that were `refused`, and the others that `ended`. Call it often."""
         for _ in range(_BATCH):
             if not self._monitor.poll(0):
                 return
-            if recv_monitor_message(self._monitor)["event"] == zmq.EVENT_DISCONNECTED:
-                self.ended += 1
-                continue
-            self.refused += 1
-            if self.refused == 1:
-                warnings.warn(
-                    f"{self.address}: the two ends do not match; one must be `jtr node` and the other `jtr fuse`, "
-                    "with the same --keys or both with none",
-                    JtrWarning,
-                    stacklevel=1,
-                )
+            message = recv_monitor_message(self._monitor)
+            event, descriptor = message["event"], int(message["value"])
+            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                del self._greeting[-1:]  # the event does not say whose; the newest is the likeliest
+            elif event != zmq.EVENT_DISCONNECTED:
+                self._greeting.append(descriptor)
+            elif descriptor in self._greeting:
+                self._greeting.remove(descriptor)
+                self._note_refusal()
+            else:
+                self.ended += 1  # ZeroMQ's hanging up on a huge frame looks like any other end
+
+    def _note_refusal(self) -> None:
+        self.refused += 1
+        if self.refused == 1:
+            warnings.warn(
+                f"{self.address}: the two ends do not match; one must be `jtr node` and the other `jtr fuse`, "
+                "with the same --keys or both with none",
+                JtrWarning,
+                stacklevel=1,
+            )
 
     def close(self) -> None:
         self._stack.close()
@@ -121,7 +130,7 @@ class _Publisher(_End):
     def _send(self, frame: bytes) -> None:
         self._socket.send(frame)  # a PUB socket drops rather than waits
         self._number += 1
-        self._check_peers()
+        self.check_peers()
 
 
 class StampPublisher(_Publisher):
@@ -138,6 +147,7 @@ class StampPublisher(_Publisher):
             self._retried, self._retried_s = self.refused, time.monotonic()
             with contextlib.suppress(zmq.ZMQError):
                 self._socket.disconnect(self.address)
+            self._greeting.clear()
             self._socket.connect(self.address)
         for first in range(0, len(stamps), MAX_STAMPS):
             self._send(encode_stamps(self._node, self._run, self._number, stamps[first : first + MAX_STAMPS]))
@@ -161,7 +171,7 @@ class Subscriber(_End):
 
     def receive(self, period_s: float) -> list[bytes]:
         """Return the frames that come within that time, but never so many that a flood fills the memory."""
-        self._check_peers()
+        self.check_peers()
         end_s = time.monotonic() + period_s
         frames: list[bytes] = []
         size = 0
