@@ -53,7 +53,7 @@ def _mesh(log: Path, out: Path) -> list[Figure]:
 
 def _growth(log: Path, out: Path) -> list[Figure]:
     costs = []
-    for duration_s in (300, 3000):
+    for duration_s in (1000, 10_000):
         _simulate(log, 4, duration_s)
         costs.append([_command("track", log, *form, "--out", out) for form in ([], ["--causal"])])
     figures = []

@@ -11,17 +11,27 @@ from jtr.estimate.track_result import STATUSES, LinkReport, Track
 from jtr.log.time import Time
 
 _SILENT_S, _SILENT_ROWS = 2.0, 30
+_MOST_WAITING = 64
 
 
 class LinkHealth:
     def __init__(self) -> None:
+        self._waiting: list[Track] = []
         self._reports: dict[tuple[str, str], LinkReport] = {}
         self._residuals: dict[tuple[str, str], int] = {}
         self._first: dict[tuple[str, str], Time] = {}
 
     def add(self, track: Track) -> None:
-        if not len(track):
+        """Count these rows, now or later: a tally of a few costs as much as one of thousands."""
+        if len(track):
+            self._waiting.append(track)
+        if len(self._waiting) > _MOST_WAITING or len(track) > _MOST_WAITING:
+            self._tally()
+
+    def _tally(self) -> None:
+        if not self._waiting:
             return
+        track, self._waiting = Track.concatenate(self._waiting), []
         link = np.minimum(track.tx, track.rx).astype(np.int64) * len(track.nodes) + np.maximum(track.tx, track.rx)
         codes, link = np.unique(link, return_inverse=True)
         ranged, rejected = np.isfinite(track.range_m), track.status == "outlier"
@@ -64,6 +74,7 @@ class LinkHealth:
 
     def reports(self, *, live: bool = False) -> list[LinkReport]:
         """Return every link's report. If `live`, a link that has fallen silent no longer shows its last range."""
+        self._tally()
         reports = [report for _, report in sorted(self._reports.items())]
         now = max((report.time for report in reports if report.time), default=None)
         return [self._aged(report, now) for report in reports] if live and now else reports

@@ -74,17 +74,21 @@ class Filter:
 
     def observe(self, direction: float, surprise: float, precision: float, exposure: float) -> None:
         """Take in a row. `precision` is one over its surprise's variance."""
+        gain, pull = self.observe_alone(direction, surprise, precision), precision * exposure
+        self.sensitivity = _add(self.sensitivity, gain, pull)
+        self.score += pull * surprise
+        self.information += pull * exposure
+
+    def observe_alone(self, direction: float, surprise: float, precision: float) -> Vector:
+        """Take in a row that has no path error, and return its covariance with the state."""
         c, d, x = self.covariance
         gain = (
             (c[0] + direction * x[0], c[1] + direction * x[3], c[2] + direction * x[6]),
             (x[0] + direction * d[0], x[1] + direction * d[1], x[2] + direction * d[2]),
         )
-        pull = precision * exposure
         self.mean = _add(self.mean, gain, precision * surprise)
-        self.sensitivity = _add(self.sensitivity, gain, pull)
         self.covariance = _add_outer(self.covariance, gain, -precision)
-        self.score += pull * surprise
-        self.information += pull * exposure
+        return gain
 
     def close_exchange(self, error: float, variance: float) -> None:
         """Account for the exchange's path error, given its mean and variance."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -20,10 +21,11 @@ COLD_ROWS = 6  # four unknowns and two checks
 STEP_ROWS = 4  # one unknown and three checks
 _PENDING_EXCHANGES = 24
 _REFUSALS = 2
+_PLAIN, _RARE = 2.5, 0.02  # within so many deviations, a row is no echo if echoes are this rare
 _TREND_MEMORY, _TREND_LIMIT = 0.75, 1.3  # a running mean of unit noise passes this once in 2,000 exchanges
 _PRECISION = 1e11  # a variance that has grown by more than this would lose its digits in the update
 
-Exchange = list[Row]
+Exchange = Sequence[Row]
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,8 @@ class LinkFilter:
         """Take an exchange, and say which of its rows were accepted."""
         self.relock = None
         if self.state is not None and not self._known_step and self._can_reach(exchange[0][0]):
+            if len(exchange) == 1 and not self._refused and self._take_plain_row(self.state, exchange[0]):
+                return [True]
             state = self.state.copy()
             verdicts, surprises = self._take(state, self.time_s, exchange, self.noise)
             if not all(verdicts) and exchange[0][0] - self.time_s > _SUDDEN_S:
@@ -74,6 +78,21 @@ class LinkFilter:
                 return verdicts
         self.pending = [*self.pending[1 - _PENDING_EXCHANGES :], exchange]
         return [self._retry_after_step() or self._retry_cold()] * len(exchange)
+
+    def _take_plain_row(self, before: Filter, row: Row) -> bool:
+        """Take a lone row that needs no excuse, which is nearly all of a broadcast network's, by the shortest way."""
+        (time_s, gap_m, direction, weight), noise, state = row, self.noise, before.copy()
+        state.advance(time_s - self.time_s, noise)
+        surprise, variance, _ = state.innovation(gap_m, direction, noise.stamp * weight)
+        if not surprise * surprise < _PLAIN**2 * variance or noise.path or noise.echo_share > _RARE:
+            return False
+        state.observe_alone(direction, surprise, 1 / variance)
+        self.state, self.time_s, self.heard_s[direction], self.path_error_m = state, time_s, time_s, 0.0
+        if self.pending:
+            self.pending = []
+        size = surprise / math.sqrt(variance)
+        self._follow_trend(size, size * direction, weight)
+        return True
 
     def _can_reach(self, time_s: float) -> bool:
         gap_s = abs(time_s - self.time_s)
@@ -133,18 +152,21 @@ class LinkFilter:
         self.state, self.time_s, self.pending, self._known_step = state, rows[-1][0], [], False
 
     def _watch_trend(self, exchange: Exchange, surprises: list[float]) -> None:
-        """Loosen the clock or the range when surprises keep one sign: the model is slower than the world just now."""
-        assert self.state is not None
         clock = distance = 0.0
         for row, size in zip(exchange, surprises, strict=True):
             if abs(size) < _GROSS:
                 size = max(-3.0, min(3.0, size))
                 clock, distance = clock + size, distance + size * row[2]
-        share = (1 - _TREND_MEMORY) / math.sqrt(len(exchange))
-        for chain, evidence in enumerate((clock, distance)):
-            trend = self._trend[chain] = _TREND_MEMORY * self._trend[chain] + share * evidence
+        scale = 1 / math.sqrt(len(exchange))
+        self._follow_trend(clock * scale, distance * scale, exchange[0][3])
+
+    def _follow_trend(self, clock: float, distance: float, weight: float) -> None:
+        """Loosen the clock or the range when surprises keep one sign: the model is slower than the world just now."""
+        assert self.state is not None
+        for chain, evidence in (0, clock), (1, distance):
+            trend = self._trend[chain] = _TREND_MEMORY * self._trend[chain] + (1 - _TREND_MEMORY) * evidence
             if abs(trend) > _TREND_LIMIT:
-                usual = self.noise.stamp * exchange[0][3] + self.noise.path + self.state.covariance[chain][0]
+                usual = self.noise.stamp * weight + self.noise.path + self.state.covariance[chain][0]
                 self.state.loosen(chain, trend**2 * usual, trend**2 * usual / (3 * self.spacing_s) ** 2)
                 self._trend[chain] = 0.5 * trend
                 self.strained += 1

@@ -24,6 +24,7 @@ _CLOSE_S = 3 * EXCHANGE_S
 _MOST_ROWS_BETWEEN_FITS = 4096  # for each link
 _STEPS_A_FIT = 600  # rows times passes: young links are short, and their fit has furthest to go
 _FEWEST_EXCHANGES = 3
+_MOST_ROWS_AT_ONCE = 1024
 _NO_TIME = (0, math.nan)
 _DOUBTED, _YOUNG = 20, 60  # times the stated noise; comparisons on a link
 _REFERENCE_PATIENCE = 10  # ticks to wait for the first-named node before taking another
@@ -49,6 +50,9 @@ class LiveWander:
         self._interval_s = settings.clock_interval_s or CLOCK_INTERVAL_S
 
     def push(self, log: ExchangeLog) -> Track:
+        if len(log) > _MOST_ROWS_AT_ONCE:  # results that wait as objects are costly to hold
+            starts = range(0, len(log), _MOST_ROWS_AT_ONCE)
+            return Track.concatenate([self.push(log[start : start + _MOST_ROWS_AT_ONCE]) for start in starts])
         numbers = np.array([self._number(name) for name in log.nodes], dtype=int)
         sigma_s = stated_sigmas(log, self._settings.known)
         if math.isnan(self._first_sigma_s):

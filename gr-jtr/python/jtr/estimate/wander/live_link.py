@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jtr.estimate.wander.link import LinkFilter
+from jtr.estimate.wander.link import Exchange, LinkFilter
 from jtr.estimate.wander.network import Sighting
 from jtr.estimate.wander.noise import Noise, everyday_noise
 from jtr.estimate.wander.series import EXCHANGE_S, Row, Series, at_departure, straight_fit
@@ -56,7 +56,7 @@ class LiveLink:
         self.open: OpenExchange | None = None
         self.last_s = -math.inf  # coarse time of the latest row
         self._restart_s = 1 + 2e4 / speed_mps  # a gap that changes by more is no matter of range
-        self._kept: deque[tuple[list[Row], bool]] = deque(maxlen=KEPT_EXCHANGES)
+        self._kept: deque[tuple[Exchange, bool]] = deque(maxlen=KEPT_EXCHANGES)
         self._revision: tuple[Noise, float, float] | None = None
         self._widening = 1.0
         self.row_noise_m = math.inf  # as the steadier links show it, or as the log states it
@@ -155,7 +155,7 @@ class LiveLink:
         exchange, self.open, link = self.open, None, self.filter
         if exchange is None:
             return
-        self._kept.append((exchange.rows, exchange.after_step))
+        self._kept.append((tuple(exchange.rows), exchange.after_step))  # the garbage collector passes over tuples
         if link and exchange.after_step:
             link.clock_stepped()
         verdicts = link.feed(exchange.rows) if link else []
