@@ -1,4 +1,4 @@
-.PHONY: demo test setup lint bench
+.PHONY: demo test test-wheel setup lint bench
 
 demo:
 	@scripts/environment.sh core
@@ -6,6 +6,9 @@ demo:
 
 test: setup
 	.venv/bin/python -m pytest -n auto --dist worksteal
+
+test-wheel: setup
+	scripts/test-wheel.sh
 
 setup:
 	@scripts/environment.sh full
