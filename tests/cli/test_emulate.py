@@ -41,8 +41,7 @@ def test_the_truth_holds_across_a_scenarios_lost_samples(jtr, tmp_path, firmware
     assert np.diff(truth("true_time")).max() > 0.1
     flight_s = (column(log, "rx_time") - truth("rx_offset_s")) - (column(log, "tx_time") - truth("tx_offset_s"))
     assert 299_792_458 * flight_s == pytest.approx(truth("range_m"), abs=1.5)
-    if kind == "flagged":  # without a flag, the tracker may miss the 2 m that the node moved during the loss
-        assert np.nanmax(np.abs(range_errors_m(jtr, tmp_path / "run"))) < 0.7
+    assert np.nanmax(np.abs(range_errors_m(jtr, tmp_path / "run"))) < 0.7
 
 
 def test_a_seed_gives_the_same_log_again(jtr, tmp_path):

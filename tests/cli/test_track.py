@@ -35,6 +35,7 @@ def test_one_row_for_each_row_of_the_log(jtr, made, tmp_path, options):
     assert {row["node"] for row in rows_of((tmp_path / "clocks.csv").read_text())} == {"n0", "n1", "n2"}
     assert not told.stdout
     assert "n0 - n1" in told.stderr
+    assert "Warning" not in told.stderr
 
 
 @pytest.mark.parametrize("options", [[], ["--causal"]])

@@ -34,6 +34,12 @@ def test_a_pair_gives_its_sum_and_no_more():
         calibration.apply(delayed(3).log)
 
 
+def test_nodes_that_moved_get_a_warning():
+    made = delayed(2)
+    with pytest.warns(jtr.JtrWarning, match="n0 - n1 varies by"):
+        jtr.calibrate(made.log, {("n0", "n1"): made.range_m[0]})
+
+
 @given(st.dictionaries(st.text(min_size=1), st.floats(-1e-3, 1e-3), min_size=1))
 def test_any_names_survive_the_file(tmp_path_factory, delays_s):
     path = tmp_path_factory.getbasetemp() / "calibration.toml"

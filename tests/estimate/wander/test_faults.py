@@ -51,6 +51,15 @@ def test_step_is_found_and_put_down_to_its_node(causal, node, step_s):
     assert np.median(np.abs(drift_s[-500:])) < 1e-7, "network time runs on through the step"
 
 
+@pytest.mark.parametrize("node", [0, 1])
+@pytest.mark.parametrize(("at_s", "lost_s"), [(0.03, 0.1), (1.0, 0.015), (1.0, 0.1), (1.5, 0.6), (1.5, 40.0)])
+def test_samples_lost_at_speed_give_no_wrong_range(causal, node, at_s, lost_s):
+    made = make_log(2, 3, motion="quadratic", speed_mps=25).stepped(node, at_s, -lost_s)
+    error_m = jtr.track(made.log, causal=causal).range_m - made.range_m
+    assert np.isfinite(error_m).mean() > 0.7
+    assert np.nanmax(np.abs(error_m)) < 0.6
+
+
 def test_labelled_step_may_be_of_any_size(causal):
     made = make_log(2, 6).stepped(1, 3.0, 2e-9, label=True)
     found = jtr.track(made.log, causal=causal)

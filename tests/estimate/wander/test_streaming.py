@@ -1,7 +1,6 @@
 """What the order and the chunking of rows may and may not change."""
 
-import gc
-import tracemalloc
+import pickle
 
 import numpy as np
 import pytest
@@ -60,15 +59,11 @@ def test_causal_allows_a_little_disorder():
 
 
 def test_live_memory_stops_growing():
-    log, tracker, held = make_log(2, 150).log, jtr.Tracker(), []
-    tracker.push(log[:2100])
-    tracemalloc.start()
-    for start in range(2100, 4100, 500):
+    log, tracker, held = make_log(2, 300).log, jtr.Tracker(), []
+    for start in range(0, len(log), 500):
         tracker.push(log[start : start + 500])
-        gc.collect()
-        held.append(tracemalloc.get_traced_memory()[0])
-    tracemalloc.stop()
-    assert held[-1] - held[0] < 8 * 1500, "less than one number a row"
+        held.append(len(pickle.dumps(tracker)))
+    assert held[-1] - held[3] < 1000, "10,000 more rows leave nothing behind"
 
 
 def test_links_report_counts_and_reasons():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,11 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jtr.errors import InputError, UndeterminedError
+from jtr.errors import InputError, JtrWarning, UndeterminedError
 from jtr.estimate.calibration import Calibration, Sides
 from jtr.estimate.reasons import listed
 from jtr.estimate.tracking import track
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
+
+_STEADY_M = 0.3
 
 Distances = Mapping[tuple[str, str], float]
 
@@ -56,6 +59,9 @@ def measure_excess(log: ExchangeLog, distances_m: Distances | ArrayLike, speed_m
         low, middle, high = np.quantile(excess_m[rows], [0.16, 0.5, 0.84])
         usual = excess_m[rows][np.abs(excess_m[rows] - middle) <= 1.5 * (high - low) + 1e-9]  # not the multipath
         links.append(Excess(nodes, len(rows), float(usual.mean()), float(high - low) / 2))
+        if links[-1].scatter_m > max(10 * np.median(found.range_std_m[rows]), _STEADY_M):
+            varies = f"the range of {' - '.join(nodes)} varies by {links[-1].scatter_m:.1f} m about what was given"
+            warnings.warn(f"{varies}; calibrate with nodes at rest, in the open", JtrWarning, stacklevel=3)
     return links
 
 
@@ -73,7 +79,7 @@ def _by_row(log: ExchangeLog, distances_m: Distances) -> np.ndarray:
     table = np.full((len(log.nodes),) * 2, np.nan)
     for (one, other), distance_m in distances_m.items():
         if missing := [node for node in (one, other) if node not in log.nodes]:
-            raise InputError(f"{missing[0]!r} is not in the log, whose nodes are {listed(log.nodes)}")
+            raise InputError(f"{missing[0]!r} is not in the log, whose nodes are {listed(sorted(log.nodes))}")
         if one == other or not 0 <= distance_m < np.inf:
             raise InputError(f"{one!r} to {other!r} cannot be {distance_m} m; give two nodes and a distance in metres")
         a, b = log.nodes.index(one), log.nodes.index(other)

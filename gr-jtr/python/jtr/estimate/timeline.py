@@ -20,6 +20,7 @@ JUMP_S = 0.02  # smaller steps stay within a piece
 MAX_SKEW = 3e-3
 _MIN_PIECE_ROWS = 3
 _OPEN_PIECES = 6
+_RIVAL_S = 0.5  # a stamp this far outside a piece may yet be the right one
 
 
 @dataclass(eq=False)
@@ -121,8 +122,8 @@ class Timeline:
             misses.append(np.abs(times[-1] - time_s))
         least = np.min(misses, axis=0)
         self.time_s[rows] = np.array(times)[np.argmin(misses, axis=0), np.arange(len(rows))]
-        rivals = np.abs(times - self.time_s[rows]) * (np.array(misses) <= least + JUMP_S)
-        self.doubt_s[rows] = least + rivals.max(axis=0)
+        rivals = (np.abs(times - self.time_s[rows]) + misses) * (np.array(misses) <= least + _RIVAL_S)
+        self.doubt_s[rows] = rivals.max(axis=0)
 
 
 def coarse_times(log: ExchangeLog) -> np.ndarray:

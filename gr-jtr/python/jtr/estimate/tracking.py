@@ -135,7 +135,8 @@ def track(log: ExchangeLog, *, causal: bool = False, **options: Any) -> Track:
     """
     chosen = _Options(**options)
     if chosen.reference is not None and chosen.reference not in log.nodes:
-        raise InputError(f"the reference {chosen.reference!r} is not in the log, whose nodes are {listed(log.nodes)}")
+        nodes = listed(sorted(log.nodes))
+        raise InputError(f"the reference {chosen.reference!r} is not in the log, whose nodes are {nodes}")
     if causal:
         tracker = Tracker(**options)
         return Track.concatenate([tracker.push(log), tracker.flush()])

@@ -98,6 +98,8 @@ class ChannelSettings(Settings):
 
 
 class Scenario(Settings):
+    """What to simulate: the keys of a scenario's TOML file, checked."""
+
     format: FormatVersion = 1
     start_s: Instant = 0.0
     duration_s: float = Field(default=10.0, gt=0, le=MAX_TIME_S)

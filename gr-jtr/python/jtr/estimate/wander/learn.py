@@ -52,7 +52,7 @@ class Learner:
             self._known[_AT["range_walk"]] = 0.0
         self._least_stamp = (FINEST_S * known.speed_mps) ** 2
         self._floor = _CAUTIOUS if cautious else _BOLD
-        self.everyday = everyday_noise(known.speed_mps)
+        self.speed_mps, self._everyday = known.speed_mps, everyday_noise(known.speed_mps)
         self._pool: np.ndarray | None = None
         self._links: dict[Hashable, np.ndarray] = {}
 
@@ -62,7 +62,7 @@ class Learner:
 
     def lenient_noise(self, link: Hashable, ceiling: Noise) -> Noise:
         """Return noise to screen by. It must let through whatever would show the present fit to be too quiet."""
-        lenient = ceiling.at_least(self.everyday)
+        lenient = ceiling.at_least(self._everyday)
         if link not in self._links:
             return lenient
         learned = Noise(*self._links[link].tolist())
@@ -71,7 +71,7 @@ class Learner:
     def doubt(self, link: Hashable, ceiling: Noise) -> None:
         """Move a link halfway up to its ceiling: a fit finds its way down much more surely than up."""
         if (values := self._links.get(link, self._pool)) is not None:
-            self._links[link] = self._allowed(np.maximum(values, np.sqrt(values * ceiling.at_least(self.everyday))))
+            self._links[link] = self._allowed(np.maximum(values, np.sqrt(values * ceiling.at_least(self._everyday))))
 
     def refine(self, samples: Mapping[Any, Sample], passes: int) -> None:
         """Take scoring steps until they gain little."""
@@ -83,11 +83,9 @@ class Learner:
         first = self._pool is None
         pool, ceiling = self._pool, np.exp(np.mean(np.log([sample.ceiling for sample in samples.values()]), axis=0))
         if pool is None:
-            pool = self._allowed(np.minimum(ceiling, np.maximum(self.everyday, ceiling * _FIRST_GUESS)))
-        # What was learned from a few rows, some of them bad, must not outlive a lower ceiling.
-        most = _HEADROOM * np.array([sample.ceiling.at_least(self.everyday) for sample in samples.values()])
-        values = self._allowed(np.minimum([self._links.get(link, pool) for link in samples], most))
-        pool = self._allowed(np.minimum(pool, most.max(axis=0)))
+            pool = self._allowed(np.minimum(ceiling, np.maximum(self._everyday, ceiling * _FIRST_GUESS)))
+        most = _HEADROOM * np.array([sample.ceiling.at_least(self._everyday) for sample in samples.values()])
+        pool, values = self._capped(pool, np.array([self._links.get(link, pool) for link in samples]), most)
         free = np.array([k for k in np.flatnonzero(values.min(axis=0) > 0) if k not in self._known], dtype=int)
         free = free[(free != _AT["echo"]) | values[:, _AT["echo_share"]].any()]
         best = None
@@ -102,7 +100,7 @@ class Learner:
             settled = best is not None and likelihood < best[0] + 1 + len(samples) / 4
             best = (likelihood, pool, values)
             apart = len(samples) > 1 and not (first and count < 3)
-            pool, values = self._step(pool, values, free, gradient, fisher, apart)
+            pool, values = self._capped(*self._step(pool, values, free, gradient, fisher, apart), most)
             if settled and count > 2 * first:
                 break
         self._pool = pool
@@ -130,7 +128,7 @@ class Learner:
         self._links = {link: link_values * kept for link, link_values in self._links.items()}
 
     def _penalty(self, pool: np.ndarray) -> Any:
-        return _PENALTY * np.log1p(pool / self.everyday).sum(axis=-1)
+        return _PENALTY * np.log1p(pool / self._everyday).sum(axis=-1)
 
     def _leap(
         self, batch: _Batch, pool: np.ndarray, values: np.ndarray, free: np.ndarray, ceiling: np.ndarray
@@ -152,7 +150,7 @@ class Learner:
         fisher: np.ndarray,
         apart: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        information, beyond = fisher.sum(axis=0), pool[free] / np.array(self.everyday)[free]
+        information, beyond = fisher.sum(axis=0), pool[free] / np.array(self._everyday)[free]
         room = self._floor / np.maximum(np.diag(information), 1e-30)
         lowest = np.clip(np.minimum.reduce([room**1.5, room**0.5, 1 / (beyond + 1e-30)]), _SHRINK, 10.0)
         unusual = beyond / (1 + beyond)
@@ -174,7 +172,11 @@ class Learner:
             away += own
         values[:, free] *= common
         pool[free] *= common * np.exp(np.median(away, axis=0))
-        return self._allowed(pool), self._allowed(values)
+        return pool, values
+
+    def _capped(self, pool: np.ndarray, values: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Keep a few faults that got through the screen from being learned as noise."""
+        return self._allowed(np.minimum(pool, most.max(axis=0))), self._allowed(np.minimum(values, most))
 
     def _allowed(self, values: np.ndarray) -> np.ndarray:
         share = values[..., _AT["echo_share"]]

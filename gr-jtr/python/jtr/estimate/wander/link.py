@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from jtr.estimate.wander.kalman import Filter
-from jtr.estimate.wander.noise import Noise, misfit_given, path_posterior
+from jtr.estimate.wander.noise import Noise, everyday_noise, misfit_given, path_posterior
 from jtr.estimate.wander.series import LONG_GAP, Row, cold_start
 
 GATE = 5.5  # deviations
@@ -40,8 +40,8 @@ class Relock:
 class LinkFilter:
     """Takes exchanges in time order. `state` holds at `time_s`, that of the last row it accepted."""
 
-    def __init__(self, noise: Noise, spacing_s: float, everyday: Noise) -> None:
-        self.noise, self._everyday = noise, everyday
+    def __init__(self, noise: Noise, spacing_s: float, speed_mps: float) -> None:
+        self.noise, self._everyday, self._speed_mps = noise, everyday_noise(speed_mps), speed_mps
         self.spacing_s = spacing_s
         self.state: Filter | None = None
         self.time_s = math.nan
@@ -204,6 +204,9 @@ class LinkFilter:
         if jump_m**2 < _STEP**2 * wandered and not self._known_step:
             return False
         (offset, skew, drift), distance = state.mean
+        # If it was the near clock that stepped, the nodes have moved for longer than it says.
+        if (distance[1] * jump_m / self._speed_mps) ** 2 > state.covariance[1][0] + self.noise.stamp * weight:
+            return False
         state.mean = ((offset + jump_m, skew, drift), distance)
         state.loosen(0, 1e3 * abs(variance + self.noise.path_variance()))
         if not self._all_fit(state, time_s, exchanges):

@@ -10,7 +10,7 @@ import numpy as np
 
 from jtr.estimate.wander.link import Exchange, LinkFilter
 from jtr.estimate.wander.network import Sighting
-from jtr.estimate.wander.noise import Noise, everyday_noise
+from jtr.estimate.wander.noise import Noise
 from jtr.estimate.wander.series import EXCHANGE_S, Row, Series, at_departure, straight_fit
 from jtr.estimate.wander.settings import REACH, VAGUE
 from jtr.log.time import Time
@@ -18,6 +18,7 @@ from jtr.log.time import Time
 KEPT_EXCHANGES = 192  # to learn from
 _YOUNG_EXCHANGES = 40  # a link with no more than these is filtered afresh when its noise is revised
 _COASTED_ROWS = 4
+_PLAINLY_WRONG_S = 1.0
 _PATIENCE = 1.1  # by which a link's usual deviation may grow with each exchange
 _PLAIN_NOISE_M, _PLAIN_RATE_MPS = 0.25, 3.0  # assumed of a link about which nothing has been learned
 _RESTART_ROWS, _LATE_ROWS = 3, 16
@@ -109,7 +110,7 @@ class LiveLink:
         if not fresh and abs(gap_s - self._gap_s) > self._restart_s + 0.1 * abs(now_s - self.last_s):
             self._odd = [*(s for s in self._odd if abs(s - gap_s) < self._restart_s), gap_s]
             if len(self._odd) < _RESTART_ROWS:
-                self._coast(result, now_s + self._lead_s, len(self._odd))
+                self._coast(result, now_s + self._lead_s, math.inf, len(self._odd))
                 return None
             fresh = True
         if fresh:
@@ -142,7 +143,7 @@ class LiveLink:
         if self.filter and self.filter.state and (len(self._kept) > _YOUNG_EXCHANGES or self._run or self._stepping):
             self.filter.noise, self.filter.spacing_s = noise, spacing_s
             return
-        self.filter = LinkFilter(noise, spacing_s, everyday_noise(self._speed_mps))
+        self.filter = LinkFilter(noise, spacing_s, self._speed_mps)
         for rows, stepped in list(self._kept)[-_YOUNG_EXCHANGES:]:
             if stepped:
                 self.filter.clock_stepped()
@@ -165,8 +166,8 @@ class LiveLink:
                 result.status = "starting" if len(directions) == 2 else "oneway"
             self._range_plainly(exchange)
         elif link.pending:
-            for result in exchange.results:
-                self._coast(result, exchange.now_s + self._lead_s, sum(map(len, link.pending)))
+            for row, result in zip(exchange.rows, exchange.results, strict=True):
+                self._coast(result, exchange.now_s + self._lead_s, row[1], sum(map(len, link.pending)))
         else:
             self._finish(exchange, link, verdicts)
 
@@ -214,7 +215,7 @@ class LiveLink:
         if stepped:
             exchange.results[0].status = "step"
 
-    def _coast(self, result: Result, time_s: float, rejected: int) -> None:
+    def _coast(self, result: Result, time_s: float, gap_m: float, rejected: int) -> None:
         """Give a rejected row the predicted range, as long as that is still worth having."""
         link, result.status = self.filter, "outlier"
         if link is None or link.state is None:
@@ -225,9 +226,13 @@ class LiveLink:
             return
         state = link.state.copy()
         state.advance(time_s - link.time_s, link.noise)
-        if (std_m := math.sqrt(abs(state.covariance[1][0]))) < 2 * self._good_std_m:
-            result.range_m, result.range_rate_mps = state.mean[1][0] * result.scale, state.mean[1][1]
-            result.range_std_m = std_m * self._widening
+        (offset_m, _, _), (range_m, rate_mps, _) = state.mean
+        # Either stamp may be the wrong one, unless they are so far apart that it is plain which.
+        apart_s = abs(gap_m - offset_m) / self._speed_mps
+        moved_m = rate_mps * (apart_s if apart_s < _PLAINLY_WRONG_S else link.spacing_s / 2)
+        if (std_m := math.sqrt(abs(state.covariance[1][0]))) < 2 * self._good_std_m and abs(moved_m) < VAGUE * std_m:
+            result.range_m, result.range_rate_mps = range_m * result.scale, rate_mps
+            result.range_std_m = math.hypot(std_m * self._widening, moved_m)
 
     def sighting(self, now_s: float) -> Sighting | None:
         """Return the clocks as predicted for now, unless the link is lost or in doubt."""

@@ -46,7 +46,7 @@ def take_samples(links: Mapping[Link, tuple[Series, Texture]], learner: Learner,
         noise, stretches = learner.lenient_noise(link, texture.ceiling), []
         for start in np.clip(centres - length / 2, 0, len(series) - length).astype(int).tolist():
             window = slice(start, start + length)
-            runs = screen(series[window], noise, texture.spacing_s, texture.rough[window], learner.everyday)
+            runs = screen(series[window], noise, texture.spacing_s, texture.rough[window], learner.speed_mps)
             stretches += [run.series for run in runs if run.series.is_two_way() and run.series.trusted.sum() > 4]
         if stretches:
             samples[link] = Sample(sorted(stretches, key=len)[-8 * count :], texture.ceiling, texture.spacing_s)

@@ -25,7 +25,7 @@ class Run:
     after_step: bool
 
 
-def screen(series: Series, noise: Noise, spacing_s: float, rough: np.ndarray, everyday: Noise) -> list[Run]:
+def screen(series: Series, noise: Noise, spacing_s: float, rough: np.ndarray, speed_mps: float) -> list[Run]:
     """Run the gating filter around the `rough` rows; it is slow, and the rest needs none."""
     found = series[:]
     found.trusted[:] = True
@@ -34,7 +34,7 @@ def screen(series: Series, noise: Noise, spacing_s: float, rough: np.ndarray, ev
     near = np.convolve(suspect, np.ones(2 * _MARGIN_ROWS + 1), "full")[_MARGIN_ROWS:-_MARGIN_ROWS] > 0
     for start, stop in np.flatnonzero(np.diff(near, prepend=False, append=False)).reshape(-1, 2).tolist():
         window = slice(start, stop)
-        trusted, jump_m[window], restarts = _gate(series[window], LinkFilter(noise, spacing_s, everyday))
+        trusted, jump_m[window], restarts = _gate(series[window], LinkFilter(noise, spacing_s, speed_mps))
         found.trusted[window] = trusted | (stop - start < 2 * COLD_ROWS and not trusted.any())
         cold[window] |= restarts
     # A known step that the filter could not bridge leaves two offsets with nothing between them.

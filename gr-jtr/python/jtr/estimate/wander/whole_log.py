@@ -15,7 +15,7 @@ from jtr.estimate.track_result import ClockTable, Track
 from jtr.estimate.wander.learn import Learner, Sample
 from jtr.estimate.wander.link_history import LinkHistory, nearest
 from jtr.estimate.wander.network import Clock, Network, Sighting
-from jtr.estimate.wander.noise import Noise, everyday_noise
+from jtr.estimate.wander.noise import Noise
 from jtr.estimate.wander.sampling import MOST_LINKS, measure_textures, take_samples
 from jtr.estimate.wander.screen import screen
 from jtr.estimate.wander.series import Series, Texture, measure_spacing, row_weights, stated_sigmas
@@ -42,7 +42,7 @@ def smooth_log(log: ExchangeLog, settings: WanderSettings) -> Track:
     links = {pair: LinkHistory(timeline, pair, weight, speed_mps) for pair in timeline.links}
     textures = measure_textures({pair: link.series for pair, link in links.items()}, speed_mps)
     noises = _learn(links, textures, settings)
-    _smooth_links(links, textures, noises, everyday_noise(speed_mps))
+    _smooth_links(links, textures, noises, speed_mps)
     for link in links.values():
         link.fill(track)
     clocks = _follow_clocks(log, timeline, [(links[pair], noise) for pair, noise in noises.items()], settings)
@@ -81,7 +81,7 @@ def _looks_straight(learner: Learner, pair: Pair, sample: Sample) -> bool:
 
 
 def _smooth_links(
-    links: dict[Pair, LinkHistory], textures: dict[Pair, Texture], noises: dict[Pair, Noise], everyday: Noise
+    links: dict[Pair, LinkHistory], textures: dict[Pair, Texture], noises: dict[Pair, Noise], speed_mps: float
 ) -> None:
     work = []
     for pair, noise in noises.items():
@@ -90,7 +90,7 @@ def _smooth_links(
         rough = textures[pair].rough if pair in textures else np.zeros(len(link.series), dtype=bool)
         work += [
             (link, run, noise)
-            for run in screen(link.series, noise, link.spacing_s, rough, everyday)
+            for run in screen(link.series, noise, link.spacing_s, rough, speed_mps)
             if run.series.is_two_way()
         ]
 
