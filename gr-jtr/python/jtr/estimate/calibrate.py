@@ -59,7 +59,7 @@ def measure_excess(log: ExchangeLog, distances_m: Distances | ArrayLike, speed_m
         low, middle, high = np.quantile(excess_m[rows], [0.16, 0.5, 0.84])
         usual = excess_m[rows][np.abs(excess_m[rows] - middle) <= 1.5 * (high - low) + 1e-9]  # not the multipath
         links.append(Excess(nodes, len(rows), float(usual.mean()), float(high - low) / 2))
-        if links[-1].scatter_m > max(10 * np.median(found.range_std_m[rows]), _STEADY_M):
+        if links[-1].scatter_m > max(10 * float(np.median(found.range_std_m[rows])), _STEADY_M):
             varies = f"the range of {' - '.join(nodes)} varies by {links[-1].scatter_m:.1f} m about what was given"
             warnings.warn(f"{varies}; calibrate with nodes at rest, in the open", JtrWarning, stacklevel=3)
     return links
