@@ -155,6 +155,9 @@ def test_a_setting_out_of_range_gives_one_message(tmp_path):
         (("--keys", "k"), "--publish"),
         (("--publish", "ipc://x"), "not an address"),
         (("--duration", "nan"), "above 0"),
+        (("--publish", "127.0.0.1:0", "--keys", "no-such-keys"), "holds no key"),
+        (("--out", __file__), "it is a file"),
+        (("--out", f"{__file__}/run"), "cannot write in the folder"),
     ],
 )
 def test_a_mistaken_option_is_refused_before_any_radio_transmits(jtr, tmp_path, extra, message):

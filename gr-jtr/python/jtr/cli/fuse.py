@@ -16,7 +16,7 @@ from jtr.log.writer import LogWriter
 from jtr.net.collector import Collector
 from jtr.net.fusion import Fusion
 from jtr.net.keys import make_keys
-from jtr.net.runs import claim_run
+from jtr.net.run_files import claim_run
 from jtr.net.transport import EstimatePublisher, Subscriber
 
 _TURN_S = 0.05

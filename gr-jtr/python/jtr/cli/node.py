@@ -26,9 +26,10 @@ from jtr.log.stamp_file import StampWriter
 from jtr.log.writer import LogWriter
 from jtr.net.fusion import Fusion
 from jtr.net.health import Health
+from jtr.net.keys import read_client_keys
 from jtr.net.listener import NodeOutput
+from jtr.net.run_files import check_run_folder, claim_run
 from jtr.net.runner import Runner, Station
-from jtr.net.runs import claim_run
 from jtr.net.transport import StampPublisher, endpoint
 from jtr.radio.base import Block
 from jtr.radio.pluto.profile import load_profile
@@ -63,7 +64,11 @@ def command(
     settings = load_profile(profile)
     if keys and not publish:
         raise InputError("--keys secures --publish; give that too")
+    # Opening a radio sends tones, so whatever can be refused is refused first.
     publish = publish and endpoint(publish)
+    if keys:
+        read_client_keys(keys)
+    check_run_folder(out)
     with caught_signals() as caught, ExitStack() as stack:
         stations, healths = zip(*open_stations(settings, uris, ids, stack), strict=True)
         backlog = _Backlog({station.node.name for station in stations})

@@ -28,8 +28,12 @@ def secure_server(socket: zmq.Socket, folder: Path) -> None:
 
 
 def secure_client(socket: zmq.Socket, folder: Path) -> None:
-    socket.curve_publickey, socket.curve_secretkey = _read(folder / "node.key_secret", secret=True)
-    (socket.curve_serverkey,) = _read(folder / "fusion.key", secret=False)
+    socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = read_client_keys(folder)
+
+
+def read_client_keys(folder: Path) -> list[bytes]:
+    """Return a node's public and secret keys, and the fusion process's public one."""
+    return _read(folder / "node.key_secret", secret=True) + _read(folder / "fusion.key", secret=False)
 
 
 def _read(path: Path, *, secret: bool) -> list[bytes]:

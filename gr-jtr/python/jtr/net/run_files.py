@@ -1,9 +1,20 @@
 """Numbered files, so that a process that is started again never writes over what it wrote before."""
 
+import os
 import re
+import tempfile
 from pathlib import Path
 
 from jtr.errors import InputError
+
+
+def check_run_folder(folder: Path) -> None:
+    """Refuse a folder that could not be made or written in, and leave nothing behind."""
+    nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise _refusal(folder, error) from None
 
 
 def claim_run(folder: Path, name: str, suffix: str) -> str:
@@ -18,8 +29,12 @@ def claim_run(folder: Path, name: str, suffix: str) -> str:
             if _create(stem + suffix):
                 return stem
     except OSError as error:
-        reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-        raise InputError(f"cannot write in the folder {folder} ({reason}); choose another --out") from None
+        raise _refusal(folder, error) from None
+
+
+def _refusal(folder: Path, error: OSError) -> InputError:
+    reason = "it is a file" if os.path.isfile(folder) else error.strerror
+    return InputError(f"cannot write in the folder {folder} ({reason}); choose another --out")
 
 
 def _create(path: str) -> bool:
