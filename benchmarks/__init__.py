@@ -1,0 +1,1 @@
+"""Speed and accuracy, each figure beside its target: `python -m benchmarks [TOPIC]`."""

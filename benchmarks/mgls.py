@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from benchmarks.figure import Figure, cpu_seconds
-from jtr.estimate.solve import solve
+from jtr.estimate.least_squares.solve import solve
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
 from jtr.log.time import Time, Times
 

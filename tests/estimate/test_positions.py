@@ -3,8 +3,8 @@ import pytest
 from scipy.linalg import orthogonal_procrustes
 
 from jtr.errors import InputError
+from jtr.estimate.least_squares.solve import solve
 from jtr.estimate.positions import relative_positions
-from jtr.estimate.solve import solve
 from support.dense import make_log
 
 

@@ -5,15 +5,20 @@ import numpy as np
 import pytest
 
 from jtr.errors import InputError, JtrWarning
-from jtr.estimate.solve import solve
+from jtr.estimate.least_squares.solve import solve
 from jtr.estimate.track_result import Track
-from jtr.estimate.window import WindowTracker, track_window
+from jtr.estimate.tracking import track as track_log
+from jtr.estimate.window.tracker import WindowTracker
 from jtr.log.reader import read_log
 from jtr.log.time import Time
 from support.dense import C, make_log, shifted
 
 SIGMA_S = 3e-10
 BOTH = pytest.mark.parametrize("causal", [False, True])
+
+
+def track_window(log, **settings):
+    return track_log(log, model="window", **settings)
 
 
 def in_order(made):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jtr.estimate.calibrate import calibrate
-from jtr.estimate.solve import solve
+from jtr.estimate.least_squares.solve import solve
 from jtr.estimate.tracking import track
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
 from jtr.radio.pluto.device import STATUS

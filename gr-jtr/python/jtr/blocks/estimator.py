@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from jtr.blocks.base import Adapter
 from jtr.blocks.messages import Clock, Range
@@ -38,9 +37,15 @@ class estimator(Adapter):
         speed_mps: float = SPEED_OF_LIGHT_MPS,
     ) -> None:
         super().__init__(ports=["ranges", "clocks"])
-        options: dict[str, Any] = {"model": model, "method": method, "window_s": window_s, "order": order}
-        delays = read_calibration(calibration) if calibration else None
-        self._tracker = Tracker(reference=reference or None, speed_mps=speed_mps, calibration=delays, **options)
+        self._tracker = Tracker(
+            model=model,
+            method=method,
+            order=order,
+            window_s=window_s,
+            reference=reference or None,
+            speed_mps=speed_mps,
+            calibration=read_calibration(calibration) if calibration else None,
+        )
         self._subscribe("exchanges", [Exchange], self._on_exchanges)
 
     def _on_exchanges(self, exchanges: list[Exchange]) -> None:

@@ -1,3 +1,5 @@
+"""`python -m jtr.cli` is `jtr`."""
+
 from jtr.cli.main import main
 
 if __name__ == "__main__":

@@ -19,18 +19,11 @@ def _column_titles(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]
     return {name.strip(): title for name, _, title in parts}
 
 
-def _speed(_: click.Context, __: click.Parameter, speed_mps: float) -> float:
-    if not 0 < speed_mps < 1e12:
-        raise click.BadParameter(f"{speed_mps} is not a wave speed; give a positive number of metres a second")
-    return speed_mps
-
-
 speed_option = click.option(
     "--speed",
     "speed_mps",
     type=float,
     default=SPEED_OF_LIGHT_MPS,
-    callback=_speed,
     metavar="M_PER_S",
     help="Wave speed.  [default: 299792458]",
 )

@@ -16,15 +16,15 @@ from jtr.cli.log_options import log_options, speed_option
 from jtr.cli.solve_output import describe, show, write_rows
 from jtr.errors import InputError, JtrWarning
 from jtr.estimate.calibration import Calibration
-from jtr.estimate.links import LinkSummaries
-from jtr.estimate.noise import WEIGHTS
-from jtr.estimate.order import MAX_ORDER, check_order
-from jtr.estimate.reasons import listed
-from jtr.estimate.solution import Solution
-from jtr.estimate.solve import METHODS, solve
+from jtr.estimate.least_squares.links import LinkSummaries
+from jtr.estimate.least_squares.noise import WEIGHTS
+from jtr.estimate.least_squares.order import MAX_ORDER, check_order
+from jtr.estimate.least_squares.solution import Solution
+from jtr.estimate.least_squares.solve import METHODS, solve
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.output import check_writable
 from jtr.log.reader import LogSource
+from jtr.log.text import listed
 
 _FILE = click.Path(dir_okay=False)
 
@@ -131,7 +131,7 @@ def command(
     elif summed:
         links = _summaries(source, merge, calibration, settings)
         if summarise:
-            from jtr.estimate.summaries import write_summaries
+            from jtr.estimate.least_squares.summaries import write_summaries
 
             return write_summaries(summarise, links)
         solution = solve(links, **settings)
@@ -156,13 +156,14 @@ def _plan(scenario: str, settings: dict[str, Any]) -> Solution:
 
     if click.get_current_context().get_parameter_source("speed_mps") == click.core.ParameterSource.DEFAULT:
         del settings["speed_mps"]
+    del settings["weights"]  # every row of a plan has the same noise
     return plan(scenario, **settings)
 
 
 def _summaries(
     source: LogSource, merge: tuple[str, ...], calibration: Calibration | None, settings: dict[str, Any]
 ) -> LinkSummaries:
-    from jtr.estimate.summaries import merge_summaries, read_summaries, summarise
+    from jtr.estimate.least_squares.summaries import merge_summaries, read_summaries, summarise
 
     if len({Path(path).resolve() for path in (source.path, *merge)}) <= len(merge):
         raise InputError("a summary is given twice, which would count its rows twice")

@@ -11,7 +11,7 @@ import numpy as np
 from jtr.cli.main import printable
 from jtr.cli.terminal import console, number, table
 from jtr.estimate.baselines import lcls_clocks, two_way_ranges
-from jtr.estimate.solution import Solution
+from jtr.estimate.least_squares.solution import Solution
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.table import TableWriter
 

@@ -15,10 +15,10 @@ from jtr.cli.log_options import log_options, speed_option
 from jtr.cli.terminal import console
 from jtr.errors import InputError, JtrWarning
 from jtr.estimate.health import LinkHealth
-from jtr.estimate.reasons import listed
-from jtr.estimate.solve import METHODS
+from jtr.estimate.least_squares.solve import METHODS
 from jtr.estimate.track_result import STATUSES, Track
 from jtr.estimate.tracking import MODELS, Tracker, track
+from jtr.log.checks import check_reference
 from jtr.log.output import check_writable
 from jtr.log.reader import LogSource
 from jtr.log.table import TableWriter
@@ -112,9 +112,7 @@ def _write(done: Track, ranges: TableWriter, offsets: TableWriter | None) -> Non
 
 def _summarise(health: LinkHealth, statuses: Counter[str], ranged: int, reference: str | None) -> None:
     links, errors = health.reports(), console(stderr=True)
-    nodes = sorted({node for link in links for node in link.nodes})
-    if reference is not None and reference not in nodes:
-        raise InputError(f"the reference {reference!r} is not in the log, whose nodes are {listed(nodes)}")
+    check_reference(reference, {node for link in links for node in link.nodes})
     if not ranged:
         why = "; ".join(f"{' - '.join(link.nodes)}: {link.reason}" for link in links[:3])
         warnings.warn(f"no row has a range ({why}); a link needs several packets each way", JtrWarning, stacklevel=1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jtr.errors import InputError
-from jtr.estimate.links import LinkRows, LinkSummaries, reduce_links, runs
+from jtr.estimate.least_squares.links import LinkRows, LinkSummaries, reduce_links, runs
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
 from jtr.log.time import Time, Times, as_time
 

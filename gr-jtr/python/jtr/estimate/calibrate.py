@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from jtr.errors import InputError, JtrWarning, UndeterminedError
 from jtr.estimate.calibration import Calibration, Sides
-from jtr.estimate.reasons import listed
 from jtr.estimate.tracking import track
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
+from jtr.log.text import listed
 
 _STEADY_M = 0.3
 

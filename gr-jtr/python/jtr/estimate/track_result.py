@@ -40,10 +40,6 @@ class ClockTable:
     skew_std_ppm: np.ndarray
 
     @classmethod
-    def empty(cls) -> ClockTable:
-        return cls.from_reports([])
-
-    @classmethod
     def from_reports(cls, reports: Sequence[ClockReport]) -> ClockTable:
         index: dict[str, int] = {}
         return cls(
@@ -91,7 +87,16 @@ class Track:
         words = np.full(len(log), status, dtype=STATUS_DTYPE)
         range_m, std_m, rate_mps, residual_s, time_s = numbers
         return cls(
-            log.nodes, log.tx, log.rx, Times(0, time_s), range_m, std_m, rate_mps, residual_s, words, ClockTable.empty()
+            log.nodes,
+            log.tx,
+            log.rx,
+            Times(0, time_s),
+            range_m,
+            std_m,
+            rate_mps,
+            residual_s,
+            words,
+            ClockTable.from_reports([]),
         )
 
     @classmethod

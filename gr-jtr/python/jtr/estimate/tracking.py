@@ -10,15 +10,15 @@ import numpy as np
 from jtr.errors import InputError
 from jtr.estimate.calibration import Calibration
 from jtr.estimate.health import LinkHealth
-from jtr.estimate.order import check_order
-from jtr.estimate.reasons import listed
-from jtr.estimate.solve import check_method, check_positive, check_speed
+from jtr.estimate.least_squares.order import check_order
+from jtr.estimate.least_squares.solve import check_method
 from jtr.estimate.track_result import ClockReport, LinkReport, Track
 from jtr.estimate.wander.live import LiveWander
 from jtr.estimate.wander.noise import KnownNoise
 from jtr.estimate.wander.settings import WanderSettings
 from jtr.estimate.wander.whole_log import smooth_log
-from jtr.estimate.window import WindowTracker, track_window
+from jtr.estimate.window.tracker import WindowTracker, track_window
+from jtr.log.checks import check_reference, check_speed, check_within
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
 
 MODELS = ("wander", "window")
@@ -26,19 +26,19 @@ _WINDOW_S = 1.0
 _WANDER_ORDERS = ("auto", 1, 2, 3)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class _Options:
-    model: str = "wander"
-    method: str = "mgls"
-    order: int | str = "auto"
-    window_s: float | None = None
-    reference: str | None = None
-    speed_mps: float = SPEED_OF_LIGHT_MPS
-    calibration: Calibration | None = None
-    sigma_s: float | None = None
-    wander: float | None = None
-    acceleration_mps2: float | None = None
-    clock_interval_s: float | None = None
+    model: str
+    method: str
+    order: int | str
+    window_s: float | None
+    reference: str | None
+    speed_mps: float
+    calibration: Calibration | None
+    sigma_s: float | None
+    wander: float | None
+    acceleration_mps2: float | None
+    clock_interval_s: float | None
 
     def __post_init__(self) -> None:
         if self.model not in MODELS:
@@ -54,7 +54,7 @@ class _Options:
             if value is not None and self.model == "window":
                 raise InputError(f"{name} is a setting of the wander model; leave it out, or use that model")
             if value is not None and not (value == 0 and unit != "s"):
-                check_positive(value, name, unit, least, most)
+                check_within(value, name, unit, least, most)
         if self.model == "wander" and self.window_s is not None:
             raise InputError("the wander model has no window; leave it out, or use the window model")
         if self.model == "wander" and check_order(self.order) not in _WANDER_ORDERS:
@@ -82,8 +82,34 @@ class Tracker:
     Takes the keyword arguments of `track`, except `causal`.
     """
 
-    def __init__(self, **options: Any) -> None:
-        self._options = _Options(**options)
+    def __init__(
+        self,
+        *,
+        model: str = "wander",
+        method: str = "mgls",
+        order: int | str = "auto",
+        window_s: float | None = None,
+        reference: str | None = None,
+        speed_mps: float = SPEED_OF_LIGHT_MPS,
+        calibration: Calibration | None = None,
+        sigma_s: float | None = None,
+        wander: float | None = None,
+        acceleration_mps2: float | None = None,
+        clock_interval_s: float | None = None,
+    ) -> None:
+        self._options = _Options(
+            model,
+            method,
+            order,
+            window_s,
+            reference,
+            speed_mps,
+            calibration,
+            sigma_s,
+            wander,
+            acceleration_mps2,
+            clock_interval_s,
+        )
         self._engine: LiveWander | WindowTracker = (
             LiveWander(self._options.for_wander())
             if self._options.model == "wander"
@@ -115,7 +141,22 @@ class Tracker:
         return done
 
 
-def track(log: ExchangeLog, *, causal: bool = False, **options: Any) -> Track:
+def track(
+    log: ExchangeLog,
+    *,
+    causal: bool = False,
+    model: str = "wander",
+    method: str = "mgls",
+    order: int | str = "auto",
+    window_s: float | None = None,
+    reference: str | None = None,
+    speed_mps: float = SPEED_OF_LIGHT_MPS,
+    calibration: Calibration | None = None,
+    sigma_s: float | None = None,
+    wander: float | None = None,
+    acceleration_mps2: float | None = None,
+    clock_interval_s: float | None = None,
+) -> Track:
     """Return the range at every row of a log, and the clocks over time.
 
     Args:
@@ -133,12 +174,22 @@ def track(log: ExchangeLog, *, causal: bool = False, **options: Any) -> Track:
         acceleration_mps2: how much a range rate typically changes in a second. These three are learned unless given.
         clock_interval_s: time between entries of the table of clocks.
     """
-    chosen = _Options(**options)
-    if chosen.reference is not None and chosen.reference not in log.nodes:
-        nodes = listed(sorted(log.nodes))
-        raise InputError(f"the reference {chosen.reference!r} is not in the log, whose nodes are {nodes}")
+    chosen = _Options(
+        model,
+        method,
+        order,
+        window_s,
+        reference,
+        speed_mps,
+        calibration,
+        sigma_s,
+        wander,
+        acceleration_mps2,
+        clock_interval_s,
+    )
+    check_reference(reference, log.nodes)
     if causal:
-        tracker = Tracker(**options)
+        tracker = Tracker(**vars(chosen))
         return Track.concatenate([tracker.push(log), tracker.flush()])
     if chosen.model == "wander":
         done = smooth_log(chosen.calibrated(log), chosen.for_wander())

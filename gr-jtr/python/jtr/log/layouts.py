@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 
 from jtr.errors import InputError
+from jtr.log.checks import check_speed
 from jtr.log.exchanges import OPTIONAL_COLUMNS, SPEED_OF_LIGHT_MPS
 from jtr.log.header import UNITS_HZ, Header, Schema
 from jtr.log.text import check_encoding
@@ -63,8 +63,7 @@ class LogFormat:
             raise InputError("give a tick rate or a time unit, not both")
         if unknown := [name for name in self.columns if name not in _COLUMNS]:
             raise InputError(f"there is no column {unknown[0]!r} to map; ours are {', '.join(_COLUMNS)}")
-        if not 0 < self.speed_mps < math.inf:
-            raise InputError(f"the wave speed must be a positive number of metres a second, not {self.speed_mps}")
+        check_speed(self.speed_mps)
         check_encoding(self.encoding)
 
     def schema(self) -> Schema:

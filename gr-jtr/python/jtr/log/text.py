@@ -6,7 +6,7 @@ import codecs
 import itertools
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -37,6 +37,12 @@ def source_name(path: str | Path) -> str:
 def printable(text: str) -> str:
     """Return text with control characters spelled out, so that a node's name cannot drive a terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def listed(names: Iterable[str], most: int = 6) -> str:
+    """Return the first few different names, for a message."""
+    distinct = list(dict.fromkeys(names))
+    return ", ".join(distinct[:most]) + (f" and {len(distinct) - most} more" if len(distinct) > most else "")
 
 
 def read_blocks(path: str | Path, encoding: str | None = None) -> Iterator[bytes]:

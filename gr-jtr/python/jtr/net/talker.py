@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from jtr.errors import InputError
+from jtr.log.checks import check_seed, check_within
 from jtr.log.stamp import SEQ_MODULUS, Stamp
 from jtr.net.identity import check_node, name_table
 from jtr.net.piggyback import Entry, Outbox, picoseconds_of
@@ -40,10 +41,9 @@ class Talker:
         fastest_hz = sample_rate_hz / BURST_SAMPLES
         if not 1e-3 <= burst_rate_hz <= fastest_hz:
             raise InputError(f"at this sample rate send 0.001 to {fastest_hz:.4g} bursts a second, not {burst_rate_hz}")
-        if not 0 <= lead_s <= 10:
-            raise InputError(f"the lead must be from 0 to 10 s, not {lead_s}")
-        if seed is not None and not (isinstance(seed, (int, np.integer)) and seed >= 0):
-            raise InputError(f"the seed must be a whole number from 0 up, not {seed!r}")
+        check_within(lead_s, "the lead", "s", 0, 10)
+        if seed is not None:
+            check_seed(seed)
         self._id, self._rate_hz = int(node_id), sample_rate_hz
         self._ids = {name: number for number, name in enumerate(name_table(names))}
         self._period, self._lead = round(sample_rate_hz / burst_rate_hz), math.ceil(lead_s * sample_rate_hz)

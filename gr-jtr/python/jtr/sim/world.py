@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jtr.errors import InputError
+from jtr.log.checks import check_seed
 from jtr.log.time import Time, Times
 from jtr.sim.clock import Clock, Oscillator
 from jtr.sim.randomness import draw, key_for
@@ -18,8 +19,7 @@ class World:
     """Nodes are numbered as the scenario lists them. Methods take numbers or arrays of nodes and true times alike."""
 
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
-        if not isinstance(seed, (int, np.integer)) or seed < 0:
-            raise InputError(f"the seed must be a whole number from 0 up, not {seed!r}")
+        check_seed(seed)
         self.scenario, self.seed, self.names = scenario, int(seed), scenario.names
         self._numbers = {name: number for number, name in enumerate(self.names)}
         nodes = range(len(self.names))

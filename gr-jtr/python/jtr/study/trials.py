@@ -18,13 +18,13 @@ from threadpoolctl import threadpool_limits
 
 from jtr.errors import UndeterminedError
 from jtr.estimate.baselines import lcls_clocks
-from jtr.estimate.constraints import Constraints
-from jtr.estimate.fit import Fit
-from jtr.estimate.links import LinkRows, LinkSummaries, reduce_links
-from jtr.estimate.network import Network
-from jtr.estimate.priors import PlacedPriors, Priors, read_priors
-from jtr.estimate.solve import solve
-from jtr.estimate.timescale import Timescale
+from jtr.estimate.least_squares.constraints import Constraints
+from jtr.estimate.least_squares.fit import Fit
+from jtr.estimate.least_squares.links import LinkRows, LinkSummaries, reduce_links
+from jtr.estimate.least_squares.network import Network
+from jtr.estimate.least_squares.priors import PlacedPriors, Priors, read_priors
+from jtr.estimate.least_squares.solve import solve
+from jtr.estimate.least_squares.timescale import Timescale
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.time import Time
 from jtr.study.experiments import Estimator

@@ -9,7 +9,7 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from jtr.errors import InputError
-from jtr.estimate.solve import solve
+from jtr.estimate.least_squares.solve import solve
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.time import Times
 from jtr.sim.scenario import Scenario

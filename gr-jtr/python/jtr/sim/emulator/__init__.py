@@ -1,0 +1,1 @@
+"""Emulated ADALM-Plutos, served in the protocol of iiod. Start at `server`."""

@@ -16,10 +16,10 @@ import numpy as np
 from numpy.polynomial.legendre import legder
 
 from jtr.errors import InputError
-from jtr.estimate.constraints import Constraints, find_islands
-from jtr.estimate.least_squares import ConstrainedLeastSquares
-from jtr.estimate.links import LinkRows, legendre
-from jtr.estimate.network import Network
+from jtr.estimate.least_squares.constraints import Constraints, find_islands
+from jtr.estimate.least_squares.links import LinkRows, legendre
+from jtr.estimate.least_squares.network import Network
+from jtr.estimate.least_squares.solver import ConstrainedLeastSquares
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix

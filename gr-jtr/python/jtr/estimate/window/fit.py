@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from jtr.estimate.constraints import Constraints, hold_clock
-from jtr.estimate.fit import Fit
-from jtr.estimate.links import LinkRows, legendre, reduce_links, runs
-from jtr.estimate.network import INSTANT_S, Network
-from jtr.estimate.noise import row_noise
-from jtr.estimate.order import FIRST_TOP, fit_order, fit_up_to
-from jtr.estimate.window_bends import follows_a_bend
+from jtr.estimate.least_squares.constraints import Constraints, hold_clock
+from jtr.estimate.least_squares.fit import Fit
+from jtr.estimate.least_squares.links import LinkRows, legendre, reduce_links, runs
+from jtr.estimate.least_squares.network import INSTANT_S, Network
+from jtr.estimate.least_squares.noise import row_noise
+from jtr.estimate.least_squares.order import FIRST_TOP, fit_order, fit_up_to
+from jtr.estimate.window.bends import follows_a_bend
 from jtr.log.exchanges import ExchangeLog
 
 _SUSPECT, _OUTLIER, _GROSS = 4.0, 8.0, 30.0  # deviations; real radios have long tails, which are best kept

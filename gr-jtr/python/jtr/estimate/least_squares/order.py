@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import fdtrc
 
 from jtr.errors import InputError, UndeterminedError
-from jtr.estimate.fit import Fit
-from jtr.estimate.network import Network
+from jtr.estimate.least_squares.fit import Fit
+from jtr.estimate.least_squares.network import Network
 
 MAX_ORDER = 32
 FIRST_TOP = 7  # enough for most logs; a fit that comes near it is made again with room for MAX_ORDER

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jtr.estimate.fit import Fit
-from jtr.estimate.links import Clock
-from jtr.estimate.network import Network
-from jtr.estimate.timescale import Timescale
+from jtr.estimate.least_squares.fit import Fit
+from jtr.estimate.least_squares.links import Clock
+from jtr.estimate.least_squares.network import Network
+from jtr.estimate.least_squares.timescale import Timescale
 from jtr.estimate.track_result import ClockReport, ClockTable
-from jtr.estimate.window_fit import WindowFit
+from jtr.estimate.window.fit import WindowFit
 from jtr.log.exchanges import Exchange, ExchangeLog
 from jtr.log.time import Time, Times
 
@@ -89,7 +89,7 @@ class WindowClocks:
         ended = [c for c in self._lines if c not in present and c[1] < self.reports[c[0]].segment]
         for old in ended:
             del self._lines[old]
-        return _table(reports)
+        return ClockTable.from_reports(reports)
 
     def link_rates(self, fit: Fit) -> np.ndarray:
         """Return, for each link, the seconds of network time in one second of its root's."""
@@ -152,17 +152,4 @@ def _report(clock: Clock, line: _Line, time: Time) -> ClockReport:
     offset_std_s, skew_std = map(math.sqrt, variances)
     return ClockReport(
         clock[0], time, clock[1], offset + skew * (time - line.time), offset_std_s, 1e6 * skew, 1e6 * skew_std
-    )
-
-
-def _table(reports: list[ClockReport]) -> ClockTable:
-    nodes = dict.fromkeys(report.node for report in reports)
-    number = {node: k for k, node in enumerate(nodes)}
-    return ClockTable(
-        tuple(nodes),
-        np.array([number[report.node] for report in reports], dtype=np.int64),
-        Times.of(report.time for report in reports),
-        np.array([report.segment for report in reports], dtype=np.int64),
-        Times.of(report.offset for report in reports),
-        *np.array([[each.offset_std_s, each.skew_ppm, each.skew_std_ppm] for each in reports]).reshape(-1, 3).T,
     )

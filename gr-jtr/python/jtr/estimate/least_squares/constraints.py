@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jtr.estimate.network import Network
+from jtr.estimate.least_squares.network import Network
 
 
 @dataclass(frozen=True)

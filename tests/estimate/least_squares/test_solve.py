@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jtr.errors import InputError, JtrWarning, UndeterminedError
-from jtr.estimate.solve import solve
+from jtr.estimate.least_squares.solve import solve
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.time import Time
 from jtr.sim.scenario import load_scenario

@@ -13,10 +13,10 @@ from typing import Annotated, Any
 from pydantic import Field, model_validator
 
 from jtr.errors import InputError
-from jtr.estimate.constraints import Constraints, Equation
-from jtr.estimate.links import LinkSummaries
-from jtr.estimate.network import Network
-from jtr.estimate.order import MAX_ORDER
+from jtr.estimate.least_squares.constraints import Constraints, Equation
+from jtr.estimate.least_squares.links import LinkSummaries
+from jtr.estimate.least_squares.network import Network
+from jtr.estimate.least_squares.order import MAX_ORDER
 from jtr.log.settings import FormatVersion, Settings, check_settings, read_settings
 from jtr.log.time import Time, as_time
 

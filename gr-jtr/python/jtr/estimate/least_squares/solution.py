@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from jtr.errors import InputError, UndeterminedError
-from jtr.estimate.bounds import flight_at, joint_covariance
-from jtr.estimate.links import LinkRows
-from jtr.estimate.misfit import misfit_notes
+from jtr.estimate.least_squares.bounds import flight_at, joint_covariance
+from jtr.estimate.least_squares.links import LinkRows
+from jtr.estimate.least_squares.misfit import misfit_notes
+from jtr.estimate.least_squares.reasons import clock_reason, link_reason
+from jtr.estimate.least_squares.timescale import Timescale
 from jtr.estimate.positions import relative_positions
-from jtr.estimate.reasons import clock_reason, link_reason
-from jtr.estimate.timescale import Timescale
 from jtr.log.time import Time, Times, as_time
 
 

@@ -15,9 +15,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from jtr.errors import InputError
-from jtr.estimate.links import LinkSummaries, grouped_qr, legendre, reduce_links, runs
-from jtr.estimate.noise import row_noise
-from jtr.estimate.order import FIRST_TOP, MAX_ORDER, check_order
+from jtr.estimate.least_squares.links import LinkSummaries, grouped_qr, legendre, reduce_links, runs
+from jtr.estimate.least_squares.noise import row_noise
+from jtr.estimate.least_squares.order import FIRST_TOP, MAX_ORDER, check_order
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.output import Output
 from jtr.log.settings import FormatVersion, Settings, check_settings

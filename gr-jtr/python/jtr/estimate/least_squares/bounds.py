@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jtr.errors import InputError
-from jtr.estimate.fit import MAX_UNKNOWNS, Gradient
-from jtr.estimate.timescale import Timescale
+from jtr.estimate.least_squares.fit import MAX_UNKNOWNS, Gradient
+from jtr.estimate.least_squares.timescale import Timescale
 from jtr.log.time import Time, Times
 
 

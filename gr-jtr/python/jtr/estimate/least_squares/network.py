@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jtr.estimate.links import LinkSummaries
+from jtr.estimate.least_squares.links import LinkSummaries
 from jtr.log.time import Times
 
 _POLYNOMIAL_TOLERANCE = 1e-11

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jtr.errors import UndeterminedError
-from jtr.estimate.solve import solve
+from jtr.estimate.least_squares.solve import solve
 from jtr.log.reader import read_log
 from jtr.sim.simulate import simulate
 from support.dense import make_log

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jtr.errors import InputError
-from jtr.estimate.solve import solve
-from jtr.estimate.summaries import merge_summaries, read_summaries, summarise, write_summaries
+from jtr.estimate.least_squares.solve import solve
+from jtr.estimate.least_squares.summaries import merge_summaries, read_summaries, summarise, write_summaries
 from support.dense import make_log, shifted
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jtr.errors import InputError, JtrWarning, UndeterminedError
-from jtr.estimate.solve import solve
+from jtr.estimate.least_squares.solve import solve
 from support.dense import C, Dense, make_log, shifted
 
 

@@ -16,22 +16,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jtr.errors import InputError, JtrWarning, UndeterminedError
-from jtr.estimate.constraints import Constraints, Equation, hold_clock
-from jtr.estimate.fit import Fit
-from jtr.estimate.links import LinkRows, LinkSummaries, reduce_links
-from jtr.estimate.listeners import locate_listeners
-from jtr.estimate.misfit import is_significant, typical_noise_s
-from jtr.estimate.network import Network
-from jtr.estimate.noise import SharedDepartures, row_noise
-from jtr.estimate.order import FIRST_TOP, MAX_ORDER, check_order, fit_order, wants_more_room
-from jtr.estimate.reasons import listed
-from jtr.estimate.solution import Solution
-from jtr.estimate.timescale import Timescale, on_mean_clock
+from jtr.estimate.least_squares.constraints import Constraints, Equation, hold_clock
+from jtr.estimate.least_squares.fit import Fit
+from jtr.estimate.least_squares.links import LinkRows, LinkSummaries, reduce_links
+from jtr.estimate.least_squares.listeners import locate_listeners
+from jtr.estimate.least_squares.misfit import is_significant, typical_noise_s
+from jtr.estimate.least_squares.network import Network
+from jtr.estimate.least_squares.noise import SharedDepartures, row_noise
+from jtr.estimate.least_squares.order import FIRST_TOP, MAX_ORDER, check_order, fit_order, wants_more_room
+from jtr.estimate.least_squares.solution import Solution
+from jtr.estimate.least_squares.timescale import Timescale, on_mean_clock
+from jtr.log.checks import check_speed, check_within
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
+from jtr.log.text import listed
 from jtr.log.time import MAX_SECONDS, Time, as_time
 
 if TYPE_CHECKING:
-    from jtr.estimate.priors import Priors
+    from jtr.estimate.least_squares.priors import Priors
 
 METHODS = ("mgls", "mpls")
 _VIRTUAL_CLOCKS = ("mean", "nullspace")
@@ -76,7 +77,7 @@ def solve(
     check_method(method)
     check_speed(speed_mps)
     if sigma_s is not None:
-        check_positive(sigma_s, "the timing noise", "s", 1e-18, 1e6)
+        check_within(sigma_s, "the timing noise", "s", 1e-18, 1e6)
     if not 0 <= shared_departure <= 0.99:
         raise InputError(f"the shared departure must be a fraction from 0 to 0.99, not {shared_departure}")
     if shared_departure and (method == "mpls" or isinstance(log, LinkSummaries)):
@@ -101,15 +102,6 @@ def check_method(method: str) -> None:
         raise InputError(f"the method must be mgls or mpls, not {method!r}")
 
 
-def check_speed(speed_mps: float) -> None:
-    check_positive(speed_mps, "the wave speed", "m/s", 1e-3, 1e12)
-
-
-def check_positive(value: float, what: str, unit: str, least: float, most: float) -> None:
-    if not least <= value <= most:
-        raise InputError(f"{what} must be from {least:g} to {most:g} {unit}, not {value}")
-
-
 def _check_time(at: Time | str | float | None) -> Time | None:
     if at is not None and abs(as_time(at).whole) >= MAX_SECONDS:
         raise InputError(f"{at} is too large for a time; give seconds")
@@ -119,7 +111,7 @@ def _check_time(at: Time | str | float | None) -> Time | None:
 def _read(priors: Mapping[str, Any] | str | Path | None) -> Priors | None:
     if priors is None:
         return None
-    from jtr.estimate.priors import read_priors  # pydantic is slow to import
+    from jtr.estimate.least_squares.priors import read_priors  # pydantic is slow to import
 
     return read_priors(priors)
 
@@ -229,7 +221,7 @@ class _Job:
     def _with_priors(
         self, priors: Priors, links: LinkSummaries, reference: int | None, held: tuple[Equation, ...]
     ) -> tuple[Network, Constraints]:
-        from jtr.estimate.priors import PlacedPriors
+        from jtr.estimate.least_squares.priors import PlacedPriors
 
         network, constraints = PlacedPriors(priors, links).place(self.speed_mps, reference)
         constraints = replace(constraints, equations=(*held, *constraints.equations))

@@ -14,16 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from jtr.errors import InputError, JtrWarning, UndeterminedError
+from jtr.errors import JtrWarning, UndeterminedError
 from jtr.estimate.arrival_order import NOTES, ArrivalOrder
-from jtr.estimate.order import check_order
-from jtr.estimate.reasons import is_one_way, listed
-from jtr.estimate.solve import check_method, check_positive, check_speed
+from jtr.estimate.least_squares.order import check_order
+from jtr.estimate.least_squares.reasons import is_one_way
 from jtr.estimate.timeline import coarse_times
 from jtr.estimate.track_result import ClockReport, Track
-from jtr.estimate.window_clocks import WindowClocks
-from jtr.estimate.window_fit import WindowFit, WindowFitter
-from jtr.estimate.window_steps import find_step
+from jtr.estimate.window.clocks import WindowClocks
+from jtr.estimate.window.fit import WindowFit, WindowFitter
+from jtr.estimate.window.steps import find_step
+from jtr.log.checks import check_reference, check_within
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
 from jtr.log.time import Times
 
@@ -47,9 +47,7 @@ class WindowTracker:
         speed_mps: float = SPEED_OF_LIGHT_MPS,
         causal: bool = False,
     ) -> None:
-        check_positive(window_s, "the window", "s", 1e-4, 1e9)
-        check_method(method)
-        check_speed(speed_mps)
+        check_within(window_s, "the window", "s", 1e-4, 1e9)
         self._window_s, self._step_s, self._speed_mps, self._causal = window_s, window_s / _STEPS, speed_mps, causal
         self._clocks = WindowClocks(reference)
         self._fitter = WindowFitter(check_order(order), method == "mpls", self._clocks.roots)
@@ -177,15 +175,13 @@ class WindowTracker:
         track.status[place] = np.where(known, "ok", lacking)
 
 
-def track_window(log: ExchangeLog, *, reference: str | None = None, causal: bool = False, **settings: Any) -> Track:
-    """Track a whole log, with the settings of `WindowTracker`. Unless `causal`, its rows may be in any order."""
-    present = sorted(log.nodes[node] for node in np.union1d(log.tx, log.rx))
-    if reference is not None and reference not in present:
-        raise InputError(f"the reference {reference!r} is not in the log; choose one of {listed(present, 12)}")
-    if causal or len(log) == 0:
-        tracker = WindowTracker(reference=reference, causal=causal, **settings)
-        return Track.concatenate([tracker.push(log), tracker.flush()])
-    tracker = WindowTracker(reference=present[0] if reference is None else reference, **settings)
+def track_window(log: ExchangeLog, *, reference: str | None, **settings: Any) -> Track:
+    """Track a whole log, whose rows may be in any order, with the settings of `WindowTracker`."""
+    present = [log.nodes[node] for node in np.union1d(log.tx, log.rx)]
+    check_reference(reference, present)
+    if len(log) == 0:
+        return Track.blank(log)
+    tracker = WindowTracker(reference=min(present) if reference is None else reference, **settings)
     coarse_s = coarse_times(log)
     order = np.argsort(coarse_s, kind="stable")
     track = Track.concatenate([tracker.push(log[order]), tracker.flush()])

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jtr.errors import InputError
-from jtr.estimate.fit import Fit
-from jtr.estimate.links import LinkRows, number_clocks
+from jtr.estimate.least_squares.fit import Fit
+from jtr.estimate.least_squares.links import LinkRows, number_clocks
 from jtr.log.exchanges import ExchangeLog
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from jtr.estimate.solve import solve
+from jtr.estimate.least_squares.solve import solve
 from jtr.sim.scenario import load_scenario
 from jtr.sim.simulate import simulate
 from support.dense import Dense, make_log

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from jtr.estimate.fit import Fit
-from jtr.estimate.links import LinkRows
+from jtr.estimate.least_squares.fit import Fit
+from jtr.estimate.least_squares.links import LinkRows
 
 _NEIGHBOURS = 5
 _SHARE = 0.25  # with one packet out and two back, the range takes some of a bend and leaves residuals of 2 to 1

@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 
-from jtr.estimate.fit import Fit
-
-
-def listed(names: Iterable[str], most: int = 6) -> str:
-    distinct = list(dict.fromkeys(names))
-    return ", ".join(distinct[:most]) + (f" and {len(distinct) - most} more" if len(distinct) > most else "")
+from jtr.estimate.least_squares.fit import Fit
+from jtr.log.text import listed
 
 
 def is_one_way(fit: Fit) -> np.ndarray:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import fdtrc
 
-from jtr.estimate.fit import Fit
-from jtr.estimate.links import LinkRows, legendre
-from jtr.estimate.reasons import listed
+from jtr.estimate.least_squares.fit import Fit
+from jtr.estimate.least_squares.links import LinkRows, legendre
+from jtr.log.text import listed
 
 _LEVEL = 1e-4
 _FEW_DOF = 5

@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from jtr.errors import UndeterminedError
-from jtr.estimate.constraints import Constraints, Equation
-from jtr.estimate.fit import Fit
+from jtr.estimate.least_squares.constraints import Constraints, Equation
+from jtr.estimate.least_squares.fit import Fit
 
 
 def locate_listeners(

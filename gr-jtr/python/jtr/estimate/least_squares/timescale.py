@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jtr.estimate.fit import Fit
+from jtr.estimate.least_squares.fit import Fit
 from jtr.log.time import Time, Times
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jtr.estimate.network import INSTANT_S
+from jtr.estimate.least_squares.network import INSTANT_S
 from jtr.log.exchanges import ExchangeLog
 
 _STEP_ROWS, _STEP_EXCHANGES = 6, 3

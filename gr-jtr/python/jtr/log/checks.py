@@ -1,0 +1,27 @@
+"""Checks of arguments that several packages take."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from jtr.errors import InputError
+from jtr.log.text import listed
+
+
+def check_within(value: float, what: str, unit: str, least: float, most: float) -> None:
+    if not least <= value <= most:
+        raise InputError(f"{what} must be from {least:g} to {most:g} {unit}, not {value}")
+
+
+def check_speed(speed_mps: float) -> None:
+    check_within(speed_mps, "the wave speed", "m/s", 1e-3, 1e12)
+
+
+def check_reference(reference: str | None, nodes: Collection[str]) -> None:
+    if reference is not None and reference not in nodes:
+        raise InputError(f"the reference {reference!r} is not in the log, whose nodes are {listed(sorted(nodes))}")
+
+
+def check_seed(seed: int) -> None:
+    if not isinstance(seed, (int, np.integer)) or seed < 0:
+        raise InputError(f"the seed must be a whole number from 0 up, not {seed!r}")
