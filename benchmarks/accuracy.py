@@ -36,7 +36,7 @@ def run() -> list[Figure]:
 def _figures(work: str, runs: list[jtr.Simulation], tracks: list[jtr.Track]) -> list[Figure]:
     pairs = list(zip(runs, tracks, strict=True))
     error_m = np.concatenate([found.range_m - run.truth.range_m for run, found in pairs])
-    scores = [score(found, run.truth, run.world, "n0") for run, found in pairs]
+    scores = [score(found, run.truth, run._world, "n0") for run, found in pairs]
     clock_ns = 1e9 * np.sqrt(np.mean([s.clock_rmse_s**2 for s in scores]))
     detail = f"worst {np.nanmax(np.abs(error_m)):.2f} m, on {np.isfinite(error_m).mean():.1%} of rows"
     return [

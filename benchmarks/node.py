@@ -61,8 +61,8 @@ def _replay(world: World, blocks: list[Block]) -> tuple[int, int]:
 def _demo() -> list[Figure]:
     runs: list[Simulation] = []
     taken_s = cpu_seconds(lambda: runs.append(simulate("demo", seed=len(runs))), repeats=_SEEDS)
-    scores = [score(track(run.log), run.truth, run.world, "n0") for run in runs]
-    speed = runs[0].world.scenario.duration_s / taken_s
+    scores = [score(track(run.log), run.truth, run._world, "n0") for run in runs]
+    speed = runs[0]._world.scenario.duration_s / taken_s
     range_cm, clock_ns = max(s.range_rmse_m for s in scores) * 100, max(s.clock_rmse_s for s in scores) * 1e9
     worst = f"the worst of {_SEEDS} seeds"
     return [

@@ -36,7 +36,7 @@ def real_data():
     """The folder of recordings from real radios, which are not ours to ship."""
     folder = Path(__file__).resolve().parents[2] / "shared" / "data"
     if not folder.is_dir():
-        pytest.skip("the recordings in ../shared/data are absent")
+        pytest.skip(f"the recordings from real radios are not in {folder}")
     return folder
 
 

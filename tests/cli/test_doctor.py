@@ -29,7 +29,7 @@ def test_a_missing_libiio_is_a_note_when_no_radio_is_asked_for(jtr, monkeypatch)
 
 
 def test_an_id_needs_a_radio_to_run(jtr):
-    assert "--profile and --uri" in jtr("doctor", "--id", 3, fails=True).stderr
+    assert "--profile and --uri" in jtr("doctor", "--node-id", 3, fails=True).stderr
 
 
 @pytest.mark.libiio

@@ -68,7 +68,7 @@ def test_served_radios_can_be_driven_from_another_process():
     [
         (("paper", *EMULATOR), "stamps only"),
         (("pair", "--firmware", "stock"), "need --radio pluto-emulator"),
-        (("pair", *EMULATOR, "--realtime"), "needs --serve"),
+        (("pair", *EMULATOR, "--real-time"), "needs --serve"),
         (("pair", *EMULATOR, "--profile", "none"), "no profile"),
         (("pair", *EMULATOR, "--profile", "pluto-timestamp", "--firmware", "stock"), "leave out --firmware"),
     ],

@@ -150,8 +150,8 @@ def test_a_setting_out_of_range_gives_one_message(tmp_path):
 @pytest.mark.parametrize(
     ("extra", "message"),
     [
-        (("--id", 3), "one --id for each radio"),
-        (("--id", 3, "--id", 3), "given twice"),
+        (("--node-id", 3), "one --node-id for each radio"),
+        (("--node-id", 3, "--node-id", 3), "given twice"),
         (("--keys", "k"), "--publish"),
         (("--publish", "ipc://x"), "not an address"),
         (("--duration", "nan"), "above 0"),

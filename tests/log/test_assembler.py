@@ -87,7 +87,7 @@ def test_a_clock_step_that_nobody_flagged_loses_no_row():
 
 
 def test_memory_is_bounded_and_forgotten_arrivals_are_counted():
-    assembler = Assembler(window=50)
+    assembler = Assembler(window_bursts=50)
     tracemalloc.start()
     for seq in range(3000):
         assembler.push(burst("a", seq, seq * 0.05, listeners="b"))
@@ -105,7 +105,7 @@ def test_a_flood_of_names_is_refused():
 
 def test_a_window_that_spans_a_sequence_wrap_is_refused():
     with pytest.raises(InputError, match="window"):
-        Assembler(window=SEQ_MODULUS)
+        Assembler(window_bursts=SEQ_MODULUS)
 
 
 @pytest.fixture

@@ -167,10 +167,3 @@ def test_a_template_must_share_the_sample_rate_if_it_states_one(tmp_path):
         read_template(save(tmp_path / "t", SAMPLES), 1e6, 1000)
     with pytest.raises(InputError, match="at most 999"):
         read_template(tmp_path / "t", 2e6, 999)
-
-
-def test_an_existing_recording_can_be_protected(tmp_path):
-    path = save(tmp_path / "r", SAMPLES)
-    with pytest.raises(InputError, match="already exists"):
-        RecordingWriter(path, 2e6, 2.4e9, overwrite=False)
-    assert np.array_equal(replay(path)[0].samples, SAMPLES)

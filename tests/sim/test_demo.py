@@ -15,7 +15,7 @@ from jtr.sim.simulate import simulate
 @pytest.fixture(scope="module", params=[1, 2, 3])
 def tracked(request):
     simulation = simulate(load_scenario("demo").updated(duration_s=2.5), seed=request.param)
-    return track(simulation.log), simulation.truth, simulation.world
+    return track(simulation.log), simulation.truth, simulation._world
 
 
 def test_tracking_with_no_options_gives_centimetres_and_a_fraction_of_a_nanosecond(tracked):

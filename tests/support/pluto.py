@@ -34,11 +34,11 @@ def profile_file(folder, **changes):
     return path
 
 
-def emulator(firmware="stock", *, nodes=({}, {}), seed=1, patience_s=100.0, realtime=False, **changes):
+def emulator(firmware="stock", *, nodes=({}, {}), seed=1, patience_s=100.0, real_time=False, **changes):
     """Radios that stand still, 60 m apart; a third is 80 m and 100 m from them."""
     placed = [{"position_m": position, **node} for position, node in zip(POSITIONS_M, nodes, strict=False)]
     scenario = load_scenario("pair").updated(nodes=placed, **changes)
-    return PlutoEmulator(scenario, seed=seed, firmware=firmware, patience_s=patience_s, realtime=realtime)
+    return PlutoEmulator(scenario, seed=seed, firmware=firmware, patience_s=patience_s, real_time=real_time)
 
 
 def run_nodes(emulated, duration_s, faults=None, *, rows=None, seed=0, **changes):
@@ -86,7 +86,7 @@ def listen(radio, blocks):
 
 def leakage_m(emulated):
     """What the leakage paths take off the range between the first two radios."""
-    return 299_792_458 * float(np.sum(emulated.world.leakage_delays_s[:2])) / 2
+    return 299_792_458 * float(np.sum(emulated._bench.world.leakage_delays_s[:2])) / 2
 
 
 def wait_for(condition, timeout_s=200):

@@ -17,6 +17,6 @@ def in_a_row(count, spacing_m=100, **special):
 
 def row_errors_s(simulation):
     """Return each arrival less the one that its departure stamp and the true world imply."""
-    world, log, time_s = simulation.world, simulation.log, simulation.truth.time_s
+    world, log, time_s = simulation._world, simulation.log, simulation.truth.time_s
     tx, rx = (world.numbers(log.nodes)[end] for end in (log.tx, log.rx))
     return log.rx_time - world.reading(rx, time_s, world.flight_s(tx, rx, time_s))

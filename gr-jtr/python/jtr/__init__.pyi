@@ -53,6 +53,7 @@ from .sim.scenario import Scenario as Scenario
 from .sim.scenario import load_scenario as load_scenario
 from .sim.simulate import Simulation as Simulation
 from .sim.simulate import simulate as simulate
+from .sim.truth import Truth as Truth
 from .study.plan import plan as plan
 from .study.study import StudyRow as StudyRow
 from .study.study import run_study as run_study

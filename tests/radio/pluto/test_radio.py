@@ -21,9 +21,18 @@ BURST = modulate(Frame(7, 1, b""))
 
 
 def on_air(emulated):
-    """Return a list that collects the samples of whatever is radiated from now on."""
+    """Return a list that collects the samples of whatever the first radio radiates from now on."""
     radiated = []
-    emulated.bench.on_radiate = lambda node, samples, time_s: radiated.append(samples)
+    core = emulated.plutos[0].tx
+    radiate = core._radiate
+
+    def tapped(samples, start):
+        radiated.append(samples)
+        radiate(samples, start)
+
+    core._radiate = tapped
+    if core.queue is not None:
+        core.queue._radiate = tapped
     return radiated
 
 
@@ -155,7 +164,7 @@ def test_timestamp_firmware_tells_the_exact_length_of_a_gap():
 def test_a_stamp_that_runs_backwards_is_counted_and_opens_a_segment():
     with emulator("timestamp") as emulated, PlutoRadio(emulated.uris[0], profile()) as radio:
         radio.receive()
-        with emulated.bench.time.lock:
+        with emulated._bench.time.lock:
             emulated.plutos[0].rx._counter_origin += 1 << 22
         assert [radio.receive().segment for _ in range(5)][-1] == 1
     assert (radio.counts.overflows, radio.counts.lost_samples) == (1, 0)

@@ -29,7 +29,7 @@ class Tick:
 
     node_id: int
     time: Time
-    sample_rate: float
+    sample_rate_hz: float
     segment: int = 0
 
 
@@ -180,8 +180,8 @@ def decode(message: Any, kinds: Sequence[type]) -> Any:
         fields["samples"] = _samples(pmt.cdr(message))
     if kind in (Exchange, Range) and fields["tx_node"] == fields["rx_node"]:
         raise InputError("tx_node and rx_node are the same")
-    if kind is Tick and not 0 < fields["sample_rate"] < math.inf:
-        raise InputError("sample_rate must be positive")
+    if kind is Tick and not 0 < fields["sample_rate_hz"] < math.inf:
+        raise InputError("sample_rate_hz must be positive")
     return kind(**fields)
 
 

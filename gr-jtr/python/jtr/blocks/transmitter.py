@@ -107,8 +107,11 @@ class transmitter(Adapter):
         return None
 
     def _on_tick(self, tick: Tick) -> list[Burst]:
-        if tick.sample_rate != self._rate_hz:
-            self._talker, self._rate_hz = Talker(self._node_id, tick.sample_rate, **self._options), tick.sample_rate
+        if tick.sample_rate_hz != self._rate_hz:
+            self._talker, self._rate_hz = (
+                Talker(self._node_id, tick.sample_rate_hz, **self._options),
+                tick.sample_rate_hz,
+            )
         now = Timebase(self._rate_hz, 0.0).count(tick.time)
         stamps = [self._stamps.popleft() for _ in range(len(self._stamps))]
         bursts = []

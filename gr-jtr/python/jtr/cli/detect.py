@@ -14,8 +14,9 @@ from jtr.log.output import check_writable
 from jtr.log.stamp_file import StampWriter
 from jtr.log.table import TableWriter
 from jtr.net.listener import Listener, NodeOutput
+from jtr.phy.arrival import Arrival
 from jtr.phy.template import MAX_TEMPLATE_SAMPLES
-from jtr.phy.timestamper import FALSE_ALARM_RATE_HZ, Arrival, Timestamper
+from jtr.phy.timestamper import FALSE_ALARM_RATE_HZ, Timestamper
 from jtr.radio.recording import RecordingRadio, read_template
 from jtr.radio.sigmf_meta import read_metadata
 

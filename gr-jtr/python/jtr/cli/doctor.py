@@ -30,7 +30,7 @@ def command(profile: str | None, uris: tuple[str, ...], ids: tuple[int, ...], du
     Exits with 1 if it finds a problem.
     """
     if ids and not (uris and profile):
-        raise InputError("--id is for radios that run as nodes; give --profile and --uri too")
+        raise InputError("--node-id is for radios that run as nodes; give --profile and --uri too")
     settings = None if profile is None else load_profile(profile)
     reports = {"Installation": [_python(), _libiio(), _zeromq(), _gnuradio()]}
     if settings:

@@ -34,7 +34,7 @@ _OPTIONS = (
         metavar="PORT",
         help="Only serve the emulated Plutos, on 127.0.0.1 from this port up (0: any), and print their URIs.",
     ),
-    click.option("--realtime", is_flag=True, help="With --serve: keep to the wall clock, and wait for no client."),
+    click.option("--real-time", is_flag=True, help="With --serve: keep to the wall clock, and wait for no client."),
 )
 
 
@@ -43,7 +43,7 @@ class Emulation:
     firmware: str | None
     profile: str | None
     serve: int | None
-    realtime: bool
+    real_time: bool
 
     def rehearsal(self, scenario: Scenario, seed: int) -> Rehearsal:
         profile = load_profile(self.profile) if self.profile else None
@@ -58,16 +58,16 @@ def emulator_options(function: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def run(
-        radio: str, firmware: str | None, profile: str | None, serve: int | None, realtime: bool, **rest: Any
+        radio: str, firmware: str | None, profile: str | None, serve: int | None, real_time: bool, **rest: Any
     ) -> None:
         emulated = radio == "pluto-emulator"
         if not emulated and (firmware or profile or serve is not None):
             raise InputError("--firmware, --profile and --serve need --radio pluto-emulator")
-        if realtime and serve is None:
-            raise InputError("--realtime needs --serve")
+        if real_time and serve is None:
+            raise InputError("--real-time needs --serve")
         if profile and serve is not None:
             raise InputError("served radios are set up by their clients; give --profile to `jtr node` instead")
-        function(emulation=Emulation(firmware, profile, serve, realtime) if emulated else None, **rest)
+        function(emulation=Emulation(firmware, profile, serve, real_time) if emulated else None, **rest)
 
     return functools.reduce(lambda wrapped, option: option(wrapped), reversed(_OPTIONS), run)
 
@@ -75,7 +75,7 @@ def emulator_options(function: Callable[..., None]) -> Callable[..., None]:
 def serve_radios(scenario: Scenario, seed: int, emulation: Emulation, duration_s: float | None) -> None:
     """Print each radio's URI and name, and serve until a signal, or until that much radio time has passed."""
     firmware, port = emulation.firmware or "stock", emulation.serve or 0
-    emulator = PlutoEmulator(scenario, seed=seed, firmware=firmware, first_port=port, realtime=emulation.realtime)
+    emulator = PlutoEmulator(scenario, seed=seed, firmware=firmware, first_port=port, real_time=emulation.real_time)
     with emulator, caught_signals() as caught:
         for uri, name in zip(emulator.uris, scenario.names, strict=True):
             click.echo(f"{uri} {printable(name)}")

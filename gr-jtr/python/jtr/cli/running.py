@@ -41,14 +41,14 @@ def duration_option(text: str, default: float | None = None) -> Callable[[Any], 
 
 
 def radio_options(*, required: bool) -> Callable[[Any], Any]:
-    """Add --profile, --uri and --id, which pass `profile`, `uris` and `ids`."""
+    """Add --profile, --uri and --node-id, which pass `profile`, `uris` and `ids`."""
     profile = click.option(
         "--profile", required=required, metavar="NAME|FILE", help=f"A TOML file, or {', '.join(profile_names())}."
     )
     uri_help = "A radio, such as ip:192.168.2.1 or usb:1.5.5. Repeat it for several."
     uris = click.option("--uri", "uris", multiple=True, required=required, metavar="URI", help=uri_help)
     id_help = "The node's number, one for each --uri.  [default: the last byte of the radio's serial number]"
-    ids = click.option("--id", "ids", multiple=True, type=click.IntRange(0, 255), metavar="N", help=id_help)
+    ids = click.option("--node-id", "ids", multiple=True, type=click.IntRange(0, 255), metavar="N", help=id_help)
     return lambda command: profile(uris(ids(command)))
 
 
@@ -95,14 +95,16 @@ def open_stations(
 ) -> list[tuple[Station, Health]]:
     """Open each radio and give it a node; `stack` closes them."""
     if ids and len(ids) != len(uris):
-        raise InputError(f"there are {len(uris)} --uri and {len(ids)} --id; give one --id for each radio, or none")
+        raise InputError(
+            f"there are {len(uris)} --uri and {len(ids)} --node-id; give one --node-id for each radio, or none"
+        )
     if len(set(map(check_uri, uris))) < len(uris) or len(set(ids)) < len(ids):
-        raise InputError("a --uri or an --id is given twice; each radio needs its own")
+        raise InputError("a --uri or a --node-id is given twice; each radio needs its own")
     stack.enter_context(libiio_muted())
     radios = [stack.enter_context(PlutoRadio(uri, profile)) for uri in uris]
     ids = ids or [_id_from_serial(radio) for radio in radios]
     if len(set(ids)) < len(ids):
-        raise InputError("two radios' serial numbers end alike; check the addresses, or give each radio an --id")
+        raise InputError("two radios' serial numbers end alike; check the addresses, or give each radio a --node-id")
     # A radio's thread takes the interpreter back after every transfer, and must not wait long for the estimator.
     stack.callback(sys.setswitchinterval, sys.getswitchinterval())
     sys.setswitchinterval(_SWITCH_S)
@@ -135,7 +137,7 @@ def _id_from_serial(radio: PlutoRadio) -> int:
     try:
         return int(radio.about.get("hw_serial", "")[-2:], 16)
     except ValueError:
-        raise InputError(f"{radio.uri} has no serial number to take an id from; give it an --id") from None
+        raise InputError(f"{radio.uri} has no serial number to take an id from; give it a --node-id") from None
 
 
 def findings_table(title: str, findings: Sequence[Finding]) -> RenderableType:

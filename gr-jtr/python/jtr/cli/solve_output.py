@@ -78,7 +78,7 @@ def show(result: dict[str, Any]) -> None:
         *["LCLS skew (ppm)", "LCLS offset (s)"] * compared,
     ]
     out.print(table("Clocks", headers, [_clock_row(node, clock) for node, clock in nodes.items()]))
-    headers = ["link", "packets", "order", "range (m)", "± (m)", "rate (m/s)", *["SS-TWR (m)", "DS-TWR (m)"] * compared]
+    headers = ["link", "rows", "order", "range (m)", "± (m)", "rate (m/s)", *["SS-TWR (m)", "DS-TWR (m)"] * compared]
     out.print(table("Ranges", headers, map(_link_row, links)))
     if len(links) < len(result["links"]):
         out.print(f"These are the first {len(links):,} of {len(result['links']):,} links; --json gives all.")

@@ -101,6 +101,7 @@ class Track:
 
     @classmethod
     def concatenate(cls, parts: Sequence[Track]) -> Track:
+        """Join tracks end to end, such as those that a `Tracker` returns."""
         nodes, tx, rx = join_nodes([(part.nodes, part.tx, part.rx) for part in parts])
         return _joined(parts, nodes=nodes, tx=tx, rx=rx)
 

@@ -44,16 +44,16 @@ class _Pair(NamedTuple):
 class Assembler:
     """Turns stamps, in any order and with any losses and repeats, into rows of the exchange log.
 
-    A stamp waits for its partner while the sender's next `window` bursts go by, which bounds the memory.
+    A stamp waits for its partner while the sender's next `window_bursts` go by, which bounds the memory.
     Of two copies of a stamp the first is used. A sequence number comes round again when it wraps and when its
-    sender restarts, so equal numbers are not proof of one burst: see `_is_stale`.
+    sender restarts, so a pair that breaks its link's clock offset can be taken for two bursts and left out.
     """
 
-    def __init__(self, window: int = 1024) -> None:
-        if not 1 <= window <= SEQ_MODULUS // 2:
-            raise InputError(f"the window must be 1 to {SEQ_MODULUS // 2} bursts, not {window}")
+    def __init__(self, *, window_bursts: int = 1024) -> None:
+        if not 1 <= window_bursts <= SEQ_MODULUS // 2:
+            raise InputError(f"the window must be 1 to {SEQ_MODULUS // 2} bursts, not {window_bursts}")
         self.counts = AssemblerCounts()
-        self._window = window
+        self._window = window_bursts
         self._bursts: dict[str, OrderedDict[int, dict[str, _Held]]] = {}  # by sender, number and listener
         self._latest: dict[tuple[str, str], _Pair] = {}
 

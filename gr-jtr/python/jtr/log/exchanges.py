@@ -93,6 +93,7 @@ class ExchangeLog:
 
     @classmethod
     def from_rows(cls, rows: Sequence[Exchange]) -> ExchangeLog:
+        """Build a log from rows, such as an `Assembler` returns."""
         names = ("tx_node", "rx_node", "tx_time", "rx_time", *OPTIONAL_COLUMNS)
         return cls.from_arrays(**{name: [getattr(row, name) for row in rows] for name in names})
 
@@ -124,6 +125,7 @@ class ExchangeLog:
         return np.full(len(self), OPTIONAL_COLUMNS[name]) if values is None else values
 
     def rows(self) -> list[Exchange]:
+        """Return the rows as objects, which is slow for a long log."""
         optional = zip(*(self.column(name).tolist() for name in OPTIONAL_COLUMNS), strict=True)
         return [
             Exchange(self.nodes[self.tx[k]], self.nodes[self.rx[k]], self.tx_time.at(k), self.rx_time.at(k), *rest)

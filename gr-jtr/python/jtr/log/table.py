@@ -31,7 +31,7 @@ def unguard(text: str) -> str:
 
 
 class TableWriter:
-    """Writes a result table to a file, or to standard output for "-" or None.
+    """Writes a result table to a file, or to standard output for "-".
 
     The file is not touched until there is something to write, so a run that fails early leaves an old result alone.
     `placeholders` is a queue of (number of rows before it, cells by column) for rows that have no result
@@ -40,13 +40,13 @@ class TableWriter:
 
     def __init__(
         self,
-        path: str | Path | None,
+        path: str | Path,
         kind: str,
         columns: Sequence[str],
         *,
         placeholders: deque[tuple[int, dict[str, str]]] | None = None,
     ) -> None:
-        self._path = "-" if path is None else path
+        self._path = path
         check_writable(self._path)
         self._columns, self._ending = list(columns), f",{kind}/{FORMAT}\n"
         self._placeholders = deque() if placeholders is None else placeholders

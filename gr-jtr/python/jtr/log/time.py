@@ -113,6 +113,7 @@ class Times:
 
     @classmethod
     def concatenate(cls, parts: Sequence[Times]) -> Times:
+        """Join arrays of times end to end."""
         return cls(np.concatenate([part.whole for part in parts]), np.concatenate([part.fraction for part in parts]))
 
     def __len__(self) -> int:
@@ -122,6 +123,7 @@ class Times:
         return Times(self.whole[rows], self.fraction[rows])
 
     def at(self, row: int) -> Time:
+        """Return one time, which must be known."""
         return Time(int(self.whole[row]), float(self.fraction[row]))
 
     def __add__(self, seconds: ArrayLike) -> Times:

@@ -114,7 +114,9 @@ class Health:
     def _no_peer(self) -> Finding:
         counts = self.node.listener.timestamper.counts
         if self.node.listener.faults["twin"]:
-            return Finding("peers", "problem", "the only one heard has this node's id; give one of them another --id")
+            return Finding(
+                "peers", "problem", "the only one heard has this node's id; give one of them another --node-id"
+            )
         if counts.failed + counts.collided > 2:
             return Finding("peers", "problem", "bursts come but cannot be read; raise the peer's tx_gain_db")
         return Finding("peers", "note", "none heard; start another node with the same profile, or raise its tx_gain_db")

@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from jtr.errors import InputError, JtrWarning
 from jtr.log.stamp import Stamp
 from jtr.net.identity import check_node, name_table
 from jtr.net.piggyback import SEGMENT_MODULUS, picoseconds_of, time_of, unpack
+from jtr.phy.arrival import Arrival
 from jtr.phy.frame import Frame
-from jtr.phy.timestamper import Arrival, Timestamper
+from jtr.phy.timestamper import Timestamper
 from jtr.radio.base import Block
 
 
@@ -81,8 +82,9 @@ class Listener:
         return output
 
     def _stamp(self, arrival: Arrival, frame: Frame) -> Stamp:
-        stamp = arrival.stamp(self.name, self._names[frame.sender], frame.seq, self._rate_hz, self.segment)
-        return replace(stamp, time=time_of(picoseconds_of(stamp.time)))
+        time, sigma_s = time_of(picoseconds_of(arrival.time(self._rate_hz))), arrival.sigma_samples / self._rate_hz
+        measures = (sigma_s, arrival.snr_db, arrival.cfo_hz, arrival.phase_rad, arrival.clipped)
+        return Stamp(self.name, self._names[frame.sender], frame.seq, time, self.segment, *measures)
 
     def _reported(self, frame: Frame) -> list[Stamp]:
         peer = self._names[frame.sender]

@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -63,7 +62,8 @@ def encode_stamps(node: str, run: str, number: int, stamps: Sequence[Stamp]) -> 
 
 def encode_estimates(run: str, number: int, links: Iterable[LinkReport], clocks: Iterable[ClockReport]) -> bytes:
     def fields(report: LinkReport | ClockReport) -> dict[str, Any]:
-        return {name: _plain(getattr(report, name)) for name in asdict(report)}
+        # As text an offset needs its unit, which it has in every file too.
+        return {"offset_s" if name == "offset" else name: _plain(value) for name, value in vars(report).items()}
 
     return _encode("estimates", run, number, links=list(map(fields, links)), clocks=list(map(fields, clocks)))
 

@@ -28,18 +28,18 @@ class Node:
         seed: int | None = None,
         lead_s: float = DEFAULT_LEAD_S,
     ) -> None:
-        self.talker = Talker(
+        self._talker = Talker(
             node_id, sample_rate_hz, burst_rate_hz=burst_rate_hz, names=names, seed=seed, lead_s=lead_s
         )
         segment = int(np.random.default_rng(None if seed is None else [seed, node_id, 1]).integers(SEGMENT_MODULUS))
         self.listener = Listener(
-            node_id, sample_rate_hz, carrier_hz, names=names, first_segment=segment, has_sent=self.talker.has_sent
+            node_id, sample_rate_hz, carrier_hz, names=names, first_segment=segment, has_sent=self._talker.has_sent
         )
         self.name = self.listener.name
 
     def push(self, block: Block) -> NodeOutput:
         output = self.listener.push(block)
-        output.bursts = self.talker.push(output.stamps + output.reported, block.start + len(block.samples))
+        output.bursts = self._talker.push(output.stamps + output.reported, block.start + len(block.samples))
         return output
 
     def flush(self) -> NodeOutput:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from jtr.log.stamp import Stamp
 from jtr.log.time import Time
 from jtr.phy.frame import Frame
 
@@ -30,11 +29,6 @@ class Arrival:
     def time(self, sample_rate_hz: float) -> Time:
         """Return the reading of the receiver's clock at the centre."""
         return Time.from_samples(self.index, self.fraction + self.centre_offset, sample_rate_hz)
-
-    def stamp(self, node: str, sender: str, seq: int, sample_rate_hz: float, segment: int = 0) -> Stamp:
-        """Return this arrival as `node`'s stamp of a sender's burst."""
-        time, sigma_s = self.time(sample_rate_hz), self.sigma_samples / sample_rate_hz
-        return Stamp(node, sender, seq, time, segment, sigma_s, self.snr_db, self.cfo_hz, self.phase_rad, self.clipped)
 
 
 @dataclass

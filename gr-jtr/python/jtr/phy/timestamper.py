@@ -14,8 +14,6 @@ from jtr.phy.template_receiver import TemplateReceiver
 from jtr.phy.threads import one_blas_thread
 from jtr.phy.window import Window
 
-__all__ = ["Arrival", "Timestamper"]
-
 FALSE_ALARM_RATE_HZ = 1e-3
 _MAX_MAGNITUDE = 1e12  # beyond it, powers overflow float32
 
@@ -61,6 +59,7 @@ class Timestamper:
 
     @property
     def counts(self) -> Counts:
+        """How many were `decoded`, how many `collided` or were cut, and how many `failed` their CRC."""
         return self._receiver.counts
 
     def push(self, samples: np.ndarray, start: int | None = None) -> list[Arrival]:

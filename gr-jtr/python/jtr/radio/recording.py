@@ -97,7 +97,6 @@ class RecordingWriter:
 
     Both files are whole after every write, so a run that is killed leaves a recording that opens. `node_id`, `names`
     and `first_segment` are those of the recording node's listener; they let a replay repeat its stamp log.
-    Without `overwrite`, an existing recording is refused.
     """
 
     def __init__(
@@ -110,15 +109,12 @@ class RecordingWriter:
         node_id: int | None = None,
         names: Mapping[int, str] | None = None,
         first_segment: int | None = None,
-        overwrite: bool = True,
     ) -> None:
         if not (0 < sample_rate_hz < 1e15 and 0 <= (carrier_hz or 0) < 1e15):
             raise InputError(f"cannot record at a rate of {sample_rate_hz} Hz and a carrier of {carrier_hz} Hz")
         self.meta_path, data_path = file_names(path)
         for target in (self.meta_path, data_path):
             check_writable(target)
-            if not overwrite and target.exists():
-                raise InputError(f"{target} already exists; move it, or choose another name")
         origin = {"node": node, "node_id": node_id, "names": names and dict(names), "first_segment": first_segment}
         self._tuning = {"core:frequency": float(carrier_hz)} if carrier_hz else {}
         self._data = data_path.open("wb")

@@ -28,16 +28,16 @@ def write_report(
     path: str | Path,
     log: ExchangeLog,
     track: Track,
-    truth: ArrayLike | None = None,
+    truth_m: ArrayLike | None = None,
     *,
     title: str = "Ranges and clocks",
     speed_mps: float = SPEED_OF_LIGHT_MPS,
 ) -> None:
-    """Write the page for a log and its track. `truth` is the true range in metres for each row, or NaN."""
-    truth_m = None if truth is None else np.asarray(truth, dtype=float)
-    if not len(log) or len(track) != len(log) or (truth_m is not None and truth_m.shape != (len(log),)):
+    """Write the page for a log and its track. `truth_m` is the true range in metres for each row, or NaN."""
+    ranges_m = None if truth_m is None else np.asarray(truth_m, dtype=float)
+    if not len(log) or len(track) != len(log) or (ranges_m is not None and ranges_m.shape != (len(log),)):
         raise InputError("a report needs a log with rows, and for each row one row of the track and of the truth")
-    view = View(log, track, truth_m, speed_mps)
+    view = View(log, track, ranges_m, speed_mps)
     style = Markup((files("jtr.report") / "page.css").read_text(encoding="utf-8"))
     head = tag("head", Markup(_HEAD), tag("title", f"{label(title)} · gr-jtr"), tag("style", style))
     contents = tag("nav", *(tag("a", name, href=f"#{name.lower().split()[0]}") for name in _SECTIONS))

@@ -3,8 +3,6 @@
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-import numpy as np
-
 from jtr.errors import InputError
 from jtr.log.exchanges import OPTIONAL_COLUMNS, ExchangeLog
 from jtr.log.writer import LogWriter
@@ -26,9 +24,8 @@ class RunFolder(ExitStack):
         columns = _STAMPS_ONLY_COLUMNS if world.scenario.stamps_only else OPTIONAL_COLUMNS
         self._log = self.enter_context(LogWriter(self.path / "log.csv", columns))
 
-    def write(self, log: ExchangeLog, time_s: np.ndarray | None = None) -> None:
-        """Append rows; `time_s` is as for `truth_of`."""
-        self._truth.write(log, time_s)
+    def write(self, log: ExchangeLog) -> None:
+        self._truth.write(log)
         self._log.write(log)
         self.rows += len(log)
 

@@ -1,7 +1,7 @@
 """Run a scenario, from IQ or from stamps alone."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -15,21 +15,25 @@ from jtr.sim.world import World
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A run's exchange log, with the leakage delays calibrated out, and the world in which it was made."""
+    """A run's exchange log, with the leakage delays calibrated out, and the truth for each of its rows."""
 
     log: ExchangeLog
-    world: World
+    _world: World = field(repr=False)
 
     @cached_property
     def truth(self) -> Truth:
-        return truth_of(self.world, self.log)
+        return truth_of(self._world, self.log)
 
 
 def simulate(scenario: str | Path | Scenario, *, seed: int = 0, stamps_only: bool | None = None) -> Simulation:
     """Run a built-in scenario, a TOML file or a `Scenario`; `stamps_only` overrides what it says."""
     scenario = load_scenario(scenario)
     world = World(scenario if stamps_only is None else scenario.updated(stamps_only=stamps_only), seed)
-    return Simulation(ExchangeLog.concatenate([log for _, log in run(world)]), world)
+    return Simulation(whole_log(world), world)
+
+
+def whole_log(world: World) -> ExchangeLog:
+    return ExchangeLog.concatenate([log for _, log in run(world)])
 
 
 def run(world: World, observer: Observer | None = None) -> Iterator[tuple[float, ExchangeLog]]:

@@ -38,13 +38,10 @@ def without_leakage(world: World, log: ExchangeLog) -> ExchangeLog:
     return replace(log, tx_time=log.tx_time + -world.leakage_delays_s[world.numbers(log.nodes)[log.tx]])
 
 
-def truth_of(world: World, log: ExchangeLog, time_s: np.ndarray | None = None) -> Truth:
-    """Return the truth for any log of this world.
-
-    A radio that numbers its samples in its own way has to give the true times of departure as `time_s`.
-    """
+def truth_of(world: World, log: ExchangeLog) -> Truth:
+    """Return the truth for any log of this world."""
     tx, rx = world.numbers(log.nodes)[np.array([log.tx, log.rx])]
-    time_s = departures_s(world, log) if time_s is None else time_s
+    time_s = departures_s(world, log)
     step_s = 1e-3
     before_m, range_m, after_m = (world.true_range_m(tx, rx, time_s + k * step_s) for k in (-1, 0, 1))
     offsets = (world.reading(node, time_s) + -time_s for node in (tx, rx))
@@ -59,8 +56,8 @@ class TruthWriter:
         TableWriter(path, "truth", TRUTH_COLUMNS).close()  # so that even a run that dies at once leaves a header
         self._table = TableWriter(path, "truth", TRUTH_COLUMNS)
 
-    def write(self, log: ExchangeLog, time_s: np.ndarray | None = None) -> None:
-        truth = truth_of(self._world, log, time_s)
+    def write(self, log: ExchangeLog) -> None:
+        truth = truth_of(self._world, log)
         names = np.array(log.nodes, dtype=object)
         figures = (Times(0, truth.time_s), truth.range_m, truth.range_rate_mps, truth.tx_offset, truth.rx_offset)
         self._table.write(names[log.tx], names[log.rx], *figures)

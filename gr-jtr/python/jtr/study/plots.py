@@ -14,7 +14,7 @@ from jtr.study.study import StudyRow
 _PANELS = (
     ("skew", "skew_rmse", "skew_bound"),
     ("offset (s)", "offset_rmse_s", "offset_bound_s"),
-    ("distance (m)", "distance_rmse_m", "distance_bound_m"),
+    ("distance (m)", "range_rmse_m", "range_bound_m"),
 )
 _AXES = {"packets": "packets on each link, K", "sigma_s": "timing noise σ (s)", "links": "links"}
 _LEAST_SPAN = 2.5  # of an axis, top over bottom, so that 1% of scatter does not look like a miss

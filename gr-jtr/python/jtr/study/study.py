@@ -40,10 +40,10 @@ class StudyRow:
     runs: int
     skew_rmse: float
     offset_rmse_s: float
-    distance_rmse_m: float
+    range_rmse_m: float
     skew_bound: float
     offset_bound_s: float
-    distance_bound_m: float
+    range_bound_m: float
 
 
 def run_study(

@@ -13,7 +13,9 @@ from jtr.estimate.least_squares.solve import solve
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.time import Times
 from jtr.sim.scenario import Scenario
-from jtr.sim.simulate import simulate
+from jtr.sim.simulate import whole_log
+from jtr.sim.truth import truth_of
+from jtr.sim.world import World
 from jtr.study.experiments import Case
 
 _EPOCH_S = 1000  # whole multiples are taken off every clock, so that a float holds its offset
@@ -38,15 +40,16 @@ class CaseTruth:
 def case_truth(scenario: Scenario, case: Case, seed: int) -> CaseTruth:
     """Simulate the scenario with this case's packets. A clock that wanders is given its mean rate over the log."""
     changes = {"moving": case.moving and scenario.moving, "packets_per_link": case.packets, "sigma_s": 0.0}
-    run = simulate(scenario.updated(**changes), seed=seed, stamps_only=True)
-    log, nodes = run.log, np.arange(len(run.world.names))
+    world = World(scenario.updated(stamps_only=True, **changes), seed)
+    log, nodes = whole_log(world), np.arange(len(world.names))
+    true_m = truth_of(world, log).range_m
     if any(node.drops for node in scenario.nodes):
         raise InputError("a study needs unbroken clocks; remove the scenario's drops")
-    if silent := sorted(set(run.world.names) - set(solve(log, order=1, speed_mps=scenario.speed_mps).nodes)):
+    if silent := sorted(set(world.names) - set(solve(log, order=1, speed_mps=scenario.speed_mps).nodes)):
         raise InputError(f"{silent[0]} has no packets in this scenario; give it a link, or remove it")
 
     start, middle, end = (
-        run.world.reading(nodes, np.full(len(nodes), scenario.start_s + share * scenario.duration_s))
+        world.reading(nodes, np.full(len(nodes), scenario.start_s + share * scenario.duration_s))
         for share in (0.0, 0.5, 1.0)
     )
     rate, zero = (end - start) / scenario.duration_s, middle.at(0)
@@ -55,10 +58,10 @@ def case_truth(scenario: Scenario, case: Case, seed: int) -> CaseTruth:
     def counted_from_zero(readings: Times, node: np.ndarray) -> Times:
         return Times(readings.whole - epoch[node], readings.fraction - zero.fraction)
 
-    tx, rx = (np.array([run.world.index(name) for name in log.nodes])[side] for side in (log.tx, log.rx))
-    log = ExchangeLog(run.world.names, tx, rx, counted_from_zero(log.tx_time, tx), counted_from_zero(log.rx_time, rx))
+    tx, rx = world.numbers(log.nodes)[np.array([log.tx, log.rx])]
+    log = ExchangeLog(world.names, tx, rx, counted_from_zero(log.tx_time, tx), counted_from_zero(log.rx_time, rx))
     kept, offsets = _thinned(log, case.link_share, seed), counted_from_zero(middle, nodes)
-    range_m = run.truth.range_m[kept] * rate[0]
+    range_m = true_m[kept] * rate[0]
     return CaseTruth(case, log[kept], range_m, rate / rate[0] - 1, offsets.whole + offsets.fraction, scenario.speed_mps)
 
 

@@ -31,6 +31,7 @@ _SHORTEST_HALF_SPAN_S = 1e-9
 class LinkSummaries:
     """All that the estimators need of a log: a few dozen numbers a link, however many rows it has.
 
+    Only `len`, the number of links, is public. The fields are for the estimators:
     `i` and `j` index `clocks`, `origin_i` and `origin_j` are o_i and o_j, `forward` counts the rows that
     i sent, and `factor[:, :, link]` is R. If `weighted`, each row was divided by its noise in seconds.
     """

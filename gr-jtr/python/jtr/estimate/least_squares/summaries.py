@@ -114,23 +114,25 @@ class _File(Settings):
         return self
 
 
-def write_summaries(path: str | Path, links: LinkSummaries) -> None:
+def write_summaries(path: str | Path, summaries: LinkSummaries) -> None:
     """Write JSON, with each link's R as its upper triangle, row by row."""
-    triangles = links.factor[np.triu_indices(links.top + 3)].T.tolist()
+    triangles = summaries.factor[np.triu_indices(summaries.top + 3)].T.tolist()
     entries = [
         {
-            "nodes": links.names(link),
-            "segments": (links.clocks[links.i[link]][1], links.clocks[links.j[link]][1]),
+            "nodes": summaries.names(link),
+            "segments": (summaries.clocks[summaries.i[link]][1], summaries.clocks[summaries.j[link]][1]),
             "origins": origins,
-            "half_span_s": float(links.half_span_s[link]),
-            "rows": int(links.rows[link]),
-            "forward": int(links.forward[link]),
+            "half_span_s": float(summaries.half_span_s[link]),
+            "rows": int(summaries.rows[link]),
+            "forward": int(summaries.forward[link]),
             "factor": triangles[link],
         }
-        for link, origins in enumerate(zip(links.origin_i.texts(), links.origin_j.texts(), strict=True))
+        for link, origins in enumerate(zip(summaries.origin_i.texts(), summaries.origin_j.texts(), strict=True))
     ]
     output = Output(path)
-    output.write(json.dumps({"format": 1, "order": links.top, "weighted": links.weighted, "links": entries}) + "\n")
+    output.write(
+        json.dumps({"format": 1, "order": summaries.top, "weighted": summaries.weighted, "links": entries}) + "\n"
+    )
     output.close()
 
 

@@ -55,10 +55,10 @@ def profile_names() -> list[str]:
     return sorted(path.stem for path in shipped_folder("hw_profiles").glob("*.toml"))
 
 
-def load_profile(name_or_path: str | Path) -> Profile:
+def load_profile(source: str | Path) -> Profile:
     """Read a shipped profile by name, or a TOML file."""
-    if str(name_or_path) in profile_names():
-        return read_settings(shipped_folder("hw_profiles") / f"{name_or_path}.toml", Profile)
-    if not Path(name_or_path).is_file():
-        raise InputError(f"no profile {str(name_or_path)!r}; give a TOML file or one of {', '.join(profile_names())}")
-    return read_settings(name_or_path, Profile)
+    if str(source) in profile_names():
+        return read_settings(shipped_folder("hw_profiles") / f"{source}.toml", Profile)
+    if not Path(source).is_file():
+        raise InputError(f"no profile {str(source)!r}; give a TOML file or one of {', '.join(profile_names())}")
+    return read_settings(source, Profile)

@@ -3,8 +3,6 @@
 import functools
 from collections.abc import Callable
 
-import numpy as np
-
 from jtr.sim.air import Air
 from jtr.sim.emulator.timekeeper import Timekeeper
 from jtr.sim.scenario import Scenario
@@ -12,17 +10,13 @@ from jtr.sim.world import World
 
 
 class Bench:
-    """Radios hear each other when they have the same sample rate and carrier, whatever the scenario says of those.
+    """Radios hear each other when they have the same sample rate and carrier, whatever the scenario says of those."""
 
-    `on_radiate`, if set, is told the node, the samples and the true time of everything that goes on the air.
-    """
-
-    def __init__(self, scenario: Scenario, seed: int, *, realtime: bool, patience_s: float) -> None:
+    def __init__(self, scenario: Scenario, seed: int, *, real_time: bool, patience_s: float) -> None:
         self.world = World(scenario, seed)
         self.transmitters: list[Callable[[], None]] = []
         self.receivers: list[Callable[[], None]] = []
-        self.on_radiate: Callable[[int, np.ndarray, float], None] | None = None
-        self.time = Timekeeper(scenario.start_s, self._catch_up, realtime=realtime, patience_s=patience_s)
+        self.time = Timekeeper(scenario.start_s, self._catch_up, real_time=real_time, patience_s=patience_s)
         self.air = functools.lru_cache(maxsize=16)(self._new_air)
 
     def _new_air(self, sample_rate_hz: float, carrier_hz: float) -> Air:

@@ -192,8 +192,6 @@ class TransmitCore(_Core):
             gain = 10 ** ((settings.tx_gain.value - NOMINAL_TX_GAIN_DB) / 20)
             air = self.bench.air(self._rate_hz, settings.tx_lo.value)
             air.transmit(self.node, samples * gain, start + self._filter_delay)
-            if self.bench.on_radiate:
-                self.bench.on_radiate(self.node, samples, self._oscillator.time_of(start + round(self._filter_delay)))
 
 
 def _samples_of(data: bytes) -> np.ndarray:

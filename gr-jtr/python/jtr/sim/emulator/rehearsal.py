@@ -66,7 +66,7 @@ class Rehearsal(ExitStack):
     def _station(
         self, emulator: PlutoEmulator, number: int, stamps: queue.SimpleQueue[list[Stamp]], observer: Observer | None
     ) -> Station:
-        radio = self.enter_context(_RelabelledPluto(emulator, number, self._profile))
+        radio = self.enter_context(_RelabelledPluto(emulator, number, self._profile, self.world))
         names = dict(enumerate(self.world.names))
         station = pluto_station(radio, number, names=names, seed=self.world.seed)
         station.sinks.append(lambda _, output: stamps.put(output.stamps))
@@ -78,9 +78,9 @@ class Rehearsal(ExitStack):
 class _RelabelledPluto(PlutoRadio):
     """Starts each segment's count where the scenario's clock stands, and not at zero, so that the truth applies."""
 
-    def __init__(self, emulator: PlutoEmulator, number: int, profile: Profile) -> None:
+    def __init__(self, emulator: PlutoEmulator, number: int, profile: Profile, world: World) -> None:
         super().__init__(emulator.uris[number], profile)
-        self._core, self._runs = emulator.plutos[number].rx, emulator.world.clocks[number].runs
+        self._core, self._runs = emulator.plutos[number].rx, world.clocks[number].runs
         self._shift = 0
         self._shifts: dict[int, int] = {}
 

@@ -24,7 +24,7 @@ class PlutoEmulator:
         scenario: Where the radios are, their clocks and their channel. It runs on past its duration.
         firmware: "stock" or "timestamp".
         first_port: The first radio's port, which the others follow; 0 takes any free ports.
-        realtime: Follow the wall clock instead, so that a slow client overflows as it would on hardware.
+        real_time: Follow the wall clock instead, so that a slow client overflows as it would on hardware.
         patience_s: For how much wall time a client that stops reading may hold virtual time up.
     """
 
@@ -35,7 +35,7 @@ class PlutoEmulator:
         seed: int = 0,
         firmware: str = "stock",
         first_port: int = 0,
-        realtime: bool = False,
+        real_time: bool = False,
         patience_s: float = 2.5,
     ) -> None:
         scenario = load_scenario(scenario)
@@ -46,9 +46,8 @@ class PlutoEmulator:
             raise InputError(f"the scenario has {count} nodes; the emulator serves at most {MAX_RADIOS}")
         if not 0 <= first_port <= (1 << 16) - count or not patience_s > 0:
             raise InputError(f"first_port must be from 0 to {(1 << 16) - count}, and patience_s above 0")
-        self.bench = Bench(scenario, seed, realtime=realtime, patience_s=patience_s)
-        self.world = self.bench.world
-        self.plutos = [EmulatedPluto(self.bench, node, firmware) for node in range(count)]
+        self._bench = Bench(scenario, seed, real_time=real_time, patience_s=patience_s)
+        self.plutos = [EmulatedPluto(self._bench, node, firmware) for node in range(count)]
         self._servers: list[IiodServer] = []
         for node, pluto in enumerate(self.plutos):
             self._serve(pluto, first_port and first_port + node)
@@ -66,18 +65,19 @@ class PlutoEmulator:
     @property
     def time_s(self) -> float:
         """True time, as the scenario counts it."""
-        with self.bench.time.lock:
-            self.bench.time.follow_wall_clock()
-            return self.bench.time.now_s
+        with self._bench.time.lock:
+            self._bench.time.follow_wall_clock()
+            return self._bench.time.now_s
 
     def start_together(self, radios: int) -> None:
         """Hold virtual time until that many radios stream, so that a run does not depend on which came first."""
-        with self.bench.time.lock:
-            self.bench.time.expected_streams = radios
+        with self._bench.time.lock:
+            self._bench.time.expected_streams = radios
 
     def close(self) -> None:
-        with self.bench.time.lock:
-            self.bench.time.stop()
+        """Hang up on every client, and free the ports."""
+        with self._bench.time.lock:
+            self._bench.time.stop()
         for pluto in self.plutos:
             pluto.boots += 1  # which hangs up on its clients
         while self._servers:

@@ -12,12 +12,12 @@ class Timekeeper:
     wall time is left behind, and overflows, until it next asks for something. Hold `lock` for every call.
     """
 
-    def __init__(self, start_s: float, on_advance: Callable[[], None], *, realtime: bool, patience_s: float) -> None:
+    def __init__(self, start_s: float, on_advance: Callable[[], None], *, real_time: bool, patience_s: float) -> None:
         self.now_s = start_s
         self.lock = threading.Condition()
         self.expected_streams = 0  # time stands still until this many have joined
         self._on_advance, self._patience_s = on_advance, patience_s
-        self._wall_start_s = time.monotonic() - start_s if realtime else None
+        self._wall_start_s = time.monotonic() - start_s if real_time else None
         self._streaming: set[Hashable] = set()
         self._waiting: list[tuple[float, Hashable]] = []
         self._moved_s = time.monotonic()
