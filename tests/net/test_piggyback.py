@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jtr.errors import InputError, JtrWarning
-from jtr.net.piggyback import Entry, Outbox, pack, unpack
+from jtr.net.outbox import Outbox
+from jtr.net.piggyback import Entry, pack, unpack
 from jtr.phy.frame import Frame
 
 MS = 10**9  # in picoseconds

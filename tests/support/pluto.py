@@ -74,7 +74,7 @@ def make_repeatable(monkeypatch, emulated):
         return enter(runner)
 
     monkeypatch.setattr(Runner, "__enter__", enter_together)
-    monkeypatch.setattr("jtr.cli.running.pluto_station", functools.partial(pluto_station, seed=0))
+    monkeypatch.setattr("jtr.cli.stations.pluto_station", functools.partial(pluto_station, seed=0))
 
 
 def listen(radio, blocks):

@@ -7,7 +7,7 @@ import numpy as np
 from jtr.blocks.messages import Clock
 from jtr.blocks.streams import StreamAdapter, Timebase
 from jtr.errors import InputError
-from jtr.log.time import Time, as_time
+from jtr.log.time import Time, as_time, exact_sum
 from jtr.phy.corrector import Corrector
 from jtr.radio.base import Block
 
@@ -66,7 +66,7 @@ class clock_corrector(StreamAdapter):
 
     def _use(self, clock: Clock, timebase: Timebase, now: Time) -> None:
         """Take an estimate, unless it was made before the clock last stepped."""
-        reading = Time(clock.time.whole + clock.offset_s.whole, clock.time.fraction + clock.offset_s.fraction)
+        reading = exact_sum(clock.time, clock.offset_s)
         if self._stepped_at is None or self._stepped_at <= reading <= now + 1.0:
             try:
                 self._corrector.set_clock(clock.time, clock.offset_s + -timebase.shift_s, clock.skew_ppm)

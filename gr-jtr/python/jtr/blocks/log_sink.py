@@ -7,6 +7,7 @@ from typing import Any
 from jtr.blocks.base import Adapter
 from jtr.blocks.messages import Clock, Range
 from jtr.errors import InputError
+from jtr.estimate.track_result import CLOCK_COLUMNS, TRACK_COLUMNS
 from jtr.log.exchanges import Exchange, ExchangeLog
 from jtr.log.output import check_writable
 from jtr.log.stamp import Stamp
@@ -15,13 +16,7 @@ from jtr.log.table import TableWriter
 from jtr.log.writer import LogWriter
 
 _KINDS = {"exchanges": Exchange, "stamps": Stamp, "ranges": Range, "clocks": Clock}
-_TABLES = {
-    "ranges": (
-        "track",
-        ("tx_node", "rx_node", "time", "range_m", "range_std_m", "range_rate_mps", "status", "residual_s"),
-    ),
-    "clocks": ("clocks", ("node", "time", "segment", "offset_s", "offset_std_s", "skew_ppm", "skew_std_ppm")),
-}
+_TABLES = {"ranges": ("track", TRACK_COLUMNS), "clocks": ("clocks", CLOCK_COLUMNS)}
 
 
 class log_sink(Adapter):

@@ -14,7 +14,7 @@ from jtr.blocks.base import WORK_DONE, Adapter
 from jtr.blocks.messages import Burst, Clock, Range, Tick
 from jtr.blocks.streams import Outbox, Timebase
 from jtr.errors import InputError, JtrError
-from jtr.log.time import Time
+from jtr.log.time import Time, exact_difference
 from jtr.sim.air import Air
 from jtr.sim.radio import SimulatedRadio
 from jtr.sim.scenario import Scenario, load_scenario
@@ -144,8 +144,8 @@ def _readings(world: World, time_s: float) -> tuple[list[Time], Time]:
 def _true_ranges(world: World, time_s: float) -> Iterator[Range]:
     _, now = _readings(world, time_s)
     a, b = np.array(list(itertools.combinations(range(len(world.names)), 2))).T
-    before, ranges, after = (world.true_range_m(a, b, np.full(len(a), time_s + k * 1e-3)) for k in (-1, 0, 1))
-    for i, j, range_m, rate_mps in zip(a, b, ranges.tolist(), ((after - before) / 2e-3).tolist(), strict=True):
+    ranges_m, rates_mps = world.true_range_m(a, b, time_s), world.true_range_rate_mps(a, b, time_s)
+    for i, j, range_m, rate_mps in zip(a, b, ranges_m.tolist(), rates_mps.tolist(), strict=True):
         yield Range(world.names[i], world.names[j], range_m, now, 0.0, rate_mps)
 
 
@@ -154,6 +154,6 @@ def _true_clocks(world: World, time_s: float) -> Iterator[Clock]:
     around_s = time_s + _TRUTH_PERIOD_S * np.array([-0.5, 0.5])
     rates = [1 + np.diff(clock.oscillator.drift_s(around_s))[0] / _TRUTH_PERIOD_S for clock in world.clocks]
     for name, clock, reading, rate in zip(world.names, world.clocks, readings, rates, strict=True):
-        offset = Time(reading.whole - now.whole, reading.fraction - now.fraction)
+        offset = exact_difference(reading, now)
         skew_ppm = float(rate / rates[world.index(min(world.names))] - 1) * 1e6
         yield Clock(name, now, offset, skew_ppm, 0.0, 0.0, int(clock.segment(time_s)))

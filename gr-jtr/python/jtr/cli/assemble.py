@@ -12,7 +12,7 @@ from jtr.log.output import check_writable
 from jtr.log.writer import LogWriter
 
 
-@click.command("assemble")
+@click.command()
 @click.argument("stamp_logs", nargs=-1, required=True, type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.option("--out", default="-", metavar="FILE", help="Exchange log to write.  [default: standard output]")
 def command(stamp_logs: tuple[Path, ...], out: str) -> None:

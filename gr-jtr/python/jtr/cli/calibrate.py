@@ -3,7 +3,8 @@
 import click
 import numpy as np
 
-from jtr.cli.log_options import log_options, speed_option
+from jtr.cli.log_options import log_options
+from jtr.cli.options import speed_option
 from jtr.cli.terminal import console, number, table
 from jtr.errors import InputError
 from jtr.estimate.calibrate import Distances, Excess, fit_delays, measure_excess

@@ -7,8 +7,8 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from jtr.cli.live import live_table
+from jtr.cli.options import seed_option
 from jtr.cli.running import display
-from jtr.cli.simulate import seed_option
 from jtr.cli.terminal import console, number, table
 from jtr.estimate.track_result import Track
 from jtr.estimate.tracking import Tracker, track

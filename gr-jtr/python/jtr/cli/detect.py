@@ -3,14 +3,13 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
-from pathlib import Path
 
 import click
 import numpy as np
 
 from jtr.cli.terminal import progress
 from jtr.errors import InputError, JtrWarning
-from jtr.log.output import check_writable
+from jtr.log.output import check_different, check_writable
 from jtr.log.stamp_file import StampWriter
 from jtr.log.table import TableWriter
 from jtr.net.listener import Listener, NodeOutput
@@ -93,8 +92,7 @@ def _check_options(template: str | None, out: str, stamps: str | None, node_id: 
         raise InputError("--node-id is only for --stamps; add --stamps FILE")
     if stamps is not None and template is not None:
         raise InputError("a template has no sender, so it gives no stamp log; leave out --stamps or --template")
-    if stamps is not None and Path(stamps).resolve() == Path(out).resolve():
-        raise InputError("--stamps and --out are the same file; give each its own")
+    check_different(stamps, out, "--stamps and --out")
 
 
 def _listener(radio: RecordingRadio, node_id: int | None, needs_id: bool) -> Listener:

@@ -9,7 +9,9 @@ from importlib.metadata import version
 import click
 import zmq
 
-from jtr.cli.running import caught_signals, duration_option, findings_table, libiio_muted, open_stations, radio_options
+from jtr.cli.options import duration_option
+from jtr.cli.running import caught_signals
+from jtr.cli.stations import findings_table, libiio_muted, open_stations, radio_options
 from jtr.cli.terminal import console
 from jtr.errors import InputError, RadioError
 from jtr.net.health import Finding, describe_radio

@@ -8,9 +8,9 @@ from typing import Any
 
 import click
 
-from jtr.cli.main import printable
 from jtr.cli.running import caught_signals
 from jtr.errors import InputError
+from jtr.log.text import printable
 from jtr.radio.pluto.profile import load_profile
 from jtr.sim.emulator.pluto import FIRMWARES
 from jtr.sim.emulator.rehearsal import Rehearsal

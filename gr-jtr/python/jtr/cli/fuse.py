@@ -8,8 +8,9 @@ import click
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from jtr.cli.live import calibration_option, live_table
-from jtr.cli.running import caught_signals, display, duration_option, keys_option, out_option
+from jtr.cli.live import live_table
+from jtr.cli.options import calibration_option, duration_option, keys_option, run_folder_option
+from jtr.cli.running import caught_signals, display
 from jtr.cli.terminal import table
 from jtr.estimate.calibration import Calibration
 from jtr.log.writer import LogWriter
@@ -30,7 +31,7 @@ _TURN_S = 0.05
     metavar="[HOST:]PORT",
     help="Where nodes publish to. For a LAN give this host's address there, and --keys.",
 )
-@out_option
+@run_folder_option
 @duration_option("Stop after this many seconds.  [default: at Ctrl-C]")
 @calibration_option
 @click.option("--publish", metavar="[HOST:]PORT", help="Offer the estimates there, as JSON on a ZeroMQ PUB socket.")

@@ -37,7 +37,12 @@ def _to_edit(flowgraph: str) -> Path:
 @click.command(epilog=f"Shipped flowgraphs: {', '.join(_shipped())}.")
 @click.argument("flowgraph", required=False)
 @click.option("--compile", "to_script", is_flag=True, help="Write DIR/<flowgraph id>.py instead; needs no display.")
-@click.option("--out", metavar="DIR", type=click.Path(file_okay=False, path_type=Path), help="[default: .]")
+@click.option(
+    "--out",
+    metavar="DIR",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="With --compile: where to write.  [default: .]",
+)
 def command(flowgraph: str | None, to_script: bool, out: Path | None) -> None:
     """Open GNU Radio Companion with the blocks in its palette, or compile a flowgraph.
 

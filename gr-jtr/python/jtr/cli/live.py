@@ -1,23 +1,13 @@
-"""What the commands that show ranges share: the tables of links and clocks, and `--calibration`."""
+"""The tables of links and clocks that the commands show."""
 
 import math
 from collections.abc import Mapping, Sequence
 
-import click
 from rich.console import Group, RenderableType
 from rich.table import Table
 
 from jtr.cli.terminal import number, table
-from jtr.estimate.calibration import read_calibration
 from jtr.estimate.track_result import ClockReport, LinkReport
-
-calibration_option = click.option(
-    "--calibration",
-    type=click.Path(dir_okay=False),
-    metavar="FILE.toml",
-    callback=lambda _, __, path: None if path is None else read_calibration(path),
-    help="The nodes' delays, from `jtr calibrate`.",
-)
 
 
 def live_table(

@@ -19,15 +19,6 @@ def _column_titles(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]
     return {name.strip(): title for name, _, title in parts}
 
 
-speed_option = click.option(
-    "--speed",
-    "speed_mps",
-    type=float,
-    default=SPEED_OF_LIGHT_MPS,
-    metavar="M_PER_S",
-    help="Wave speed.  [default: 299792458]",
-)
-
 _FORMAT_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "tick_rate_hz": ("--tick-rate", {"type": float, "metavar": "HZ", "help": "Stamps are counter ticks at this rate."}),
     "wrap_bits": ("--wrap-bits", {"type": int, "metavar": "N", "help": "The counter has N bits, and wraps."}),

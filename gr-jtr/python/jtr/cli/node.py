@@ -8,17 +8,10 @@ from pathlib import Path
 import click
 from rich.console import Group, RenderableType
 
-from jtr.cli.live import calibration_option, live_table
-from jtr.cli.running import (
-    caught_signals,
-    display,
-    duration_option,
-    findings_table,
-    keys_option,
-    open_stations,
-    out_option,
-    radio_options,
-)
+from jtr.cli.live import live_table
+from jtr.cli.options import calibration_option, duration_option, keys_option, run_folder_option
+from jtr.cli.running import caught_signals, display
+from jtr.cli.stations import findings_table, open_stations, radio_options
 from jtr.errors import InputError, JtrWarning
 from jtr.estimate.calibration import Calibration
 from jtr.log.stamp import Stamp
@@ -39,7 +32,7 @@ _BACKLOG_STAMPS = 100_000
 
 @click.command()
 @radio_options(required=True)
-@out_option
+@run_folder_option
 @duration_option("Stop after this many seconds of radio time.  [default: at Ctrl-C]")
 @calibration_option
 @click.option("--record", is_flag=True, help="Also save each radio's samples as SigMF, 8 bytes each.")

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 import numpy as np
 
-from jtr.cli.live import calibration_option
-from jtr.cli.log_options import log_options, speed_option
+from jtr.cli.log_options import log_options
+from jtr.cli.options import calibration_option, reference_option, speed_option
 from jtr.errors import InputError
 from jtr.estimate.calibration import Calibration
 from jtr.estimate.tracking import track
@@ -18,11 +18,11 @@ from jtr.log.text import printable, source_name
 from jtr.report.page import write_report
 
 
-@click.command("report")
+@click.command()
 @click.option("--out", required=True, metavar="FILE.html", help="The page to write.")
 @click.option("--truth", metavar="FILE", help="CSV with the true range_m for each row of the log, in its order.")
 @click.option("--causal", is_flag=True, help="Show what a live run would have seen, without smoothing.")
-@click.option("--reference", metavar="NODE", help="The clock that defines network time.  [default: the first by name]")
+@reference_option
 @calibration_option
 @speed_option
 @log_options

@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from jtr.cli.emulate import Emulation, emulator_options, serve_radios
+from jtr.cli.options import seed_option
 from jtr.cli.terminal import progress
 from jtr.errors import JtrWarning
 from jtr.sim.folder import RunFolder
@@ -14,10 +15,6 @@ from jtr.sim.recorder import Recorder
 from jtr.sim.scenario import load_scenario
 from jtr.sim.simulate import run
 from jtr.sim.world import World
-
-seed_option = click.option(
-    "--seed", type=click.IntRange(min=0), default=0, show_default=True, metavar="N", help="Seed of everything random."
-)
 
 
 @click.command()

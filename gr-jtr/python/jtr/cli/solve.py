@@ -11,8 +11,8 @@ from typing import Any
 import click
 import numpy as np
 
-from jtr.cli.live import calibration_option
-from jtr.cli.log_options import log_options, speed_option
+from jtr.cli.log_options import log_options
+from jtr.cli.options import calibration_option, speed_option
 from jtr.cli.solve_output import describe, show, write_rows
 from jtr.errors import InputError, JtrWarning
 from jtr.estimate.calibration import Calibration

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jtr.cli.main import printable
 from jtr.cli.terminal import console, number, table
 from jtr.estimate.baselines import lcls_clocks, two_way_ranges
 from jtr.estimate.least_squares.solution import Solution
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.table import TableWriter
+from jtr.log.text import printable
 
 _MOST_TABLE_ROWS = 2000
 _SIDES = {"ss_twr_range_m": False, "ds_twr_range_m": True}

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import click
 
+from jtr.cli.options import seed_option
 from jtr.cli.terminal import console, number, progress, table
 from jtr.log.output import check_writable
 from jtr.log.table import TableWriter
 from jtr.sim.scenario import load_scenario
 from jtr.study.experiments import NAMES, experiments
-from jtr.study.study import MAX_ORDER, MAX_RUNS, StudyRow, run_study
+from jtr.study.study import MAX_JOBS, MAX_ORDER, MAX_RUNS, StudyRow, run_study
 
 
 @click.command()
@@ -27,8 +28,8 @@ from jtr.study.study import MAX_ORDER, MAX_RUNS, StudyRow, run_study
 @click.option("--runs", type=click.IntRange(1, MAX_RUNS), default=1000, show_default=True, help="Runs at each point.")
 @click.option("--only", type=click.Choice(NAMES), multiple=True, help="Run just this experiment. May be repeated.")
 @click.option("--order", type=click.IntRange(1, MAX_ORDER), default=3, show_default=True, help="L for mobile nodes.")
-@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seed of the noise and the clocks.")
-@click.option("--jobs", type=click.IntRange(1, 1024), help="Processes to use.  [default: one a core]")
+@seed_option
+@click.option("--jobs", type=click.IntRange(1, MAX_JOBS), help="Processes to use.  [default: one a core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, such as tcp://127.0.0.1:8786.")
 def command(
     scenario: str,
@@ -44,7 +45,7 @@ def command(
     from jtr.study.plots import plot_experiment
 
     if jobs and scheduler:
-        raise click.UsageError("--jobs is for this machine and --scheduler for a cluster; give one of them")
+        raise click.UsageError("--jobs is for local processes and --scheduler for a cluster; give one of them")
     planned = load_scenario(scenario)
     out.mkdir(parents=True, exist_ok=True)
     check_writable(out / "study.csv", scenario)

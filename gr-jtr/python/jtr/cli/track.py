@@ -4,27 +4,25 @@ import contextlib
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 
-from jtr.cli.live import calibration_option, links_table
-from jtr.cli.log_options import log_options, speed_option
+from jtr.cli.live import links_table
+from jtr.cli.log_options import log_options
+from jtr.cli.options import calibration_option, reference_option, speed_option
 from jtr.cli.terminal import console
-from jtr.errors import InputError, JtrWarning
+from jtr.errors import JtrWarning
 from jtr.estimate.health import LinkHealth
 from jtr.estimate.least_squares.solve import METHODS
-from jtr.estimate.track_result import STATUSES, Track
+from jtr.estimate.track_result import CLOCK_COLUMNS, STATUSES, TRACK_COLUMNS, Track
 from jtr.estimate.tracking import MODELS, Tracker, track
 from jtr.log.checks import check_reference
-from jtr.log.output import check_writable
+from jtr.log.output import check_different, check_writable
 from jtr.log.reader import LogSource
 from jtr.log.table import TableWriter
 
-_COLUMNS = ("tx_node", "rx_node", "time", "range_m", "range_std_m", "range_rate_mps", "status", "residual_s")
-_CLOCK_COLUMNS = ("node", "time", "segment", "offset_s", "offset_std_s", "skew_ppm", "skew_std_ppm")
 _LINKS_SHOWN = 60
 _LEARNED = "  [default: learned]"
 
@@ -53,7 +51,7 @@ _LEARNED = "  [default: learned]"
     show_default=True,
     help="Clocks from all links, or each from one path to the reference.",
 )
-@click.option("--reference", metavar="NODE", help="Whose clock is network time.  [default: the first node by name]")
+@reference_option
 @calibration_option
 @click.option("--sigma", "sigma_s", type=float, metavar="S", help="Each row's timing noise in seconds." + _LEARNED)
 @click.option("--wander", type=float, metavar="ADEV", help="Each clock's Allan deviation at 1 s." + _LEARNED)
@@ -77,13 +75,12 @@ def command(source: LogSource, out: str, clocks: str | None, causal: bool, **opt
     options["model"] = options["model"] or ("wander" if options["window_s"] is None else "window")
     for path in (out, clocks):
         check_writable(path, source.path)
-    if clocks is not None and Path(clocks).resolve() == Path(out).resolve():
-        raise InputError("--out and --clocks are the same file; give each its own")
+    check_different(out, clocks, "--out and --clocks")
     tracker = Tracker(**options)  # a bad option should not wait for a long log to be read
     health, statuses, ranged = LinkHealth(), Counter[str](), 0
     with contextlib.ExitStack() as files:
-        ranges = files.enter_context(TableWriter(out, "track", _COLUMNS, placeholders=source.unreadable))
-        offsets = files.enter_context(TableWriter(clocks, "clocks", _CLOCK_COLUMNS)) if clocks else None
+        ranges = files.enter_context(TableWriter(out, "track", TRACK_COLUMNS, placeholders=source.unreadable))
+        offsets = files.enter_context(TableWriter(clocks, "clocks", CLOCK_COLUMNS)) if clocks else None
         for done in _stream(source, tracker) if causal else [track(source.read(), **options)]:
             health.add(done)
             statuses.update(done.status.tolist())

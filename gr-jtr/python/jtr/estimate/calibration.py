@@ -17,8 +17,8 @@ import numpy as np
 from pydantic import Field
 
 from jtr.errors import InputError, JtrWarning
-from jtr.log.exchanges import ExchangeLog
-from jtr.log.output import Output
+from jtr.log.exchanges import ExchangeLog, link_codes
+from jtr.log.output import write_text
 from jtr.log.settings import FormatVersion, Settings, read_settings
 
 _LONGEST_S = 10.0
@@ -45,7 +45,7 @@ class Calibration:
 
     def apply(self, log: ExchangeLog) -> ExchangeLog:
         """Return the log with the delays taken out of its arrivals. Warns, once, of links that it does not cover."""
-        codes = np.unique(np.minimum(log.tx, log.rx).astype(np.int64) * len(log.nodes) + np.maximum(log.tx, log.rx))
+        codes = np.unique(link_codes(log.tx, log.rx, len(log.nodes)))
         links = {
             (min(names), max(names)) for names in ([log.nodes[k] for k in divmod(c, len(log.nodes))] for c in codes)
         }
@@ -82,9 +82,7 @@ def write_calibration(path: str | Path, calibration: Calibration) -> None:
     if calibration.sums_only:
         lines += ["# Only sums of one delay from each side are known.", f"sums_only = {_toml(calibration.sums_only)}"]
     lines += ["", "[delays_s]", *(f"{_toml(node)} = {float(s)!r}" for node, s in sorted(calibration.delays_s.items()))]
-    output = Output(path)
-    output.write("\n".join(lines) + "\n")
-    output.close()
+    write_text(path, "\n".join(lines) + "\n")
 
 
 def _toml(value: object) -> str:

@@ -8,6 +8,7 @@ from math import isfinite, nan, sqrt
 import numpy as np
 
 from jtr.estimate.track_result import STATUSES, LinkReport, Track
+from jtr.log.exchanges import link_codes
 from jtr.log.time import Time
 
 _SILENT_S, _SILENT_ROWS = 2.0, 30
@@ -32,7 +33,7 @@ class LinkHealth:
         if not self._waiting:
             return
         track, self._waiting = Track.concatenate(self._waiting), []
-        link = np.minimum(track.tx, track.rx).astype(np.int64) * len(track.nodes) + np.maximum(track.tx, track.rx)
+        link = link_codes(track.tx, track.rx, len(track.nodes))
         codes, link = np.unique(link, return_inverse=True)
         ranged, rejected = np.isfinite(track.range_m), track.status == "outlier"
         used = np.isfinite(track.residual_s) & ~rejected

@@ -24,6 +24,9 @@ STATUSES = {
     "unreadable": "the row of the log is damaged and was not used",
 }
 STATUS_DTYPE = "U12"
+# The two tables as files.
+TRACK_COLUMNS = ("tx_node", "rx_node", "time", "range_m", "range_std_m", "range_rate_mps", "status", "residual_s")
+CLOCK_COLUMNS = ("node", "time", "segment", "offset_s", "offset_std_s", "skew_ppm", "skew_std_ppm")
 
 
 @dataclass(frozen=True, eq=False)

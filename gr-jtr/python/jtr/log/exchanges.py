@@ -133,6 +133,11 @@ class ExchangeLog:
         ]
 
 
+def link_codes(tx: np.ndarray, rx: np.ndarray, nodes: int) -> np.ndarray:
+    """Return one number for each row's link, the same in both directions; `divmod(code, nodes)` gives its ends."""
+    return np.minimum(tx, rx).astype(np.int64) * nodes + np.maximum(tx, rx)
+
+
 def join_nodes(parts: Sequence[tuple[Any, ...]]) -> tuple[Any, ...]:
     """Join parts of the form (names, index column, ...) into one, with one list of names."""
     index: dict[str, int] = {}

@@ -49,6 +49,17 @@ class Output:
                 self._file.close()
 
 
+def write_text(path: str | Path, text: str) -> None:
+    with contextlib.closing(Output(path)) as output:
+        output.write(text)
+
+
+def check_different(first: str | None, second: str | None, options: str) -> None:
+    """Refuse two outputs that are one file; `options` names them for the message."""
+    if first is not None and second is not None and Path(first).resolve() == Path(second).resolve():
+        raise InputError(f"{options} are the same file; give each its own")
+
+
 def check_writable(path: str | Path | None, *inputs: str | Path | None) -> None:
     """Refuse, before any work is done, an output that cannot be written or that is one of the `inputs`."""
     if path is None or path == "-":

@@ -72,6 +72,15 @@ class Time:
         return format_time(self.whole, self.fraction)
 
 
+def exact_sum(one: Time, other: Time) -> Time:
+    return Time(one.whole + other.whole, one.fraction + other.fraction)
+
+
+def exact_difference(one: Time, other: Time) -> Time:
+    """Return `one - other` with all its digits, for times that may be far apart."""
+    return Time(one.whole - other.whole, one.fraction - other.fraction)
+
+
 def format_time(whole: int, fraction: float) -> str:
     """Write decimal seconds to 1 fs; an unknown time (NaN fraction) is empty."""
     if math.isnan(fraction):

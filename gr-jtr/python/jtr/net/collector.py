@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 
 from jtr.errors import InputError, JtrWarning
 from jtr.log.stamp import Stamp
+from jtr.net.identity import NODE_IDS
 from jtr.net.messages import MAX_BYTES, StampMessage, decode_stamps
 
-MAX_NODES = 256  # as many as a burst can name
+MAX_NODES = len(NODE_IDS)  # as many as a burst can name
 STAMPS_PER_S = 5000.0  # from one node; 32 nodes at 100 bursts a second give it 3200
 _BURST_S = 4.0  # a node that was cut off sends what it has queued all at once
 _TAKEOVER_S = 1.0  # a name that has been silent for this long passes to a new process

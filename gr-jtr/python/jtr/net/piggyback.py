@@ -4,12 +4,11 @@ docs/node.md gives the layout. Times are whole picoseconds: the newest in full, 
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from jtr.errors import InputError, JtrWarning
+from jtr.errors import InputError
 from jtr.log.stamp import SEQ_MODULUS
 from jtr.log.time import Time
 from jtr.phy.frame import PAYLOAD_BYTES, Frame
@@ -41,6 +40,10 @@ def time_of(picoseconds: int) -> Time:
 
 def picoseconds_of(time: Time) -> int:
     return time.whole * _PER_S + round(time.fraction * _PER_S)
+
+
+def can_carry(entry: Entry) -> bool:
+    return 0 <= entry.picoseconds - _EARLIEST < 1 << _TIME_BITS
 
 
 def pack(sender: int, seq: int, segment: int, entries: Sequence[Entry]) -> bytes | None:
@@ -108,54 +111,3 @@ class _Bits:
         self.left -= bits
         shifted = self._value >> self.left if self.left >= 0 else self._value << -self.left
         return shifted & ((1 << bits) - 1)
-
-
-class Outbox:
-    """Chooses which of a node's stamps go into each burst.
-
-    Departures come first, since every row of a burst needs that one stamp. Peers take turns with their newest
-    arrivals. Room that is left carries older stamps, and then second copies against loss.
-    """
-
-    _KEPT_EACH = 3
-    _COPIES = 2
-
-    def __init__(self, node_id: int) -> None:
-        self._id = node_id
-        self._segment = 0
-        self._warned = False
-        self._copies_sent: dict[int, dict[Entry, int]] = {}  # by sender, the longest unserved first
-
-    def add(self, entry: Entry, segment: int) -> None:
-        if not 0 <= entry.picoseconds - _EARLIEST < 1 << _TIME_BITS and not self._warned:
-            self._warned = True
-            message = "the clock reads beyond 8e9 s, so its stamps cannot go in bursts; start the sample count lower"
-            warnings.warn(message, JtrWarning, stacklevel=2)
-        if segment != self._segment:  # a payload holds times of one clock
-            self._segment, self._copies_sent = segment, {}
-        kept = self._copies_sent.setdefault(entry.sender, {})
-        kept.setdefault(entry, 0)
-        if len(kept) > self._KEPT_EACH:
-            del kept[next(iter(kept))]
-
-    def payload(self, seq: int) -> bytes:
-        chosen: list[Entry] = []
-        payload, misfits = b"", 0
-        for entry in self._by_urgency():
-            if packed := pack(self._id, seq, self._segment, [*chosen, entry]):
-                payload = packed
-                chosen.append(entry)
-            elif (misfits := misfits + 1) == 2:
-                break
-        for entry in chosen:
-            kept = self._copies_sent[entry.sender] = self._copies_sent.pop(entry.sender)
-            kept[entry] += 1
-        return payload
-
-    def _by_urgency(self) -> list[Entry]:
-        ranked = []
-        for turn, (sender, kept) in enumerate(self._copies_sent.items()):
-            for age, (entry, copies) in enumerate(reversed(kept.items())):
-                if copies < self._COPIES:
-                    ranked.append(((copies, sender != self._id, age, turn), entry))
-        return [entry for _, entry in sorted(ranked, key=lambda pair: pair[0])]

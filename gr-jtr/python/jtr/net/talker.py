@@ -10,7 +10,8 @@ from jtr.errors import InputError
 from jtr.log.checks import check_seed, check_within
 from jtr.log.stamp import SEQ_MODULUS, Stamp
 from jtr.net.identity import check_node, name_table
-from jtr.net.piggyback import Entry, Outbox, picoseconds_of
+from jtr.net.outbox import Outbox
+from jtr.net.piggyback import Entry, picoseconds_of
 from jtr.net.schedule import Schedule
 from jtr.phy.burst import BURST_CENTRE, BURST_SAMPLES, modulate
 from jtr.phy.frame import Frame

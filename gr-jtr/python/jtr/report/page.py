@@ -12,7 +12,7 @@ from jtr import __version__
 from jtr.errors import InputError
 from jtr.estimate.track_result import Track
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
-from jtr.log.output import Output
+from jtr.log.output import write_text
 from jtr.report.clocks import clocks
 from jtr.report.layout import positions
 from jtr.report.links import health, ranges, residuals
@@ -48,11 +48,7 @@ def write_report(
         *(make(view) for make in _SECTIONS.values()),
         tag("footer", f"Time 0 is network time {str(view.epoch)[:-9]} s. Written by gr-jtr {__version__}."),
     )
-    output = Output(path)
-    try:
-        output.write(f"<!doctype html>\n{tag('html', head, body, lang='en')}\n")
-    finally:
-        output.close()
+    write_text(path, f"<!doctype html>\n{tag('html', head, body, lang='en')}\n")
 
 
 def _summary(view: View) -> Markup:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jtr.estimate.track_result import Track
-from jtr.log.exchanges import ExchangeLog
+from jtr.log.exchanges import ExchangeLog, link_codes
 from jtr.log.time import Time, Times
 from jtr.report.chart import limits
 from jtr.report.markup import Markup, join, label, tag
@@ -86,7 +86,7 @@ class View:
 
     def _links(self) -> list[Link]:
         tx, rx = self._rank[self.track.tx], self._rank[self.track.rx]
-        key = np.minimum(tx, rx) * len(self.nodes) + np.maximum(tx, rx)
+        key = link_codes(tx, rx, len(self.nodes))
         order = np.lexsort((self.time, key))
         keys, starts, counts = np.unique(key[order], return_index=True, return_counts=True)
         good = np.add.reduceat(((self.track.status == "ok") & self.has_range)[order].astype(int), starts)

@@ -42,10 +42,8 @@ def truth_of(world: World, log: ExchangeLog) -> Truth:
     """Return the truth for any log of this world."""
     tx, rx = world.numbers(log.nodes)[np.array([log.tx, log.rx])]
     time_s = departures_s(world, log)
-    step_s = 1e-3
-    before_m, range_m, after_m = (world.true_range_m(tx, rx, time_s + k * step_s) for k in (-1, 0, 1))
     offsets = (world.reading(node, time_s) + -time_s for node in (tx, rx))
-    return Truth(time_s, range_m, (after_m - before_m) / (2 * step_s), *offsets)
+    return Truth(time_s, world.true_range_m(tx, rx, time_s), world.true_range_rate_mps(tx, rx, time_s), *offsets)
 
 
 class TruthWriter:

@@ -14,6 +14,8 @@ from jtr.sim.randomness import draw, key_for
 from jtr.sim.scenario import Scenario
 from jtr.sim.wander import Wander
 
+_RATE_STEP_S = 1e-3
+
 
 class World:
     """Nodes are numbered as the scenario lists them. Methods take numbers or arrays of nodes and true times alike."""
@@ -57,6 +59,10 @@ class World:
     def true_range_m(self, a: ArrayLike, b: ArrayLike, time_s: ArrayLike) -> np.ndarray:
         """Return the distance between two nodes at one instant."""
         return _length(self.position_m(a, time_s) - self.position_m(b, time_s))
+
+    def true_range_rate_mps(self, a: ArrayLike, b: ArrayLike, time_s: ArrayLike) -> np.ndarray:
+        before_m, after_m = (self.true_range_m(a, b, np.add(time_s, k * _RATE_STEP_S)) for k in (-1, 1))
+        return (after_m - before_m) / (2 * _RATE_STEP_S)
 
     def flight_s(self, tx: ArrayLike, rx: ArrayLike, time_s: ArrayLike) -> np.ndarray:
         """Return τ with c τ = |p_rx(t + τ) − p_tx(t)|, for a wave that leaves at t through a medium at rest."""

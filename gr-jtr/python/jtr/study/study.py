@@ -1,4 +1,4 @@
-"""Run the experiments, on this machine's cores or on a Dask cluster."""
+"""Run the experiments, on local cores or on a Dask cluster."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from jtr.study.experiments import NAMES, PARTIAL_PACKETS, Case, Estimator, exper
 from jtr.study.trials import bound, squared_errors
 from jtr.study.truth import case_truth
 
-MAX_NODES, MAX_RUNS, MAX_ORDER = 100, 10**6, PARTIAL_PACKETS - 2
+MAX_NODES, MAX_RUNS, MAX_JOBS, MAX_ORDER = 100, 10**6, 1024, PARTIAL_PACKETS - 2
 _RUNS_A_TASK = 100
 _CONNECT_S = 10
 
@@ -90,7 +90,7 @@ def run_study(
 
 def _check(scenario: Scenario, runs: int, only: Sequence[str], order: int, jobs: int | None) -> None:
     limits = {"runs": (runs, MAX_RUNS), "order": (order, MAX_ORDER), "nodes": (len(scenario.nodes), MAX_NODES)}
-    for name, (value, most) in {**limits, "jobs": (1 if jobs is None else jobs, 1024)}.items():
+    for name, (value, most) in {**limits, "jobs": (1 if jobs is None else jobs, MAX_JOBS)}.items():
         if not isinstance(value, Integral) or not 1 <= value <= most:
             raise InputError(f"a study's {name} must be a whole number from 1 to {most:,}, not {value}")
     if not only or set(only) - set(NAMES):

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from jtr.errors import InputError
 from jtr.estimate.least_squares.solve import solve
-from jtr.log.exchanges import ExchangeLog
+from jtr.log.exchanges import ExchangeLog, link_codes
 from jtr.log.time import Times
 from jtr.sim.scenario import Scenario
 from jtr.sim.simulate import whole_log
@@ -66,7 +66,7 @@ def case_truth(scenario: Scenario, case: Case, seed: int) -> CaseTruth:
 
 
 def _pairs(log: ExchangeLog) -> np.ndarray:
-    return np.minimum(log.tx, log.rx) * len(log.nodes) + np.maximum(log.tx, log.rx)
+    return link_codes(log.tx, log.rx, len(log.nodes))
 
 
 def _thinned(log: ExchangeLog, share: float, seed: int) -> np.ndarray:
@@ -76,5 +76,5 @@ def _thinned(log: ExchangeLog, share: float, seed: int) -> np.ndarray:
     forward = np.bincount(link, log.tx < log.rx)
     cost = 1 + np.random.default_rng(seed).random(len(pairs)) + (forward % np.bincount(link) == 0)
     i, j = minimum_spanning_tree(csr_matrix((cost, np.divmod(pairs, size)), shape=(size, size))).nonzero()
-    cost[np.isin(pairs, np.minimum(i, j) * size + np.maximum(i, j))] = 0.0
+    cost[np.isin(pairs, link_codes(i, j, size))] = 0.0
     return np.isin(link, np.argsort(cost)[: len(i) + round(share * (len(pairs) - len(i)))])

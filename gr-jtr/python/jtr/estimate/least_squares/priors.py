@@ -18,7 +18,7 @@ from jtr.estimate.least_squares.links import LinkSummaries
 from jtr.estimate.least_squares.network import Network
 from jtr.estimate.least_squares.order import MAX_ORDER
 from jtr.log.settings import FormatVersion, Settings, check_settings, read_settings
-from jtr.log.time import Time, as_time
+from jtr.log.time import Time, as_time, exact_sum
 
 _AGREEMENT_M = 1e-3
 _Number = Annotated[float, Field(gt=-1e15, lt=1e15)]
@@ -165,7 +165,7 @@ class PlacedPriors:
         equations = [] if a is None else [Equation(label, {2 * clock: 1.0}, a)]
         if known.offset_s is not None:
             offset = as_time(known.offset_s)
-            lever_s = Time(as_time(known.at_s).whole + offset.whole, as_time(known.at_s).fraction + offset.fraction)
+            lever_s = exact_sum(as_time(known.at_s), offset)
             x = lever_s - network.origin.at(clock)
             b = Time(-int(network.shift[clock])) - offset
             terms, value = ({2 * clock: x}, b) if a is None else ({}, b - a * x)

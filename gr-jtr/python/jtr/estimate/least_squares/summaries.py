@@ -19,7 +19,7 @@ from jtr.estimate.least_squares.links import LinkSummaries, grouped_qr, legendre
 from jtr.estimate.least_squares.noise import row_noise
 from jtr.estimate.least_squares.order import FIRST_TOP, MAX_ORDER, check_order
 from jtr.log.exchanges import ExchangeLog
-from jtr.log.output import Output
+from jtr.log.output import write_text
 from jtr.log.settings import FormatVersion, Settings, check_settings
 from jtr.log.time import Times
 
@@ -129,11 +129,9 @@ def write_summaries(path: str | Path, summaries: LinkSummaries) -> None:
         }
         for link, origins in enumerate(zip(summaries.origin_i.texts(), summaries.origin_j.texts(), strict=True))
     ]
-    output = Output(path)
-    output.write(
-        json.dumps({"format": 1, "order": summaries.top, "weighted": summaries.weighted, "links": entries}) + "\n"
+    write_text(
+        path, json.dumps({"format": 1, "order": summaries.top, "weighted": summaries.weighted, "links": entries}) + "\n"
     )
-    output.close()
 
 
 def read_summaries(path: str | Path) -> LinkSummaries:

@@ -20,7 +20,7 @@ from jtr.estimate.least_squares.timescale import Timescale
 from jtr.estimate.track_result import ClockReport, ClockTable
 from jtr.estimate.window.fit import WindowFit
 from jtr.log.exchanges import Exchange, ExchangeLog
-from jtr.log.time import Time, Times
+from jtr.log.time import Time, Times, exact_difference
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ def _roots(fit: Fit) -> np.ndarray:
 
 def _report(clock: Clock, line: _Line, time: Time) -> ClockReport:
     skew = -line.a / (1 + line.a) + 0.0
-    offset = Time(line.reading.whole - line.time.whole, line.reading.fraction - line.time.fraction)
+    offset = exact_difference(line.reading, line.time)
     variances = line.offset_variance_at(time), line.skew_variance
     offset_std_s, skew_std = map(math.sqrt, variances)
     return ClockReport(

@@ -1,0 +1,90 @@
+"""For commands that drive Plutos: the options that name the radios, opening them as nodes, and their findings."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import click
+from rich.console import RenderableType
+
+from jtr.cli.terminal import table
+from jtr.errors import InputError
+from jtr.net.health import Finding, Health
+from jtr.net.identity import NODE_IDS
+from jtr.net.runner import Station, pluto_station
+from jtr.radio.pluto.profile import Profile, profile_names
+from jtr.radio.pluto.radio import PlutoRadio
+from jtr.radio.pluto.uri import check_uri
+
+_SWITCH_S = 5e-4
+
+
+def radio_options(*, required: bool) -> Callable[[Any], Any]:
+    """Add --profile, --uri and --node-id, which pass `profile`, `uris` and `ids`."""
+    profile = click.option(
+        "--profile", required=required, metavar="NAME|FILE", help=f"A TOML file, or {', '.join(profile_names())}."
+    )
+    uri_help = "A radio, such as ip:192.168.2.1 or usb:1.5.5. Repeat it for several."
+    uris = click.option("--uri", "uris", multiple=True, required=required, metavar="URI", help=uri_help)
+    id_help = "The node's number, one for each --uri.  [default: the last byte of the radio's serial number]"
+    ids = click.option(
+        "--node-id", "ids", multiple=True, type=click.IntRange(0, NODE_IDS[-1]), metavar="N", help=id_help
+    )
+    return lambda command: profile(uris(ids(command)))
+
+
+def open_stations(
+    profile: Profile, uris: Sequence[str], ids: Sequence[int], stack: contextlib.ExitStack
+) -> list[tuple[Station, Health]]:
+    """Open each radio and give it a node; `stack` closes them."""
+    if ids and len(ids) != len(uris):
+        raise InputError(
+            f"there are {len(uris)} --uri and {len(ids)} --node-id; give one --node-id for each radio, or none"
+        )
+    if len(set(map(check_uri, uris))) < len(uris) or len(set(ids)) < len(ids):
+        raise InputError("a --uri or a --node-id is given twice; each radio needs its own")
+    stack.enter_context(libiio_muted())
+    radios = [stack.enter_context(PlutoRadio(uri, profile)) for uri in uris]
+    ids = ids or [_id_from_serial(radio) for radio in radios]
+    if len(set(ids)) < len(ids):
+        raise InputError("two radios' serial numbers end alike; check the addresses, or give each radio a --node-id")
+    # A radio's thread takes the interpreter back after every transfer, and must not wait long for the estimator.
+    stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+    sys.setswitchinterval(_SWITCH_S)
+    opened = []
+    for radio, node_id in zip(radios, ids, strict=True):
+        station = pluto_station(radio, node_id)
+        health = Health(station.node, radio)
+        station.sinks.append(health)
+        opened.append((station, health))
+    return opened
+
+
+@contextlib.contextmanager
+def libiio_muted() -> Iterator[None]:
+    """libiio prints error numbers of its own, straight to descriptor 2; move Python's messages to a copy of that."""
+    if sys.stderr is not sys.__stderr__ or sys.stderr is None:
+        yield
+        return
+    sys.stderr.flush()
+    with open(os.dup(2), "w", buffering=1, errors="backslashreplace") as copy, open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 2)
+        try:
+            with contextlib.redirect_stderr(copy):
+                yield
+        finally:
+            os.dup2(copy.fileno(), 2)
+
+
+def _id_from_serial(radio: PlutoRadio) -> int:
+    try:
+        return int(radio.about.get("hw_serial", "")[-2:], 16)
+    except ValueError:
+        raise InputError(f"{radio.uri} has no serial number to take an id from; give it a --node-id") from None
+
+
+def findings_table(title: str, findings: Sequence[Finding]) -> RenderableType:
+    rows = [(finding.subject, finding.verdict, finding.text) for finding in findings]
+    return table(title, ("check", "result", "details"), rows, left=(0, 1, 2))
