@@ -1,6 +1,11 @@
+import contextlib
 import csv
 import io
 import json
+import os
+import pty
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -45,6 +50,32 @@ def test_damaged_row_keeps_its_place(jtr, made, tmp_path, options):
     told = jtr("track", "-", *options, stdin="\n".join(lines) + "\n")
     assert rows_of(told.stdout)[-50]["status"] == "unreadable"
     assert rms(ranges_of(told.stdout) - made.range_m) < 0.06
+
+
+@pytest.mark.parametrize("command", [["track"], ["track", "--causal"], ["track", "--window", 1], ["solve", "--rows"]])
+def test_a_late_packet_has_a_positive_residual(jtr, made, tmp_path, command):
+    write_log("late.csv", made.delayed(1.2e-9 * (np.arange(len(made.log)) == 200)).log)
+    residuals_s = []
+    for name in ("log.csv", "late.csv"):
+        jtr(command[0], name, *command[1:], *["--out"] * (command[0] == "track"), "rows.csv")
+        residuals_s.append(float(rows_of((tmp_path / "rows.csv").read_text())[200]["residual_s"]))
+    assert residuals_s[1] - residuals_s[0] == pytest.approx(1.1e-9, rel=0.3)
+
+
+def test_names_cannot_drive_the_terminal(made, tmp_path):
+    (tmp_path / "odd.csv").write_text((tmp_path / "log.csv").read_text().replace("n1", "\x1b]0;x\x07\x9b"))
+    ours, theirs = pty.openpty()
+    with subprocess.Popen(
+        [sys.executable, "-m", "jtr.cli", "track", "odd.csv"], stdout=theirs, stderr=subprocess.DEVNULL
+    ):
+        os.close(theirs)
+        shown = b""
+        with contextlib.suppress(OSError):  # how a closed terminal ends
+            while part := os.read(ours, 1 << 16):
+                shown += part
+    os.close(ours)
+    assert shown.count(b"track/1") == len(made.log)
+    assert not set(shown.decode()) & set("\x1b\x07\x9b")
 
 
 def test_calibration_reaches_track_and_solve(jtr, made):

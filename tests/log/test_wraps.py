@@ -132,3 +132,10 @@ def test_a_forgotten_counter_width_is_reported(path, rng):
 def test_a_forgotten_tick_rate_is_reported(path, rng):
     with pytest.warns(JtrWarning, match="--tick-rate"):
         read_log(CounterLog.make(dense(rng)).write(path, 32))
+
+
+def test_rows_sorted_by_sender_get_a_warning(tmp_path):
+    rows = [f"{a},{b},{k * 10**7 % 2**28},{(k * 10**7 + 99) % 2**28}\n" for a, b in ("ab", "ba") for k in range(30)]
+    (tmp_path / "log.csv").write_text("tx_node,rx_node,tx_time,rx_time\n" + "".join(rows))
+    with pytest.warns(JtrWarning, match="sorted by sender"):
+        read_log(tmp_path / "log.csv", tick_rate_hz=1e9, wrap_bits=28)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jtr.errors import InputError
-from jtr.estimate.track_result import ClockTable, Track
+from jtr.estimate.track_result import ClockTable, Track, blank_track
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.time import Times
 from jtr.log.writer import write_log
@@ -87,7 +87,7 @@ def test_the_page_stays_small_with_many_links_or_many_rows(path):
 @pytest.mark.parametrize("rows", [1, 2, 60])
 def test_a_log_that_determines_nothing_says_why(path, rows):
     log = network("abc", 10)[0][:rows]
-    write_report(path, log, Track.blank(log, "oneway"))
+    write_report(path, log, blank_track(log, "oneway"))
     assert "packets near this row go in one direction only" in Page(path.read_text(encoding="utf-8")).text
 
 

@@ -53,6 +53,13 @@ class Made:
     def delayed(self, delay_s):
         return replace(self, log=replace(self.log, rx_time=self.log.rx_time + delay_s))
 
+    def rounded(self, rate_hz):
+        """Return the log as counters at this rate would stamp it."""
+        sent, heard = (
+            Times(t.whole, np.floor(t.fraction * rate_hz) / rate_hz) for t in (self.log.tx_time, self.log.rx_time)
+        )
+        return replace(self, log=replace(self.log, tx_time=sent, rx_time=heard))
+
     def without(self, node, start_s, stop_s):
         involved = (self.number(self.log.tx) == node) | (self.number(self.log.rx) == node)
         return self[~(involved & (self.time_s >= start_s) & (self.time_s < stop_s))]
@@ -102,14 +109,14 @@ def make_log(
 
 
 def _schedule(rng, nodes, duration_s, rate_hz, pattern):
-    """`rate_hz` counts each node's broadcasts, or each link's packets (even) or exchanges (single, double)."""
+    """`rate_hz` counts each node's broadcasts, or each link's packets (even) or exchanges (single, double, slow)."""
     starts, parts = np.arange(0, duration_s, 1 / rate_hz), []
     for a, b in itertools.combinations(range(nodes), 2):
         phase_s = rng.random() / rate_hz
         if pattern == "even":
             parts += [(starts[::2] + phase_s, a, b), (starts[1::2] + phase_s, b, a)]
         elif pattern != "broadcast":
-            replies_s = [3e-4, 2e-3] if pattern == "double" else [1e-3]
+            replies_s = {"single": [1e-3], "double": [3e-4, 2e-3], "slow": [0.05, 0.1]}[pattern]
             parts += [(starts + phase_s, a, b), *((starts + phase_s + reply_s, b, a) for reply_s in replies_s)]
     for a in range(nodes * (pattern == "broadcast")):
         sent_s = starts + (a + 0.5 * rng.random(len(starts))) / nodes / rate_hz

@@ -25,7 +25,7 @@ def test_mgls_is_the_dense_solve(seed, order, reference, at):
     dense.solve(dense.mean() if reference == 5 else dense.hold(reference), [1, 0])
     solution = solve(log, order=order, reference="mean" if reference == 5 else f"n{reference}", at=at)
     dense.check(solution)
-    np.testing.assert_allclose(solution.residuals_s, dense.residuals, atol=1e-13)
+    np.testing.assert_allclose(solution.residuals_s, -dense.residuals, atol=1e-13)
 
 
 @pytest.mark.parametrize("reference", ["n0", "mean"])

@@ -86,6 +86,69 @@ def test_defaults_suit_other_radios(kind, smoothed_m, causal_m):
         assert rms(found.range_m - made.range_m) < limit_m
 
 
+def check(made, causal, limit_m, share=0.9):
+    found = jtr.track(made.log, causal=causal)
+    error_m = found.range_m - made.range_m
+    assert np.isfinite(error_m).mean() > share
+    assert rms(error_m) < limit_m
+    assert np.mean(np.abs(error_m) > 2 * found.range_std_m) < 0.15
+    return found
+
+
+@either_form
+@pytest.mark.parametrize("pattern", ["even", "double"])
+def test_rounding_on_a_regular_schedule_is_noise_and_no_step(pattern, causal):
+    made = make_log(3, 10, 20, pattern, sigma_s=1e-10).rounded(125e6)
+    found = jtr.track(made.log, causal=causal)
+    assert np.isfinite(found.range_m).mean() > 0.9
+    assert rms(found.range_m - made.range_m) < 0.8 * rms(jtr.two_way_ranges(made.log) - made.range_m)
+    assert np.isin(found.status[100:], ["step", "outlier"]).mean() < 0.01
+
+
+def test_exact_stamps_with_losses_and_a_step_are_not_taken_for_rounded():
+    made = make_log(2, 10, pattern="even", motion="fixed", sigma_s=0, walk=0, loss=0.1).stepped(1, 5, 5e-7)
+    assert rms(jtr.track(made.log).range_m - made.range_m) < 1e-3
+
+
+@either_form
+def test_rows_logged_twice(causal):
+    made = make_log(3, 5)
+    check(made[np.sort(np.r_[: len(made.log), : len(made.log) : 7])], causal, 0.05)
+
+
+@either_form
+def test_one_direction_heard_far_less_often(causal):
+    made = make_log(2, 60)
+    check(made[(made.number(made.log.tx) == 0) | (made.time_s % 1 < 0.05)], causal, 0.3)
+
+
+@either_form
+def test_bursts_of_exchanges_between_long_silences(causal):
+    made = make_log(2, 200, 50, "double", speed_mps=1)
+    check(made[made.time_s % 10 < 0.2], causal, 0.05, 0.97)
+
+
+def test_sparse_exchanges_with_slow_replies():
+    check(make_log(2, 3600, 1 / 60, "slow", motion="fixed"), False, 0.1, 0.99)
+
+
+def test_motion_too_quick_for_sparse_single_sided_exchanges_is_not_averaged_away():
+    check(make_log(2, 1000, 0.1, "single", speed_mps=1.5, size_m=70), False, 1.0, 0.99)
+
+
+def test_nodes_that_start_still_may_end_fast():
+    made = make_log(2, 60, motion="fixed")
+    moved_m = 5 * np.logaddexp(0, 2 * (made.time_s - 40))
+    assert np.abs(jtr.track(made.delayed(moved_m / 299_792_458).log).range_m - made.range_m - moved_m).max() < 0.2
+
+
+def test_one_brief_move_in_a_long_still_log():
+    made = make_log(2, 1000, 10, motion="fixed")
+    moved_m = np.sin(np.pi * np.clip((made.time_s - 3) / 8, 0, 1)) ** 4
+    found = jtr.track(made.delayed(moved_m / 299_792_458).log)
+    assert np.abs(found.range_m - made.range_m - moved_m).max() < 0.25
+
+
 @either_form
 def test_exact_stamps_give_exact_ranges(causal):
     made = make_log(3, 3, motion="fixed", sigma_s=0, walk=0)
@@ -105,7 +168,12 @@ def test_stated_noise_replaces_what_is_learned(causal):
     stated = {"wander": 1e-9, "acceleration_mps2": 0.5, "causal": causal}
     tight, loose = (jtr.track(made.log, sigma_s=sigma_s, **stated) for sigma_s in (3e-10, 3e-9))
     assert 4 < np.nanmedian(loose.range_std_m / tight.range_std_m) < 11
-    assert not np.nanmax(np.abs(jtr.track(made.log, order=1, causal=causal).range_rate_mps[100:]))
+
+
+def test_live_ranges_average_down_if_nothing_is_said_to_move():
+    made = make_log(2, 10, motion="fixed")
+    error_m = jtr.track(made.log, order=1, causal=True).range_m - made.range_m
+    assert rms(error_m[-100:]) < 0.012
 
 
 @either_form

@@ -1,5 +1,6 @@
 """`jtr report`: a log's results as one HTML page."""
 
+import warnings
 from pathlib import Path
 
 import click
@@ -7,7 +8,7 @@ import numpy as np
 
 from jtr.cli.log_options import log_options
 from jtr.cli.options import calibration_option, reference_option, speed_option
-from jtr.errors import InputError
+from jtr.errors import InputError, JtrWarning
 from jtr.estimate.calibration import Calibration
 from jtr.estimate.tracking import track
 from jtr.log.exchanges import ExchangeLog
@@ -40,6 +41,8 @@ def command(
     log = source.read()
     truth_m = None if truth is None else _read_truth(truth, log, source)
     result = track(log, causal=causal, reference=reference, calibration=calibration, speed_mps=speed_mps)
+    if not np.isfinite(result.range_m).any():
+        warnings.warn("no row has a range; the page's table of links says why", JtrWarning, stacklevel=1)
     title = Path(source_name(source.path))
     write_report(out, log, result, truth_m, title="/".join(title.parts[-2:]).lstrip("/"), speed_mps=speed_mps)
     if out != "-":

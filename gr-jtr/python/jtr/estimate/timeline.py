@@ -17,7 +17,7 @@ from jtr.log.exchanges import ExchangeLog
 from jtr.log.time import Time, Times
 
 JUMP_S = 0.02  # smaller steps stay within a piece
-MAX_SKEW = 3e-3
+_MOST_DRIFT = 3e-3  # of one clock against another, or of a flight time
 _MIN_PIECE_ROWS = 3
 _OPEN_PIECES = 6
 _RIVAL_S = 0.5  # a stamp this far outside a piece may yet be the right one
@@ -139,12 +139,12 @@ def _groups(rows: np.ndarray, *keys: np.ndarray) -> list[np.ndarray]:
 
 def _clusters(time_s: np.ndarray, offset_s: np.ndarray, jump_s: float) -> list[np.ndarray]:
     """Group rows whose clock offset runs on continuously. Groups may interleave, as they do after a restart."""
-    breaks = np.flatnonzero(np.abs(np.diff(offset_s)) > jump_s + MAX_SKEW * np.diff(time_s)) + 1
+    breaks = np.flatnonzero(np.abs(np.diff(offset_s)) > jump_s + _MOST_DRIFT * np.diff(time_s)) + 1
     clusters: list[list[int]] = []
     recent: list[list[int]] = []
     for start, stop in itertools.pairwise([0, *breaks.tolist(), len(time_s)]):
         misses = [(abs(offset_s[start] - offset_s[rows[-1]]), k) for k, rows in enumerate(recent)]
-        fits = [m for m in misses if m[0] <= jump_s + MAX_SKEW * (time_s[start] - time_s[recent[m[1]][-1]])]
+        fits = [m for m in misses if m[0] <= jump_s + _MOST_DRIFT * (time_s[start] - time_s[recent[m[1]][-1]])]
         if not fits:
             clusters.append([])
         cluster = recent.pop(min(fits)[1]) if fits else clusters[-1]

@@ -43,20 +43,6 @@ class ClockTable:
     skew_std_ppm: np.ndarray
 
     @classmethod
-    def from_reports(cls, reports: Sequence[ClockReport]) -> ClockTable:
-        index: dict[str, int] = {}
-        return cls(
-            node=np.array([index.setdefault(report.node, len(index)) for report in reports], dtype=np.int32),
-            nodes=tuple(index),
-            time=Times.of([report.time for report in reports]),
-            segment=np.array([report.segment for report in reports], dtype=np.int64),
-            offset=Times.of([report.offset for report in reports]),
-            offset_std_s=np.array([report.offset_std_s for report in reports]),
-            skew_ppm=np.array([report.skew_ppm for report in reports]),
-            skew_std_ppm=np.array([report.skew_std_ppm for report in reports]),
-        )
-
-    @classmethod
     def concatenate(cls, parts: Sequence[ClockTable]) -> ClockTable:
         nodes, node = join_nodes([(part.nodes, part.node) for part in parts])
         return _joined(parts, nodes=nodes, node=node)
@@ -69,7 +55,7 @@ class ClockTable:
 class Track:
     """One row for each row of the log, in its order; what is not determined is NaN, and `status` says why.
 
-    `time` is the network time of the packet's departure, and `residual_s` what the fit leaves of its row.
+    `time` is the network time of the packet's departure, and `residual_s` how much later it came than fitted.
     """
 
     nodes: tuple[str, ...]
@@ -82,25 +68,6 @@ class Track:
     residual_s: np.ndarray
     status: np.ndarray
     clocks: ClockTable
-
-    @classmethod
-    def blank(cls, log: ExchangeLog, status: str = "starting") -> Track:
-        """Return a track of these rows with nothing determined, for an estimator to fill."""
-        numbers = np.full((5, len(log)), np.nan)
-        words = np.full(len(log), status, dtype=STATUS_DTYPE)
-        range_m, std_m, rate_mps, residual_s, time_s = numbers
-        return cls(
-            log.nodes,
-            log.tx,
-            log.rx,
-            Times(0, time_s),
-            range_m,
-            std_m,
-            rate_mps,
-            residual_s,
-            words,
-            ClockTable.from_reports([]),
-        )
 
     @classmethod
     def concatenate(cls, parts: Sequence[Track]) -> Track:
@@ -139,6 +106,27 @@ class ClockReport:
     offset_std_s: float
     skew_ppm: float
     skew_std_ppm: float
+
+
+def clock_table(reports: Sequence[ClockReport]) -> ClockTable:
+    index: dict[str, int] = {}
+    return ClockTable(
+        node=np.array([index.setdefault(report.node, len(index)) for report in reports], dtype=np.int32),
+        nodes=tuple(index),
+        time=Times.of([report.time for report in reports]),
+        segment=np.array([report.segment for report in reports], dtype=np.int64),
+        offset=Times.of([report.offset for report in reports]),
+        offset_std_s=np.array([report.offset_std_s for report in reports]),
+        skew_ppm=np.array([report.skew_ppm for report in reports]),
+        skew_std_ppm=np.array([report.skew_std_ppm for report in reports]),
+    )
+
+
+def blank_track(log: ExchangeLog, status: str = "starting") -> Track:
+    """Return a track of these rows with nothing determined, for an estimator to fill."""
+    range_m, std_m, rate_mps, residual_s, time_s = np.full((5, len(log)), np.nan)
+    words, time = np.full(len(log), status, dtype=STATUS_DTYPE), Times(0, time_s)
+    return Track(log.nodes, log.tx, log.rx, time, range_m, std_m, rate_mps, residual_s, words, clock_table([]))
 
 
 T = TypeVar("T", ClockTable, Track)

@@ -32,17 +32,7 @@ _COLUMNS = (*PACKET, *SIX_STAMPS, "host_time", *OPTIONAL_COLUMNS)
 
 @dataclass(frozen=True)
 class LogFormat:
-    """What a log does not say about itself.
-
-    Args:
-        tick_rate_hz: Stamps are counter ticks, of which this many make a second.
-        wrap_bits: The counter has this many bits, and wraps.
-        time_unit: Stamps are in "s", "ms", "us", "ns" or "ps".
-        hexadecimal: Stamps are hexadecimal even where they do not start with 0x.
-        columns: The log's own title for each of our columns, such as {"tx_time": "Sent"}.
-        encoding: The code page of a file that is neither UTF-8 nor UTF-16.
-        speed_mps: The wave speed, used only to say what rounded stamps cost.
-    """
+    """What a log does not say about itself; `read_log` describes each field."""
 
     tick_rate_hz: float | None = None
     wrap_bits: int | None = None

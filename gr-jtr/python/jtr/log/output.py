@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from jtr.errors import InputError
+from jtr.log.text import printable
 from jtr.log.time import Time, Times
 
 BATCH_ROWS = 1 << 14
@@ -36,6 +37,8 @@ class Output:
             sys.stdout.write(text)
             return
         file = self._file or sys.stdout.buffer
+        if file.isatty():  # a name must not drive the terminal
+            text = "\n".join(map(printable, text.split("\n")))
         try:
             file.write(text.encode(errors="backslashreplace"))
             file.flush()

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
@@ -23,17 +23,40 @@ from jtr.log.sheet import MAX_NAME_CHARACTERS, Sheet
 from jtr.log.time import MAX_SECONDS
 from jtr.log.wraps import WrapCounter, warn_if_wrapping
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
 MAX_NODES = 4096
 _DEFAULT_NAMES = {"tx_node": "initiator", "rx_node": "responder"}
 
 
-def read_log(path: str | Path, **options: Any) -> ExchangeLog:
-    """Read a whole exchange log, from standard input for "-". The options are those of `LogFormat`."""
+class _Options(TypedDict, total=False):
+    tick_rate_hz: float | None
+    wrap_bits: int | None
+    time_unit: str | None
+    hexadecimal: bool
+    columns: Mapping[str, str]
+    encoding: str | None
+    speed_mps: float
+
+
+def read_log(path: str | Path, **options: Unpack[_Options]) -> ExchangeLog:
+    """Read a whole exchange log, from standard input for "-".
+
+    Args:
+        tick_rate_hz: Stamps are counter ticks, of which this many make a second.
+        wrap_bits: The counter has this many bits, and wraps.
+        time_unit: Stamps are in "s", "ms", "us", "ns" or "ps".
+        hexadecimal: Stamps are hexadecimal even where they do not start with 0x.
+        columns: The log's own title for each of our columns, such as {"tx_time": "Sent"}.
+        encoding: The code page of a file that is neither UTF-8 nor UTF-16.
+        speed_mps: The wave speed, used only to say what rounded stamps cost.
+    """
     return LogSource(path, LogFormat(**options)).read()
 
 
-def iter_log(path: str | Path, **options: Any) -> Iterator[ExchangeLog]:
-    """Yield a log in parts as they arrive, in constant memory. No part depends on what follows it."""
+def iter_log(path: str | Path, **options: Unpack[_Options]) -> Iterator[ExchangeLog]:
+    """Yield a log in parts as they arrive, in constant memory. The options are those of `read_log`."""
     return LogSource(path, LogFormat(**options)).chunks()
 
 

@@ -137,6 +137,8 @@ class Chart:
         rough = (span[1] - span[0]) / max(count, 2.5)
         power = 10.0 ** math.floor(math.log10(rough))
         step = power * min((1, 2, 5, 10), key=lambda size: abs(math.log(size * power / rough)))
+        if math.floor(span[1] / step) <= math.ceil(span[0] / step):  # one tick gives no scale
+            step *= 0.4 if round(step / power) == 5 else 0.5
         step = max(round(step), 1) if self._log else step
         values = [k * step for k in range(math.ceil(span[0] / step), math.floor(span[1] / step) + 1)]
         if self._log:

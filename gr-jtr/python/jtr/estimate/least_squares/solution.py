@@ -178,9 +178,9 @@ class Solution:
 
     @cached_property
     def residuals_s(self) -> np.ndarray:
-        """What the fit leaves of each row of the log: departure plus flight minus arrival. NaN if not fitted."""
+        """How much later each row's packet came than the fit says. NaN if not fitted."""
         rows = self._log_rows()
-        return rows.in_log_order(self._fit.residuals(rows))
+        return rows.in_log_order(-self._fit.residuals(rows))
 
     def row_times(self) -> Times:
         """Return the network time at which each row's packet left; unknown if its sender's clock is."""

@@ -15,7 +15,7 @@ from scipy.optimize import lsq_linear
 
 from jtr.estimate.wander.lanes import Bank, Lanes
 from jtr.estimate.wander.noise import SPARSE_S, KnownNoise, Noise, everyday_noise, misfit_given
-from jtr.estimate.wander.series import FINEST_S, Series
+from jtr.estimate.wander.series import FINEST_S, Series, Texture
 
 _AT = {name: index for index, name in enumerate(Noise._fields)}
 _ECHO = [_AT["echo_share"], _AT["echo"]]
@@ -38,8 +38,7 @@ class Sample:
     """Stretches of one link to learn from."""
 
     stretches: list[Series]
-    ceiling: Noise
-    spacing_s: float
+    texture: Texture
 
 
 class Learner:
@@ -60,9 +59,9 @@ class Learner:
         values = self._links.get(link, self._pool)
         return None if values is None else Noise(*values.tolist())
 
-    def lenient_noise(self, link: Hashable, ceiling: Noise) -> Noise:
+    def lenient_noise(self, link: Hashable, texture: Texture) -> Noise:
         """Return noise to screen by. It must let through whatever would show the present fit to be too quiet."""
-        lenient = ceiling.at_least(self._everyday)
+        lenient = texture.ceiling.at_least(self._everyday.sudden(texture.spacing_s, 1.0))
         if link not in self._links:
             return lenient
         learned = Noise(*self._links[link].tolist())
@@ -73,25 +72,27 @@ class Learner:
         if (values := self._links.get(link, self._pool)) is not None:
             self._links[link] = self._allowed(np.maximum(values, np.sqrt(values * ceiling.at_least(self._everyday))))
 
-    def refine(self, samples: Mapping[Any, Sample], passes: int) -> None:
-        """Take scoring steps until they gain little."""
-        batch = _Batch(samples)
-        if np.median([sample.spacing_s for sample in samples.values()]) > SPARSE_S:
+    def refine(self, samples: Mapping[Any, Sample], passes: int) -> bool:
+        """Take scoring steps until they gain little. Say whether it took a leap, after which another may pay."""
+        batch, textures = _Batch(samples), [sample.texture for sample in samples.values()]
+        if np.median([texture.spacing_s for texture in textures]) > SPARSE_S:
             self._known.update({_AT["path"]: 0.0, _AT["echo_share"]: 0.0})
         elif batch.rows_an_exchange < 1.4:  # an error that no other row shares is the row's own noise
             self._known[_AT["path"]] = 0.0
         first = self._pool is None
-        pool, ceiling = self._pool, np.exp(np.mean(np.log([sample.ceiling for sample in samples.values()]), axis=0))
+        pool, ceiling = self._pool, np.exp(np.mean(np.log([texture.ceiling for texture in textures]), axis=0))
         if pool is None:
             pool = self._allowed(np.minimum(ceiling, np.maximum(self._everyday, ceiling * _FIRST_GUESS)))
-        most = _HEADROOM * np.array([sample.ceiling.at_least(self._everyday) for sample in samples.values()])
-        pool, values = self._capped(pool, np.array([self._links.get(link, pool) for link in samples]), most)
+        most = _HEADROOM * np.array([texture.ceiling.at_least(self._everyday) for texture in textures])
+        least = np.outer([texture.least_stamp for texture in textures], np.arange(len(_AT)) == _AT["stamp"])
+        pool, values = self._capped(pool, np.array([self._links.get(link, pool) for link in samples]), least, most)
         free = np.array([k for k in np.flatnonzero(values.min(axis=0) > 0) if k not in self._known], dtype=int)
         free = free[(free != _AT["echo"]) | values[:, _AT["echo_share"]].any()]
-        best = None
+        best, leapt = None, False
         for count in range(passes if len(free) else 0):
             if count == (3 if first else 0) and (floor := self._leap(batch, pool, values, free, ceiling)).any():
-                pool, values, best = np.maximum(pool, floor), np.maximum(values, floor), None
+                pool, values, best, leapt = np.maximum(pool, floor), np.maximum(values, floor), None, True
+                least = np.maximum(least, floor / 20)  # a step from above can overshoot, back to where it was
             likelihood, gradient, fisher = batch.slopes(values, free)
             likelihood -= self._penalty(pool)
             if best is not None and not likelihood > best[0] - 1:
@@ -100,11 +101,12 @@ class Learner:
             settled = best is not None and likelihood < best[0] + 1 + len(samples) / 4
             best = (likelihood, pool, values)
             apart = len(samples) > 1 and not (first and count < 3)
-            pool, values = self._capped(*self._step(pool, values, free, gradient, fisher, apart), most)
+            pool, values = self._capped(*self._step(pool, values, free, gradient, fisher, apart), least, most)
             if settled and count > 2 * first:
                 break
         self._pool = pool
         self._links.update(zip(samples, values, strict=True))
+        return leapt
 
     def prune(self, samples: Mapping[Any, Sample]) -> None:
         """Drop the causes that the data do not ask for, so that straight clocks and ranges are fitted as straight."""
@@ -126,6 +128,19 @@ class Learner:
         assert self._pool is not None
         self._pool = self._pool * kept
         self._links = {link: link_values * kept for link, link_values in self._links.items()}
+
+    def allow_for_aliasing(self, samples: Mapping[Any, Sample]) -> None:
+        """Keep sparse single-sided exchanges from being averaged where their scatter may just as well be motion.
+
+        Only the clock could tell the two apart, and it cannot if it wanders by more between exchanges.
+        """
+        if _AT["rate_walk"] in self._known or _Batch(samples).rows_an_exchange > 2.5:
+            return
+        spacing_s = float(np.median([sample.texture.spacing_s for sample in samples.values()]))
+        for values in (self._links[link] for link in samples):
+            noise = Noise(*values.tolist())
+            if spacing_s > SPARSE_S and noise.clock_spread(spacing_s) > noise.stamp:
+                values[_AT["range_walk"]] = 20 * noise.stamp / spacing_s
 
     def _penalty(self, pool: np.ndarray) -> Any:
         return _PENALTY * np.log1p(pool / self._everyday).sum(axis=-1)
@@ -174,9 +189,12 @@ class Learner:
         pool[free] *= common * np.exp(np.median(away, axis=0))
         return pool, values
 
-    def _capped(self, pool: np.ndarray, values: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Keep a few faults that got through the screen from being learned as noise."""
-        return self._allowed(np.minimum(pool, most.max(axis=0))), self._allowed(np.minimum(values, most))
+    def _capped(
+        self, pool: np.ndarray, values: np.ndarray, least: np.ndarray, most: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Keep faults that got through the screen from being learned as noise, and rounding from being missed."""
+        pool = np.clip(pool, least.min(axis=0), most.max(axis=0))
+        return self._allowed(pool), self._allowed(np.clip(values, least, most))
 
     def _allowed(self, values: np.ndarray) -> np.ndarray:
         share = values[..., _AT["echo_share"]]
@@ -205,7 +223,7 @@ class _Batch:
         self._owner = np.array([k for k, _, _ in owned])
         opens = [s.opens_exchange() for _, _, s in owned]
         self.rows_an_exchange = sum(map(len, opens)) / sum(map(np.sum, opens))
-        self._lanes = Lanes([s for _, _, s in owned], [sample.ceiling for _, sample, _ in owned], opens)
+        self._lanes = Lanes([s for _, _, s in owned], [sample.texture.ceiling for _, sample, _ in owned], opens)
 
     def likelihoods(self, values: np.ndarray, *, nudged: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For noises of shape (trial, link, parameter), return each row's log-likelihood, surprise and variance.

@@ -11,7 +11,7 @@ from jtr.estimate.wander.kalman import Filter
 from jtr.estimate.wander.noise import Noise, everyday_noise, misfit_given, path_posterior
 from jtr.estimate.wander.series import LONG_GAP, Row, cold_start
 
-GATE = 5.5  # deviations
+GATE, _STRICT_GATE = 5.5, 4.0  # deviations; the second for the rows that a filter starts from
 _GROSS = 60.0  # a surprise beyond this is a fault, and says nothing about the model
 _STEP = 12.0  # a jump of fewer deviations may be wander
 _SUDDEN_S = 0.1  # in less time than this, no change of pace shows
@@ -19,7 +19,7 @@ _SUDDEN_S = 0.1  # in less time than this, no change of pace shows
 _LURCH = 100.0  # times the everyday wander's variance
 COLD_ROWS = 6  # four unknowns and two checks
 STEP_ROWS = 4  # one unknown and three checks
-_PENDING_EXCHANGES = 24
+_PENDING_EXCHANGES = 80  # enough to hold two of a direction that is heard far less often
 _REFUSALS = 2
 _PLAIN, _RARE = 2.5, 0.02  # within so many deviations, a row is no echo if echoes are this rare
 _TREND_MEMORY, _TREND_LIMIT = 0.75, 1.3  # a running mean of unit noise passes this once in 2,000 exchanges
@@ -35,6 +35,10 @@ class Relock:
     kind: Literal["step", "cold"]
     exchanges: int
     jump_m: float
+
+
+def _is_two_way(exchange: Exchange) -> bool:
+    return any(row[2] != exchange[0][2] for row in exchange)
 
 
 class LinkFilter:
@@ -62,11 +66,11 @@ class LinkFilter:
     def feed(self, exchange: Exchange) -> list[bool]:
         """Take an exchange, and say which of its rows were accepted."""
         self.relock = None
-        if self.state is not None and not self._known_step and self._can_reach(exchange[0][0]):
+        if self.state is not None and not self._known_step and (noise := self._noise_until(exchange)):
             if len(exchange) == 1 and not self._refused and self._take_plain_row(self.state, exchange[0]):
                 return [True]
             state = self.state.copy()
-            verdicts, surprises = self._take(state, self.time_s, exchange, self.noise)
+            verdicts, surprises = self._take(state, self.time_s, exchange, noise)
             if not all(verdicts) and exchange[0][0] - self.time_s > _SUDDEN_S:
                 state, verdicts = self._reconsider(exchange) or (state, verdicts)
             fits = not self._is_one_sided(exchange, verdicts) and 2 * sum(verdicts) >= len(verdicts)
@@ -94,6 +98,15 @@ class LinkFilter:
         self._follow_trend(size, size * direction, weight)
         return True
 
+    def _noise_until(self, exchange: Exchange) -> Noise | None:
+        """Return the noise by which to predict an exchange, unless the silence before it was too long."""
+        if self._can_reach(exchange[0][0]):
+            return self.noise
+        # What was learned within a burst says little of the silence, but packets each way need only the skew.
+        noise = self.noise.at_least(self._everyday)._replace(path=self.noise.path)
+        spread = noise.clock_spread(gap_s := abs(exchange[0][0] - self.time_s)) + noise.range_spread(gap_s)
+        return noise if _is_two_way(exchange) and spread < _PRECISION * noise.stamp else None
+
     def _can_reach(self, time_s: float) -> bool:
         gap_s = abs(time_s - self.time_s)
         if gap_s < 4 * self.spacing_s:
@@ -114,7 +127,7 @@ class LinkFilter:
     def _reconsider(self, exchange: Exchange) -> tuple[Filter, list[bool]] | None:
         """Try again with everyday noise: a link that has been quiet may start to move, or meet its first echo."""
         assert self.state is not None
-        state, two_way = self.state.copy(), len({row[2] for row in exchange}) > 1
+        state, two_way = self.state.copy(), _is_two_way(exchange)
         noise = self.noise.at_least(self._everyday.sudden(exchange[0][0] - self.time_s, _LURCH if two_way else 1.0))
         noise = noise._replace(path=self.noise.path, echo_share=0.4, echo=max(noise.echo, 2 * noise.path))
         verdicts, _ = self._take(state, self.time_s, exchange, noise)
@@ -186,7 +199,7 @@ class LinkFilter:
         # So few rows cannot vouch for each other if a long echo may excuse any of them.
         noise = self.noise._replace(echo=min(self.noise.echo, 100 * (self.noise.stamp + self.noise.path)))
         for exchange in exchanges:
-            if not all(self._take(state, time_s, exchange, noise)[0]):
+            if not max(map(abs, self._take(state, time_s, exchange, noise)[1])) < _STRICT_GATE:
                 return False
             time_s = exchange[-1][0]
         return True

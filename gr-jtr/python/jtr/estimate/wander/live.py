@@ -10,7 +10,7 @@ import numpy as np
 
 from jtr.errors import JtrWarning
 from jtr.estimate.arrival_order import ArrivalOrder
-from jtr.estimate.track_result import STATUS_DTYPE, ClockReport, ClockTable, Track
+from jtr.estimate.track_result import STATUS_DTYPE, ClockReport, Track, clock_table
 from jtr.estimate.wander.learn import Learner
 from jtr.estimate.wander.live_link import KEPT_EXCHANGES, LiveLink, OpenExchange, Reading, Result
 from jtr.estimate.wander.network import Network
@@ -126,15 +126,15 @@ class LiveWander:
             return
         self._latest_s = self._tick_s = now_s
         self._disorder += 1
-        if self._disorder == 3:
+        if self._disorder == 1:
             advice = "causal tracking takes rows as they come; sort the log, or leave out --causal"
             warnings.warn(f"the rows are not in time order (near row {self._rows}): {advice}", JtrWarning, stacklevel=2)
 
     def _time_and_scale(self, tx: int, whole: int, part: float, far: int, now_s: float) -> tuple[Reading, float]:
         if self._network is None:
-            return _NO_TIME, 1.0
+            return _NO_TIME, math.nan
         clock, far_clock = self._network.clocks.get(self._names[tx]), self._network.clocks.get(self._names[far])
-        scale = 1 / (1 + far_clock.skew) if far_clock else 1.0
+        scale = 1 / (1 + far_clock.skew) if far_clock else math.nan
         if clock:
             since_s = ((whole - clock.reading.whole) + (part - clock.reading.fraction)) / (1 + clock.skew)
             if abs(since_s - (now_s - clock.coarse_s)) < 0.05 + self._slack_s:
@@ -194,7 +194,7 @@ class LiveWander:
 
         usual_s = float(np.median([texture.spacing_s for texture in textures.values()]))
         finest_m = math.sqrt(np.quantile([texture.ceiling.stamp for texture in textures.values()], 0.25))
-        row_noise_m = float(np.fmin(self._first_sigma_s * self._speed_mps, finest_m))
+        row_noise_m = float(np.fmin(2 * self._first_sigma_s * self._speed_mps, finest_m))
         for pair, link in self._links.items():
             link.row_noise_m = row_noise_m
             spacing_s = link.filter.spacing_s if link.filter else usual_s
@@ -222,6 +222,6 @@ class LiveWander:
         tx, rx, range_m, std_m, rate_mps, residual_s = np.array(table).reshape(-1, 6).T
         time = Times([r.time[0] for r in done], [r.time[1] for r in done])
         status = np.array([r.status for r in done], dtype=STATUS_DTYPE)
-        clocks, self._reports = ClockTable.from_reports(self._reports), []
+        clocks, self._reports = clock_table(self._reports), []
         ends = tx.astype(np.int32), rx.astype(np.int32)
         return Track(tuple(self._names), *ends, time, range_m, std_m, rate_mps, residual_s, status, clocks)

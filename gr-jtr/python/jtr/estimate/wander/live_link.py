@@ -18,6 +18,8 @@ from jtr.log.time import Time
 KEPT_EXCHANGES = 192  # to learn from
 _YOUNG_EXCHANGES = 40  # a link with no more than these is filtered afresh when its noise is revised
 _COASTED_ROWS = 4
+_QUICK_S = 0.15  # with exchanges this frequent, it costs little to wait for more
+_USUAL_SKEW = 3e-5
 _PLAINLY_WRONG_S = 1.0
 _PATIENCE = 1.1  # by which a link's usual deviation may grow with each exchange
 _PLAIN_NOISE_M, _PLAIN_RATE_MPS = 0.25, 3.0  # assumed of a link about which nothing has been learned
@@ -33,12 +35,19 @@ class Result:
     tx: int
     rx: int
     time: Reading  # network time; its fraction is NaN until there is one
-    scale: float  # from the far clock's metres to the network's
+    scale: float  # from the far clock's metres to the network's; NaN until that clock is known
     range_m: float = math.nan
     range_std_m: float = math.nan
     range_rate_mps: float = math.nan
     residual_s: float = math.nan
     status: str = ""
+
+    def give(self, range_m: float, std_m: float, rate_mps: float = math.nan) -> None:
+        self.range_rate_mps = rate_mps
+        if math.isnan(self.scale):
+            self.range_m, self.range_std_m = range_m, math.hypot(std_m, _USUAL_SKEW * range_m)
+        else:
+            self.range_m, self.range_std_m = range_m * self.scale, std_m
 
 
 @dataclass(slots=True, eq=False)
@@ -48,6 +57,7 @@ class OpenExchange:
     after_step: bool
     rows: list[Row] = field(default_factory=list)
     results: list[Result] = field(default_factory=list)
+    repeats: tuple[tuple[Result, Result], ...] = ()  # of a row that was logged twice, and of its first copy
 
 
 class LiveLink:
@@ -125,8 +135,11 @@ class LiveLink:
             self.close()
             self._apply_revision()
             opened = self.open = OpenExchange(self, now_s, fresh and bool(self._kept))
-        self.open.rows.append((time_s, gap_s * self._speed_mps, *row))
-        self.open.results.append(result)
+        if (whole_row := (time_s, gap_s * self._speed_mps, *row)) in self.open.rows:
+            self.open.repeats += ((result, self.open.results[self.open.rows.index(whole_row)]),)
+        else:
+            self.open.rows.append(whole_row)
+            self.open.results.append(result)
         return opened
 
     def _rebase(self, near: Reading, far: Reading, labels: tuple[int, int], now_s: float) -> None:
@@ -170,6 +183,9 @@ class LiveLink:
                 self._coast(result, exchange.now_s + self._lead_s, row[1], sum(map(len, link.pending)))
         else:
             self._finish(exchange, link, verdicts)
+        for repeat, first in exchange.repeats:
+            for name in Result.__slots__:
+                setattr(repeat, name, getattr(first, name))
 
     def _range_plainly(self, exchange: OpenExchange) -> None:
         """Until the filter starts, give the double-sided range of an exchange that the one before bears out."""
@@ -180,7 +196,7 @@ class LiveLink:
         change_m = abs(fits[1][2] - fits[0][2])
         if change_m < _PLAIN_NOISE_M * 2 + _PLAIN_RATE_MPS * (pair[1][0][0] - pair[0][0][0]):
             for result in exchange.results:
-                result.range_m, result.range_std_m = fits[1][2] * result.scale, max(change_m, _PLAIN_NOISE_M)
+                result.give(fits[1][2], max(change_m, _PLAIN_NOISE_M))
 
     def _finish(self, exchange: OpenExchange, link: LinkFilter, verdicts: list[bool]) -> None:
         assert link.state is not None
@@ -193,7 +209,9 @@ class LiveLink:
         two_way = link.time_s - min(link.heard_s.values()) <= REACH * link.spacing_s
         if all(verdicts):
             usual_m = max(self._good_std_m, self.row_noise_m)
-            vouched, self._good_std_m = std_m < VAGUE * usual_m, min(std_m, _PATIENCE * usual_m)
+            early = len(self._kept) <= _YOUNG_EXCHANGES and link.spacing_s < _QUICK_S
+            most = VAGUE / 3 if early else VAGUE  # so early, faults may have passed for noise
+            vouched, self._good_std_m = std_m < most * usual_m, min(std_m, _PATIENCE * usual_m)
         else:
             vouched = std_m < 3 * self._good_std_m
         usual = "oneway" if not two_way else "sparse" if not vouched else ""
@@ -209,9 +227,7 @@ class LiveLink:
             )
             result.status = "outlier" if not accepted else usual or ("downweighted" if echo else "ok")
             if two_way and vouched:
-                result.range_m = at_departure(range_m, rate, direction, self._speed_mps) * result.scale
-                result.range_rate_mps = rate
-                result.range_std_m = std_m * self._widening
+                result.give(at_departure(range_m, rate, direction, self._speed_mps), std_m * self._widening, rate)
         if stepped:
             exchange.results[0].status = "step"
 
@@ -231,8 +247,7 @@ class LiveLink:
         apart_s = abs(gap_m - offset_m) / self._speed_mps
         moved_m = rate_mps * (apart_s if apart_s < _PLAINLY_WRONG_S else link.spacing_s / 2)
         if (std_m := math.sqrt(abs(state.covariance[1][0]))) < 2 * self._good_std_m and abs(moved_m) < VAGUE * std_m:
-            result.range_m, result.range_rate_mps = range_m * result.scale, rate_mps
-            result.range_std_m = math.hypot(std_m * self._widening, moved_m)
+            result.give(range_m, math.hypot(std_m * self._widening, moved_m), rate_mps)
 
     def sighting(self, now_s: float) -> Sighting | None:
         """Return the clocks as predicted for now, unless the link is lost or in doubt."""

@@ -145,5 +145,5 @@ class KnownNoise:
         if self.order < 3:
             known.update(acceleration=0.0, acceleration_walk=0.0)
         if self.order < 2:
-            known.update(rate=0.0, rate_walk=0.0)
+            known.update(rate=0.0, rate_walk=0.0, range_walk=0.0)
         return known

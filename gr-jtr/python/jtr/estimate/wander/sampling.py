@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import TypeVar
@@ -24,6 +25,10 @@ def measure_textures(links: Mapping[Link, Series], speed_mps: float) -> dict[Lin
     """Measure the two-way links. One with so few rows that an outlier could pass for noise gets the usual ceiling."""
     measured = {link: measure_texture(series, speed_mps) for link, series in links.items() if series.is_two_way()}
     textures = {link: texture for link, texture in measured.items() if texture}
+    if ticks_m := [texture.tick_m for texture in textures.values() if texture.tick_m > 0]:
+        for link, texture in textures.items():
+            if math.isnan(texture.tick_m):
+                textures[link] = measure_texture(links[link], speed_mps, min(ticks_m)) or texture
     if len(textures) < 3:
         return textures
     usual = Noise(*np.median([texture.ceiling for texture in textures.values()], axis=0).tolist())
@@ -43,11 +48,11 @@ def take_samples(links: Mapping[Link, tuple[Series, Texture]], learner: Learner,
         count = min(-(-len(series) // rows), most)
         length = min(rows, -(-len(series) // count))
         centres = (np.arange(count) + 0.5) * len(series) / count
-        noise, stretches = learner.lenient_noise(link, texture.ceiling), []
+        noise, stretches = learner.lenient_noise(link, texture), []
         for start in np.clip(centres - length / 2, 0, len(series) - length).astype(int).tolist():
             window = slice(start, start + length)
             runs = screen(series[window], noise, texture.spacing_s, texture.rough[window], learner.speed_mps)
             stretches += [run.series for run in runs if run.series.is_two_way() and run.series.trusted.sum() > 4]
         if stretches:
-            samples[link] = Sample(sorted(stretches, key=len)[-8 * count :], texture.ceiling, texture.spacing_s)
+            samples[link] = Sample(sorted(stretches, key=len)[-8 * count :], texture)
     return samples

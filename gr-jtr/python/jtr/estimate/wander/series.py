@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from jtr.estimate.wander.noise import KnownNoise, Noise, Number, noise_ceiling
+from jtr.estimate.wander.ticks import find_tick_m
 from jtr.log.exchanges import ExchangeLog
 
 EXCHANGE_S = 0.01  # rows this close to a first one are one exchange
@@ -75,38 +77,47 @@ class Texture:
     ceiling: Noise
     rough: np.ndarray
     evidence: int  # how many comparisons the ceiling rests on
+    tick_m: float  # as `find_tick_m` gives it
+    least_stamp: float  # the variance that rounding alone gives
 
 
 def measure_spacing(series: Series) -> float:
-    gaps = [np.diff(series.time_s[rows]) for rows in _one_row_an_exchange(series)]
-    usual = np.concatenate(gaps)
-    return max(_ranked(usual, 0.75), EXCHANGE_S) if len(usual) else 1.0
+    """Return the usual time between exchanges, in the direction that has fewer."""
+    return max(_spacing(series.time_s[rows]) for rows in _one_row_an_exchange(series)) or 1.0
 
 
-def measure_texture(series: Series, speed_mps: float) -> Texture | None:
+def _spacing(time_s: np.ndarray) -> float:
+    return max(_ranked(np.diff(time_s), 0.75), EXCHANGE_S) if len(time_s) > 1 else 0.0
+
+
+def measure_texture(series: Series, speed_mps: float, usual_tick_m: float = 0.0) -> Texture | None:
     """Compare each row with the line through its neighbours of the same direction. None if there are too few."""
-    spacing_s, epoch = measure_spacing(series), np.cumsum(series.stepped)
-    centres, misses, slopes = [], [], []
+    epoch, misses, slopes, spacings_s = np.cumsum(series.stepped), [], [], []
     for rows in _one_row_an_exchange(series):
-        centre, miss = _misses(series, rows, epoch)
-        centres.append(centre)
-        misses.append(miss)
+        own_s = _spacing(series.time_s[rows])
+        rows = rows[np.diff(series.time_s[rows], prepend=-np.inf) > own_s / 20]  # slow replies would hide the wander
+        misses.append(_misses(series, rows, epoch)[1])
+        spacings_s += [own_s] * len(misses[-1])
         if len(rows) > 1:
             slopes.append(_ranked(np.diff(series.gap_m[rows]) / np.maximum(np.diff(series.time_s[rows]), 1e-9), 0.5))
     miss_m = np.concatenate(misses)
     if len(miss_m) < 2:
         return None
-    roughness_m = max(_robust_scale(miss_m), FINEST_S * speed_mps)
+    ways = [np.flatnonzero(series.direction == direction) for direction in (1.0, -1.0)]
+    in_line = [_misses(series, rows, epoch) for rows in ways]
+    changes_m = np.concatenate([np.diff(series.gap_m[rows])[np.diff(epoch[rows]) == 0] for rows in ways])
+    tick_m = find_tick_m(changes_m, np.concatenate([miss for _, miss in in_line]), speed_mps)
+    least_m = max((usual_tick_m if math.isnan(tick_m) else tick_m) / 6**0.5, FINEST_S * speed_mps)
+    roughness_m = max(_robust_scale(miss_m), least_m)
     rough, finest_m = np.zeros(len(series), dtype=bool), roughness_m
-    for direction in (1.0, -1.0):
-        centre, miss = _misses(series, np.flatnonzero(series.direction == direction), epoch)
+    for centre, miss in in_line:
         if len(miss) > 1:  # two rows of one exchange show the stamps' noise with no wander in it
-            scale_m = min(roughness_m, max(_robust_scale(miss), FINEST_S * speed_mps))
+            scale_m = min(roughness_m, max(_robust_scale(miss), least_m))
             rough[centre[miss > 5 * scale_m]] = True
             finest_m = min(finest_m, 2 * scale_m)
-    stamp = finest_m**2 / _ranked(series.weight, 0.5)
-    ceiling = noise_ceiling(roughness_m, stamp, spacing_s, float(np.ptp(slopes)) / 2)
-    return Texture(spacing_s, ceiling, rough, len(miss_m))
+    weight, spacing_s = _ranked(series.weight, 0.5), _ranked(np.array(spacings_s), 0.5)
+    ceiling = noise_ceiling(roughness_m, finest_m**2 / weight, spacing_s, float(np.ptp(slopes)) / 2)
+    return Texture(measure_spacing(series), ceiling, rough, len(miss_m), tick_m, least_m**2 / weight)
 
 
 def _one_row_an_exchange(series: Series) -> list[np.ndarray]:

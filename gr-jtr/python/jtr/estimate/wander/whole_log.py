@@ -11,7 +11,7 @@ import numpy as np
 
 from jtr.errors import UndeterminedError
 from jtr.estimate.timeline import Timeline
-from jtr.estimate.track_result import ClockTable, Track
+from jtr.estimate.track_result import Track, blank_track, clock_table
 from jtr.estimate.wander.learn import Learner, Sample
 from jtr.estimate.wander.link_history import LinkHistory, nearest
 from jtr.estimate.wander.network import Clock, Network, Sighting
@@ -21,11 +21,13 @@ from jtr.estimate.wander.screen import screen
 from jtr.estimate.wander.series import Series, Texture, measure_spacing, row_weights, stated_sigmas
 from jtr.estimate.wander.settings import CLOCK_INTERVAL_S, WanderSettings
 from jtr.estimate.wander.smooth import Smoothed, smooth
+from jtr.estimate.wander.streaks import walks_needed
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.time import Times
 
 _LANE_ROWS, _MARGIN_ROWS = 2400, 400  # a longer run is smoothed in overlapping stretches
 _LEARNING_STAGES = ((140, 14), (600, 4), (_LANE_ROWS, 3))  # rows of a stretch, and most passes
+_MOST_LEAPS = 3
 _BATCH_ROWS = 300_000
 _MOST_TICKS, _MOST_SIGHTINGS = 2_000, 50_000
 
@@ -33,7 +35,7 @@ Pair = tuple[int, int]
 
 
 def smooth_log(log: ExchangeLog, settings: WanderSettings) -> Track:
-    track = Track.blank(log)
+    track = blank_track(log)
     if not len(log):
         return track
     speed_mps = settings.known.speed_mps
@@ -43,6 +45,10 @@ def smooth_log(log: ExchangeLog, settings: WanderSettings) -> Track:
     textures = measure_textures({pair: link.series for pair, link in links.items()}, speed_mps)
     noises = _learn(links, textures, settings)
     _smooth_links(links, textures, noises, speed_mps)
+    for _ in range(2):  # the noise was learned from samples, which may have missed the one time that something happened
+        livelier = _livelier(links, noises, settings.known.values())
+        _smooth_links(links, textures, livelier, speed_mps)
+        noises |= livelier
     for link in links.values():
         link.fill(track)
     clocks = _follow_clocks(log, timeline, [(links[pair], noise) for pair, noise in noises.items()], settings)
@@ -59,8 +65,10 @@ def _learn(
         chosen = {pair: (links[pair].series, textures[pair]) for pair in pairs[part::parts]}
         samples = {}
         for rows, passes in _LEARNING_STAGES:
-            if samples := take_samples(chosen, learner, rows):
-                learner.refine(samples, passes)
+            samples = take_samples(chosen, learner, rows)
+            for _ in range(_MOST_LEAPS if samples else 0):
+                if not learner.refine(samples, passes):
+                    break
             if not any(
                 len(chosen[pair][0]) > 1.3 * rows and _looks_straight(learner, pair, s) for pair, s in samples.items()
             ):
@@ -68,6 +76,8 @@ def _learn(
         if samples and part == 0:
             learner.prune(samples)
             learner.refine(samples, 1)
+        if samples:
+            learner.allow_for_aliasing(samples)
     noises = {pair: learner.noise(pair) for pair in links}
     return {pair: noise for pair, noise in noises.items() if noise}
 
@@ -80,13 +90,19 @@ def _looks_straight(learner: Learner, pair: Pair, sample: Sample) -> bool:
     return min(walks.clock_spread(span_s), walks.range_spread(span_s)) < 300 * (noise.stamp + noise.path)
 
 
+def _livelier(links: dict[Pair, LinkHistory], noises: dict[Pair, Noise], known: dict[str, float]) -> dict[Pair, Noise]:
+    """Return new noise for the links that their noise did not let the smoother follow."""
+    needs = {pair: walks_needed(links[pair].runs, noise, links[pair].spacing_s) for pair, noise in noises.items()}
+    return {pair: noises[pair]._replace(**walks | known) for pair, walks in needs.items() if walks.keys() - known}
+
+
 def _smooth_links(
     links: dict[Pair, LinkHistory], textures: dict[Pair, Texture], noises: dict[Pair, Noise], speed_mps: float
 ) -> None:
     work = []
     for pair, noise in noises.items():
         link = links[pair]
-        link.spacing_s = measure_spacing(link.series)
+        link.spacing_s, link.runs = measure_spacing(link.series), []
         rough = textures[pair].rough if pair in textures else np.zeros(len(link.series), dtype=bool)
         work += [
             (link, run, noise)
@@ -198,4 +214,4 @@ def _onto_network_time(
         )
         time.whole[rows[sane]], time.fraction[rows[sane]] = exact.whole[sane], exact.fraction[sane]
     reports = [clock.report(node) for node in sorted(clocks) for clock in clocks[node]]
-    return replace(track, time=time, clocks=ClockTable.from_reports(sorted(reports, key=lambda report: report.time)))
+    return replace(track, time=time, clocks=clock_table(sorted(reports, key=lambda report: report.time)))

@@ -17,7 +17,7 @@ from jtr.estimate.least_squares.fit import Fit
 from jtr.estimate.least_squares.links import Clock
 from jtr.estimate.least_squares.network import Network
 from jtr.estimate.least_squares.timescale import Timescale
-from jtr.estimate.track_result import ClockReport, ClockTable
+from jtr.estimate.track_result import ClockReport, ClockTable, clock_table
 from jtr.estimate.window.fit import WindowFit
 from jtr.log.exchanges import Exchange, ExchangeLog
 from jtr.log.time import Time, Times, exact_difference
@@ -89,7 +89,7 @@ class WindowClocks:
         ended = [c for c in self._lines if c not in present and c[1] < self.reports[c[0]].segment]
         for old in ended:
             del self._lines[old]
-        return ClockTable.from_reports(reports)
+        return clock_table(reports)
 
     def link_rates(self, fit: Fit) -> np.ndarray:
         """Return, for each link, the seconds of network time in one second of its root's."""

@@ -19,7 +19,7 @@ from jtr.estimate.arrival_order import NOTES, ArrivalOrder
 from jtr.estimate.least_squares.order import check_order
 from jtr.estimate.least_squares.reasons import is_one_way
 from jtr.estimate.timeline import coarse_times
-from jtr.estimate.track_result import ClockReport, Track
+from jtr.estimate.track_result import ClockReport, Track, blank_track
 from jtr.estimate.window.clocks import WindowClocks
 from jtr.estimate.window.fit import WindowFit, WindowFitter
 from jtr.estimate.window.steps import find_step
@@ -80,7 +80,7 @@ class WindowTracker:
         return [report for _, report in sorted(self._clocks.reports.items())]
 
     def _advance(self, *, final: bool) -> Track:
-        now_s, parts = np.array(self._notes["now_s"]), [Track.blank(self._log[:0])]
+        now_s, parts = np.array(self._notes["now_s"]), [blank_track(self._log[:0])]
         while self._next < len(now_s):
             first, stop, last = self._trailing(now_s) if self._causal else self._centred(now_s, final)
             if last == len(now_s) and not final:
@@ -110,7 +110,7 @@ class WindowTracker:
     def _estimate(self, first: int, stop: int, last: int) -> Track:
         notes, own = self._notes[first:last], slice(self._next - first, stop - first)
         log = replace(self._log[first:last], tx_segment=notes["tx_segment"], rx_segment=notes["rx_segment"])
-        track, barred = Track.blank(log[own], "sparse"), notes["stray"] | notes["late"]
+        track, barred = blank_track(log[own], "sparse"), notes["stray"] | notes["late"]
         due = bool(notes["now_s"][own.start] >= self._due_s or not self._causal)
         with contextlib.suppress(UndeterminedError):
             window = self._fit(log, first, barred, choose=due)
@@ -168,7 +168,7 @@ class WindowTracker:
         )
         for target, values in zip((track.range_m, track.range_std_m, track.range_rate_mps), columns, strict=True):
             target[place] = np.where(known, self._speed_mps * values, np.nan)
-        track.residual_s[place] = np.where(known, fit.residuals(rows), np.nan)
+        track.residual_s[place] = np.where(known, -fit.residuals(rows), np.nan)
 
         young = notes["now_s"][rows.source] < self._window_s if self._causal else False
         lacking = np.where(is_one_way(fit)[link], "oneway", np.where(young, "starting", "sparse"))
@@ -180,7 +180,7 @@ def track_window(log: ExchangeLog, *, reference: str | None, **settings: Any) ->
     present = [log.nodes[node] for node in np.union1d(log.tx, log.rx)]
     check_reference(reference, present)
     if len(log) == 0:
-        return Track.blank(log)
+        return blank_track(log)
     tracker = WindowTracker(reference=min(present) if reference is None else reference, **settings)
     coarse_s = coarse_times(log)
     order = np.argsort(coarse_s, kind="stable")
