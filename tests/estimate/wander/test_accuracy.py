@@ -59,7 +59,7 @@ def test_one_exchange_in_ten_seconds_is_no_worse_than_double_sided_ranging(causa
         ({"motion": "takeoff"}, 0.025, 0.05),
         ({"nodes": 2, "duration_s": 3, "rate_hz": 1000, "pattern": "even"}, 0.006, 0.02),
         ({"nodes": 3, "sigma_s": 1e-7, "loss": 0.3}, 6.0, 12.0),
-        ({"nodes": 3, "walk": 1e-7, "white": 1e-8}, 0.06, 0.2),
+        ({"nodes": 3, "walk": 1e-7, "white": 1e-8, "seed": 1}, 0.06, 0.2),
         ({"nodes": 3, "rate_hz": 10, "pattern": "double", "speed_mps": 30, "size_m": 500, "walk": 1e-8}, 0.04, 0.12),
         ({"nodes": 3, "rate_hz": 10, "pattern": "double", "duration_s": 20, "echo": (0.15, 1.0)}, 0.03, 0.1),
         (

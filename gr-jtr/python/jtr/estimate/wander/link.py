@@ -18,6 +18,7 @@ _SUDDEN_S = 0.1  # in less time than this, no change of pace shows
 # A motor that starts beside a crystal makes it lurch. With packets each way, that cannot pass for motion.
 _LURCH = 100.0  # times the everyday wander's variance
 COLD_ROWS = 6  # four unknowns and two checks
+_HASTY_MPS = 10.0  # among so few rows, a wrong one can pass for a speed above this
 STEP_ROWS = 4  # one unknown and three checks
 _PENDING_EXCHANGES = 80  # enough to hold two of a direction that is heard far less often
 _REFUSALS = 2
@@ -227,15 +228,17 @@ class LinkFilter:
         self._lock(state, Relock("step", len(exchanges), jump_m), exchanges)
         return True
 
-    def _retry_cold(self) -> bool:
+    def _retry_cold(self, rows_needed: int = COLD_ROWS) -> bool:
         """Try with no memory at all."""
-        exchanges = self._latest(COLD_ROWS, 2)
+        exchanges = self._latest(rows_needed, 2)
         if exchanges is None:
             return False
         rows = [row for exchange in exchanges for row in exchange]
         prior = cold_start(rows, rows[0][0], self.noise)
         if prior is None or not self._all_fit(state := Filter.from_prior(*prior), rows[0][0], exchanges):
             return False
+        if abs(state.mean[1][1]) > _HASTY_MPS and len(rows) < 2 * COLD_ROWS:
+            return self._retry_cold(2 * COLD_ROWS)
         self.strained += self.state is not None and not self._known_step
         self._lock(state, Relock("cold", len(exchanges), self._jump_to(state, rows[-1][0])), exchanges)
         return True

@@ -15,7 +15,7 @@ from jtr.estimate.track_result import Track, blank_track, clock_table
 from jtr.estimate.wander.learn import Learner, Sample
 from jtr.estimate.wander.link_history import LinkHistory, nearest
 from jtr.estimate.wander.network import Clock, Network, Sighting
-from jtr.estimate.wander.noise import Noise
+from jtr.estimate.wander.noise import SPARSE_S, Noise
 from jtr.estimate.wander.sampling import MOST_LINKS, measure_textures, take_samples
 from jtr.estimate.wander.screen import screen
 from jtr.estimate.wander.series import Series, Texture, measure_spacing, row_weights, stated_sigmas
@@ -73,7 +73,8 @@ def _learn(
                 len(chosen[pair][0]) > 1.3 * rows and _looks_straight(learner, pair, s) for pair, s in samples.items()
             ):
                 break
-        if samples and part == 0:
+        # Short stretches cannot show that a slow cause is absent.
+        if samples and part == 0 and (rows == _LANE_ROWS or all(len(s) < 2 * rows for s, _ in chosen.values())):
             learner.prune(samples)
             learner.refine(samples, 1)
         if samples:
@@ -87,7 +88,8 @@ def _looks_straight(learner: Learner, pair: Pair, sample: Sample) -> bool:
     noise, span_s = learner.noise(pair), float(np.ptp(sample.stretches[-1].time_s))
     assert noise is not None
     walks = noise._replace(drift=0.0, rate=0.0, acceleration=0.0)
-    return min(walks.clock_spread(span_s), walks.range_spread(span_s)) < 300 * (noise.stamp + noise.path)
+    blur = noise.stamp + noise.path + walks.clock_spread(min(sample.texture.spacing_s, SPARSE_S))
+    return min(walks.clock_spread(span_s), walks.range_spread(span_s)) < 300 * blur
 
 
 def _livelier(links: dict[Pair, LinkHistory], noises: dict[Pair, Noise], known: dict[str, float]) -> dict[Pair, Noise]:
