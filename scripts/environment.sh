@@ -26,6 +26,8 @@ install_system_packages() {
     for pair in ensurepip:python3-venv scipy:python3-scipy matplotlib:python3-matplotlib; do
         "$python" -c "import ${pair%:*}" 2>/dev/null || missing+=("${pair#*:}")
     done
+    "$python" -c 'import gi; gi.require_version("Gtk", "3.0")' 2>/dev/null || ! command -v apt-get >/dev/null ||
+        missing+=(gir1.2-gtk-3.0) # for Companion
     "$python" -c 'import ctypes.util, sys; sys.exit(not ctypes.util.find_library("iio"))' 2>/dev/null || missing+=(libiio0)
     [ ${#missing[@]} -eq 0 ] || scripts/apt-install.sh "${missing[@]}"
 }

@@ -110,14 +110,13 @@ def test_link_heard_one_way_has_no_range(causal):
     assert np.isfinite(found.range_m[~lame]).mean() > 0.9
 
 
+@pytest.mark.filterwarnings("ignore::jtr.JtrWarning")
 @pytest.mark.parametrize("seed", range(12))
 def test_any_jumble_of_rows_gives_one_result_each(causal, seed):
     rng = np.random.default_rng(seed)
     made, _ = make_log(3, 2, pattern=["broadcast", "double"][seed % 2], seed=seed).corrupted(rng.random() ** 3, seed)
     rows = rng.integers(0, len(made.log), rng.choice([0, 1, 2, 7, 40, 300]))
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(jtr.JtrWarning)
-        found = jtr.track(made.log[np.sort(rows) if seed % 3 else rows], causal=causal)
+    found = jtr.track(made.log[np.sort(rows) if seed % 3 else rows], causal=causal)
     assert len(found) == len(rows)
     assert np.isfinite(found.range_m[found.status == "ok"]).all()
     assert (np.isfinite(found.range_m) == (found.range_std_m > 0)).all()

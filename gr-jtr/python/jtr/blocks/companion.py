@@ -24,6 +24,12 @@ def launcher() -> list[str]:
         raise JtrError("gnuradio-companion is not installed; install it, or use `jtr grc --compile`")
     if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
         raise JtrError("there is no display for Companion; log in with `ssh -X`, or use `jtr grc --compile`")
+    try:
+        import gi
+
+        gi.require_version("Gtk", "3.0")
+    except (ImportError, ValueError):  # Debian's gnuradio does not bring it, and Companion then blames the display
+        raise JtrError("Companion needs GTK 3 for Python; install it with `apt install gir1.2-gtk-3.0`") from None
     return [sys.executable, script]
 
 
