@@ -64,7 +64,7 @@ class WrapCounter:
         self._host_epoch_s = self._now = 0.0
         self._longest_gap = self._latest = 0.0  # of recent rows: the longest gap, and the latest host
         self._rows = self._absurd_hosts = self._rows_by_order = self._line = self._largest = 0
-        self._blocks: dict[tuple[int, int], tuple[int, int]] = {}  # each link's last sender, and how often that changed
+        self._senders: dict[tuple[int, int], tuple[int, int]] = {}  # each link's last one, and how often it changed
         self._doubts: dict[str, tuple[int, int]] = {}  # count and first line
 
     def unwrap(
@@ -107,7 +107,7 @@ class WrapCounter:
         used, breaks = self._largest.bit_length(), self._doubts.get("break", (0, 0))[0]
         if used > self._bits or (used < self._bits and breaks > max(self._rows // 50, 3)):
             messages.insert(0, f"the largest stamp has {used} bits, not the {self._bits} of --wrap-bits")
-        if self._rows > 20 * len(self._blocks) and max((turns for _, turns in self._blocks.values()), default=0) == 1:
+        if self._rows > 20 * len(self._senders) and max((count for _, count in self._senders.values()), default=0) == 1:
             cause = "the rows seem to be sorted by sender, but wraps are counted in the order of events"
             messages.insert(0, f"{cause}; keep that order, or {remedy}")
         if messages:
@@ -126,7 +126,7 @@ class WrapCounter:
         """Return the turns of one row's two stamps."""
         self._rows += 1
         if not self._has_host:
-            self._watch_blocks(tx, rx)
+            self._watch_senders(tx, rx)
         sender, receiver = self._ends(tx, rx, sent, heard, time)
         (tx_lead, tx_error), (rx_lead, rx_error) = self._lead(tx, time), self._lead(rx, time)
         tx_phase, rx_phase = sent - time - tx_lead, heard - time - rx_lead
@@ -154,11 +154,11 @@ class WrapCounter:
         self._now = time + slip + mended if self._by_host or mended else max(self._now, time + slip)
         return tx_turns + mended, rx_turns + mended
 
-    def _watch_blocks(self, tx: int, rx: int) -> None:
-        """Count the turns of direction, which a log that is sorted by sender has only one of on each link."""
+    def _watch_senders(self, tx: int, rx: int) -> None:
+        """Count the changes of sender, which a log that is sorted by sender has only one of on each link."""
         link = min(tx, rx), max(tx, rx)
-        sender, turns = self._blocks.get(link, (tx, 0))
-        self._blocks[link] = tx, turns + (sender != tx)
+        sender, changes = self._senders.get(link, (tx, 0))
+        self._senders[link] = tx, changes + (sender != tx)
 
     def _lowest_slip(self, error: float) -> float:
         """A host is late, so its slips are negative. The row before is earlier, so its slips are positive."""

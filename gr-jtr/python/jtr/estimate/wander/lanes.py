@@ -11,7 +11,7 @@ from jtr.estimate.wander.noise import Mixture, Noise, path_posterior
 from jtr.estimate.wander.series import Series, cold_start
 
 MEAN, SENSITIVITY = 6, 7  # columns of `Bank.table`, after the covariance's six
-_FAST_MPS = 100.0  # a vaguer prior would cost the filter its digits
+_FAST_MPS, _HARD_MPS2 = 100.0, 10.0  # a vaguer prior would cost the filter its digits
 _BLOCK_NUMBERS = 4096  # rows times lanes prepared at once
 
 
@@ -146,4 +146,4 @@ def _prior(series: Series, noise: Noise) -> tuple[tuple[float, ...], tuple[float
     span_s = float(np.ptp(series.time_s))
     gathered = noise.rate_walk * span_s + noise.acceleration * span_s**2 + noise.acceleration_walk * span_s**3
     of_rate += min(gathered, _FAST_MPS**2)
-    return mean, (*of_clock, of_range, of_rate, of_acceleration + min(noise.acceleration_walk * span_s, _FAST_MPS))
+    return mean, (*of_clock, of_range, of_rate, of_acceleration + min(noise.acceleration_walk * span_s, _HARD_MPS2**2))

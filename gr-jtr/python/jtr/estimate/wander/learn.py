@@ -75,7 +75,7 @@ class Learner:
     def refine(self, samples: Mapping[Any, Sample], passes: int) -> bool:
         """Take scoring steps until they gain little. Say whether it took a leap, after which another may pay."""
         batch, textures = _Batch(samples), [sample.texture for sample in samples.values()]
-        if np.median([texture.spacing_s for texture in textures]) > SPARSE_S:
+        if _usual_spacing(samples) > SPARSE_S:
             self._known.update({_AT["path"]: 0.0, _AT["echo_share"]: 0.0})
         elif batch.rows_an_exchange < 1.4:  # an error that no other row shares is the row's own noise
             self._known[_AT["path"]] = 0.0
@@ -134,12 +134,12 @@ class Learner:
 
         Only the clock could tell the two apart, and it cannot if it wanders by more between exchanges.
         """
-        if _AT["rate_walk"] in self._known or _Batch(samples).rows_an_exchange > 2.5:
+        spacing_s = _usual_spacing(samples)
+        if not spacing_s > SPARSE_S or _AT["rate_walk"] in self._known or _Batch(samples).rows_an_exchange > 2.5:
             return
-        spacing_s = float(np.median([sample.texture.spacing_s for sample in samples.values()]))
         for values in (self._links[link] for link in samples):
             noise = Noise(*values.tolist())
-            if spacing_s > SPARSE_S and noise.clock_spread(spacing_s) > noise.stamp:
+            if noise.clock_spread(spacing_s) > noise.stamp:
                 values[_AT["range_walk"]] = 20 * noise.stamp / spacing_s
 
     def _penalty(self, pool: np.ndarray) -> Any:
@@ -205,6 +205,10 @@ class Learner:
         for index, value in self._known.items():
             values[..., index] = max(value, self._least_stamp) if index == _AT["stamp"] else value
         return values
+
+
+def _usual_spacing(samples: Mapping[Any, Sample]) -> float:
+    return float(np.median([sample.texture.spacing_s for sample in samples.values()]))
 
 
 def _bounded_step(information: np.ndarray, gradient: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:

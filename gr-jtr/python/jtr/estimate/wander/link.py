@@ -68,7 +68,7 @@ class LinkFilter:
         """Take an exchange, and say which of its rows were accepted."""
         self.relock = None
         if self.state is not None and not self._known_step and (noise := self._noise_until(exchange)):
-            if len(exchange) == 1 and not self._refused and self._take_plain_row(self.state, exchange[0]):
+            if len(exchange) == 1 and self._take_plain_row(self.state, exchange[0]):
                 return [True]
             state = self.state.copy()
             verdicts, surprises = self._take(state, self.time_s, exchange, noise)
@@ -86,10 +86,12 @@ class LinkFilter:
 
     def _take_plain_row(self, before: Filter, row: Row) -> bool:
         """Take a lone row that needs no excuse, which is nearly all of a broadcast network's, by the shortest way."""
+        if self._refused or self.noise.path or self.noise.echo_share > _RARE:
+            return False
         (time_s, gap_m, direction, weight), noise, state = row, self.noise, before.copy()
         state.advance(time_s - self.time_s, noise)
         surprise, variance, _ = state.innovation(gap_m, direction, noise.stamp * weight)
-        if not surprise * surprise < _PLAIN**2 * variance or noise.path or noise.echo_share > _RARE:
+        if not surprise * surprise < _PLAIN**2 * variance:
             return False
         state.observe_alone(direction, surprise, 1 / variance)
         self.state, self.time_s, self.heard_s[direction], self.path_error_m = state, time_s, time_s, 0.0

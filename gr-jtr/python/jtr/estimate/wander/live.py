@@ -43,7 +43,8 @@ class LiveWander:
         self._open: deque[OpenExchange] = deque()
         self._results: deque[Result] = deque()
         self._reports: list[ClockReport] = []
-        self._rows = self._fitted_at = self._fits = self._waited = self._disorder = 0
+        self._rows = self._fitted_at = self._fits = self._waited = 0
+        self._warned = False
         self._next_check, self._first_sigma_s = 8, math.nan
         self._strain: dict[tuple[int, int], int] = {}
         self._tick_s, self._latest_s = -math.inf, 0.0
@@ -125,8 +126,8 @@ class LiveWander:
             self._latest_s = max(now_s, self._latest_s)
             return
         self._latest_s = self._tick_s = now_s
-        self._disorder += 1
-        if self._disorder == 1:
+        if not self._warned:
+            self._warned = True
             advice = "causal tracking takes rows as they come; sort the log, or leave out --causal"
             warnings.warn(f"the rows are not in time order (near row {self._rows}): {advice}", JtrWarning, stacklevel=2)
 
@@ -180,7 +181,7 @@ class LiveWander:
         series = {pair: self._links[pair].series() for pair in chosen}
         textures = measure_textures(series, self._speed_mps)
         evidence = sum(texture.evidence for texture in textures.values())
-        if not self._is_enough(list(textures.values())):
+        if not self._is_enough(list(textures.values()), evidence):
             return
         samples = take_samples({p: (series[p], t) for p, t in textures.items()}, self._learner, 3 * KEPT_EXCHANGES)
         if not samples:
@@ -203,9 +204,8 @@ class LiveWander:
             link.revise(noise, textures[pair].spacing_s if pair in textures else spacing_s, math.sqrt(1 + 6 / evidence))
             self._strain[pair] = link.filter.strained if link.filter else 0
 
-    def _is_enough(self, textures: list[Texture]) -> bool:
+    def _is_enough(self, textures: list[Texture], evidence: int) -> bool:
         """Say whether there are rows enough to tell noise from faults. Where they come fast, waiting costs little."""
-        evidence = sum(texture.evidence for texture in textures)
         if evidence < (4 if self._now_s > 1.0 else ENOUGH_EVIDENCE):
             return False
         if self._now_s < 1.0 and evidence < 8 * len(textures) and any(t.rough.any() for t in textures):

@@ -189,7 +189,7 @@ class LiveLink:
 
     def _range_plainly(self, exchange: OpenExchange) -> None:
         """Until the filter starts, give the double-sided range of an exchange that the one before bears out."""
-        pair = [rows for rows, _ in list(self._kept)[-2:]]
+        pair = [self._kept[k][0] for k in (-2, -1)] if len(self._kept) > 1 else []
         fits = [fit for rows in pair if (fit := straight_fit(rows, rows[0][0]))]
         if len(fits) < 2:
             return

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jtr.estimate.track_result import ClockReport
-from jtr.log.time import Time
+from jtr.log.time import Time, exact_difference
 
 _CLOSURE_MEMORY = 0.995
 
@@ -51,7 +51,7 @@ class Clock:
         return self.time + (reading - self.reading) / (1 + self.skew)
 
     def report(self, node: str) -> ClockReport:
-        offset = Time(self.reading.whole - self.time.whole, self.reading.fraction - self.time.fraction)
+        offset = exact_difference(self.reading, self.time)
         deviations = math.sqrt(self.offset_variance), 1e6 * math.sqrt(self.skew_variance)
         return ClockReport(node, self.time, self.segment, offset, deviations[0], 1e6 * self.skew, deviations[1])
 

@@ -45,8 +45,9 @@ def smooth_log(log: ExchangeLog, settings: WanderSettings) -> Track:
     textures = measure_textures({pair: link.series for pair, link in links.items()}, speed_mps)
     noises = _learn(links, textures, settings)
     _smooth_links(links, textures, noises, speed_mps)
+    livelier = noises
     for _ in range(2):  # the noise was learned from samples, which may have missed the one time that something happened
-        livelier = _livelier(links, noises, settings.known.values())
+        livelier = _livelier(links, livelier, settings.known.values())
         _smooth_links(links, textures, livelier, speed_mps)
         noises |= livelier
     for link in links.values():
