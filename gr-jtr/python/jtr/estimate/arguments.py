@@ -1,0 +1,77 @@
+"""Arguments in the forms in which users give them. Anything else is an `InputError` that says what would do."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import IO, Any, TypeAlias
+
+import numpy as np
+
+from jtr.errors import InputError
+from jtr.log.exchanges import OPTIONAL_COLUMNS, Exchange, ExchangeLog
+from jtr.log.reader import read_log
+
+File: TypeAlias = "str | os.PathLike[str] | IO[Any]"
+LogLike: TypeAlias = "ExchangeLog | File | Mapping[str, Any] | Sequence[Exchange] | Sequence[Mapping[str, Any]]"
+
+_REQUIRED = ("tx_node", "rx_node", "tx_time", "rx_time")
+
+
+def as_log(value: object) -> ExchangeLog:
+    """Return a log given as itself, a path, an open file, columns by name (a data frame will do) or a list of rows."""
+    if isinstance(value, ExchangeLog):
+        return value
+    if is_file(value):
+        return read_log(value)  # type: ignore[arg-type]
+    if hasattr(value, "keys"):
+        return _from_columns(value)
+    if isinstance(value, (list, tuple)):
+        if all(isinstance(row, Exchange) for row in value):
+            return ExchangeLog.from_rows(value)
+        if all(isinstance(row, Mapping) and all(name in row for name in _REQUIRED) for row in value):
+            names = {name for row in value for name in row}
+            return _from_columns({name: [row.get(name, OPTIONAL_COLUMNS.get(name)) for row in value] for name in names})
+    if isinstance(getattr(value, "log", None), ExchangeLog):
+        raise wrong_kind(value, "the log", "its `log`")
+    raise wrong_kind(value, "the log", "an ExchangeLog, a path, an open file, or a dictionary of columns")
+
+
+def is_file(value: object, method: str = "read") -> bool:
+    """Say whether a value is a path, or an open file that has this method."""
+    return isinstance(value, (str, os.PathLike)) or hasattr(value, method)
+
+
+def check_file(value: object, what: str, method: str = "read") -> None:
+    if not is_file(value, method):
+        raise wrong_kind(value, what, "a path or an open file")
+
+
+def check_number(value: object, what: str) -> None:
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise wrong_kind(value, what, "a number")
+
+
+def as_floats(value: Any, what: str, wanted: str) -> np.ndarray:
+    try:
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise wrong_kind(value, what, wanted) from None
+
+
+def wrong_kind(value: object, what: str, wanted: str) -> InputError:
+    given = repr(value)[:40] if value is None or isinstance(value, (str, Real)) else f"this {type(value).__name__}"
+    return InputError(f"{what} cannot be {given}; give {wanted}")
+
+
+def _from_columns(columns: Any) -> ExchangeLog:
+    if missing := [name for name in _REQUIRED if name not in columns]:
+        raise InputError(f"the log has no column {missing[0]!r}; give {', '.join(_REQUIRED)}")
+    try:
+        given = {name: columns[name] for name in (*_REQUIRED, *OPTIONAL_COLUMNS) if name in columns}
+        return ExchangeLog.from_arrays(**given)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"a column of the log is unusable ({error}); give each one value for each row") from None
