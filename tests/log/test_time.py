@@ -59,3 +59,44 @@ def test_what_is_not_a_time_is_refused(text):
 def test_arrays_are_taken_as_exactly_as_they_are_given():
     assert Times.of(np.array([2**56 + 1])).at(0) == Time(2**56 + 1)
     assert Times.of(np.array([-0.25])).at(0) == Time(-1, 0.75)
+
+
+@given(times, seconds)
+def test_seconds_are_added_and_subtracted_from_either_side(time, step):
+    assert abs(exact(time - step) - exact(time) + Fraction(step)) < 3e-16
+    assert step + time == np.float64(step) + time == time + step
+    assert step - time == pytest.approx(float(Fraction(step) - exact(time)), rel=3e-16, abs=3e-16)
+    assert (time < step, time >= step) == (exact(time) < step, exact(time) >= step)
+    for array in (Times.of([time]) - step, np.array([-step]) + Times.of([time]), time - np.array([step])):
+        assert abs(exact(array[0]) - exact(time - step)) < 4e-16
+
+
+def test_times_behave_as_numbers_and_arrays_do():
+    both = Times.of(["10.25", 20])
+    assert Time(5) - 0.5 == Time(4, 0.5) == Time(4.5) == 4.5
+    assert Time(5) - np.uint8(1) == 4
+    assert {Time(4, 0.5)} == {4.5}
+    assert np.asarray(both).tolist() == np.array(list(both), dtype=float).tolist() == [10.25, 20]
+    assert ((both > 15).tolist(), (Time(15) > both).tolist(), np.mean(both)) == ([False, True], [True, False], 15.125)
+    assert (both - both[0]).tolist() == [0, 9.75]
+    assert np.isnan(np.asarray(Times([1], [math.nan]))).all()
+    assert f"{Time.parse('1700000000.000000001'):.9f}" == "1700000000.000000001"
+    assert Times.of(np.array(["2023-11-14T22:13:20.000000001"], "M8[ns]"))[0] == Time(1_700_000_000, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "misuse",
+    [
+        lambda: Time(1) + Time(2),
+        lambda: Time(1) - "2",
+        lambda: Time(1) + None,
+        lambda: Time(1) + math.inf,
+        lambda: Time("1.5"),
+        lambda: Times.of(5),
+        lambda: Times.of([1, 2]) + Times.of([1, 2]),
+        lambda: Times.of([1, 2]) - np.zeros(3),
+    ],
+)
+def test_other_arithmetic_is_an_input_error(misuse):
+    with pytest.raises(InputError):
+        misuse()

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import codecs
+import io
 import itertools
+import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import nullcontext
-from pathlib import Path
+from typing import IO, Any
 
 from jtr.errors import InputError, JtrWarning
 
 BLOCK_BYTES = 1 << 20
+
+Source = str | os.PathLike[str] | IO[Any]  # a path, "-" for standard input, or an open file
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
@@ -29,9 +32,16 @@ _NOT_TEXT = (
 )
 
 
-def source_name(path: str | Path) -> str:
+def is_path(source: object) -> bool:
+    return isinstance(source, (str, os.PathLike))
+
+
+def source_name(source: object) -> str:
     """Return what messages call a file."""
-    return "standard input" if path == "-" else str(path)
+    if isinstance(source, (str, os.PathLike)):
+        return "standard input" if source == "-" else os.fsdecode(source)
+    name = getattr(source, "name", None) if hasattr(source, "read") else "the data"
+    return name if isinstance(name, str) and name else "the open file"
 
 
 def printable(text: str) -> str:
@@ -45,8 +55,8 @@ def listed(names: Iterable[str], most: int = 6) -> str:
     return ", ".join(distinct[:most]) + (f" and {len(distinct) - most} more" if len(distinct) > most else "")
 
 
-def read_blocks(path: str | Path, encoding: str | None = None) -> Iterator[bytes]:
-    """Yield the bytes of a file, or of standard input for "-", as soon as they come.
+def read_blocks(path: Source, encoding: str | None = None) -> Iterator[bytes]:
+    """Yield the bytes of a file as soon as they come. An open file is read from where it stands, and left open.
 
     UTF-16, UTF-32 and a given `encoding` become UTF-8. An unmarked legacy code page is left for `decode`.
     """
@@ -57,7 +67,7 @@ def read_blocks(path: str | Path, encoding: str | None = None) -> Iterator[bytes
     for magic, what in _NOT_TEXT:
         if head.startswith(magic):
             raise InputError(f"{source_name(path)} is {what}")
-    encoding = _marked_encoding(head) or encoding or "utf-8"
+    encoding = _marked_encoding(head) or (None if isinstance(path, io.TextIOBase) else encoding) or "utf-8"
     if encoding == "utf-8":
         blocks = itertools.chain([head.removeprefix(codecs.BOM_UTF8)], blocks)
     else:
@@ -73,7 +83,7 @@ def read_blocks(path: str | Path, encoding: str | None = None) -> Iterator[bytes
 def check_encoding(encoding: str | None) -> None:
     try:
         b"a".decode(encoding or "utf-8", errors="replace")
-    except (LookupError, ValueError):
+    except (LookupError, TypeError, ValueError):
         raise InputError(f"{encoding!r} is not a text encoding; try utf-8, cp1252, cp1251 or shift_jis") from None
 
 
@@ -94,13 +104,35 @@ def warn_if_legacy(raw: bytes, where: str) -> bool:
     return guessed
 
 
-def _raw_blocks(path: str | Path) -> Iterator[bytes]:
+def _raw_blocks(source: Source) -> Iterator[bytes]:
+    name = source_name(source)
+    if not is_path(source) and not hasattr(source, "read"):
+        raise InputError(f"cannot read from {type(source).__name__}; give a path or an open file")
     try:
-        with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
-            while block := file.read1(BLOCK_BYTES):  # type: ignore[union-attr]
-                yield block
-    except OSError as error:
-        raise InputError(f"cannot read {source_name(path)}: {error.strerror or error}") from None
+        if not isinstance(source, (str, os.PathLike)):
+            yield from _file_blocks(source)
+        elif source == "-":
+            yield from _file_blocks(getattr(sys.stdin, "buffer", sys.stdin))
+        else:
+            with open(source, "rb") as file:
+                yield from _file_blocks(file)
+    except UnicodeError as error:
+        raise InputError(
+            f"cannot read {name} as text ({error}); open it with the mode 'rb', or give its path"
+        ) from None
+    except io.UnsupportedOperation:
+        raise InputError(f"cannot read {name}: it is not open for reading") from None
+    except (OSError, EOFError, ValueError) as error:  # the last two: a cut archive, and a closed file
+        if "\n" in name:
+            raise InputError("a path is needed, not the file's text; wrap text in io.StringIO") from None
+        raise InputError(f"cannot read {name}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def _file_blocks(file: IO[Any]) -> Iterator[bytes]:
+    waits = isinstance(file, io.TextIOBase) and not file.seekable()  # `read` would hold a pipe's lines back
+    read = file.readline if waits else getattr(file, "read1", file.read)
+    while block := read(BLOCK_BYTES):
+        yield block.encode(errors="surrogateescape") if isinstance(block, str) else block
 
 
 def _marked_encoding(head: bytes) -> str | None:

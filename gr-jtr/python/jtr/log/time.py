@@ -6,12 +6,14 @@ One float64 resolves 238 ns at the size of Unix time, which is 71 m. An integer 
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import ROUND_FLOOR, Context, Decimal, InvalidOperation
 from fractions import Fraction
-from typing import Any
+from numbers import Real
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,34 +22,45 @@ from jtr.errors import InputError
 
 MAX_SECONDS = 10**17
 _DECIMAL = Context(prec=60)
+_NUMBER: tuple[type[Any], ...] = (float, int, Real, Decimal)
 
 
-@dataclass(frozen=True, order=True, slots=True)
+@functools.total_ordering
+@dataclass(frozen=True, eq=False, slots=True)
 class Time:
-    """One reading of one clock: `whole + fraction` seconds, with 0 <= fraction < 1."""
+    """One reading of one clock: `whole + fraction` seconds, with 0 <= fraction < 1.
+
+    A time plus or minus seconds is a time, and a time minus a time is seconds.
+    """
 
     whole: int
     fraction: float = 0.0
 
+    __array_priority__ = 1000  # so that `array + time` comes to `__radd__`, and keeps its digits
+
     def __post_init__(self) -> None:
-        if not math.isfinite(self.fraction):
-            raise InputError(f"a time must be finite, not {self.fraction}")
-        carry = math.floor(self.fraction)
-        fraction = float(self.fraction - carry)
+        try:
+            whole = math.floor(self.whole) if isinstance(self.whole, float) else int(self.whole)
+            seconds = self.fraction if type(self.whole) is int else self.fraction + float(self.whole - whole)
+            carry = math.floor(seconds)
+        except (TypeError, ValueError, OverflowError):
+            given = f"{self.whole!r:.40} and {self.fraction!r:.40}"
+            raise InputError(f"a time must be finite numbers, not {given}; Time.parse reads text") from None
+        fraction = float(seconds - carry)
         if fraction == 1.0:  # a tiny negative fraction rounds up to it
             carry, fraction = carry + 1, 0.0
-        object.__setattr__(self, "whole", int(self.whole) + carry)
+        object.__setattr__(self, "whole", whole + carry)
         object.__setattr__(self, "fraction", fraction)
 
     @classmethod
     def parse(cls, text: str) -> Time:
         """Read decimal seconds without passing through one float."""
         try:
-            value = Decimal(text.strip())
+            value = Decimal(str(text).strip())
         except InvalidOperation:
             value = Decimal("NaN")
         if not value.is_finite() or value.copy_abs() >= MAX_SECONDS:
-            raise InputError(f"{text[:40]!r} is not a time; write decimal seconds, such as 12.000000345")
+            raise InputError(f"{str(text)[:40]!r} is not a time; write decimal seconds, such as 12.000000345")
         whole = value.to_integral_value(ROUND_FLOOR)
         return cls(int(whole), float(_DECIMAL.subtract(value, whole)))
 
@@ -58,12 +71,54 @@ class Time:
         whole, rest = divmod(int(index) * rate.denominator, rate.numerator)
         return cls(whole, rest / rate.numerator + fraction / sample_rate_hz)
 
-    def __add__(self, seconds: float) -> Time:
-        whole = math.trunc(seconds)
-        return Time(self.whole + whole, self.fraction + (seconds - whole))
+    @overload
+    def __add__(self, seconds: float) -> Time: ...
+    @overload
+    def __add__(self, seconds: np.ndarray) -> Times: ...
+    def __add__(self, seconds: Any) -> Time | Times:
+        if not isinstance(seconds, _NUMBER):
+            return Times(self.whole, self.fraction) + seconds
+        if not math.isfinite(seconds):
+            raise InputError(f"a time must be finite, so {seconds} cannot be added to it")
+        whole = int(seconds)
+        return Time(self.whole + whole, self.fraction + float(seconds - whole))
 
-    def __sub__(self, other: Time) -> float:
-        return (self.whole - other.whole) + (self.fraction - other.fraction)
+    __radd__ = __add__
+
+    @overload
+    def __sub__(self, other: Time) -> float: ...
+    @overload
+    def __sub__(self, other: float) -> Time: ...
+    @overload
+    def __sub__(self, other: Times) -> np.ndarray: ...
+    @overload
+    def __sub__(self, other: np.ndarray) -> Times: ...
+    def __sub__(self, other: Any) -> Any:
+        if isinstance(other, (Time, Times)):
+            return (self.whole - other.whole) + (self.fraction - other.fraction)
+        return self + (-other if isinstance(other, (int, float, Fraction, Decimal)) else -_seconds(other)[()])
+
+    def __rsub__(self, other: Any) -> Any:
+        return (as_time(other) if isinstance(other, _NUMBER) else Times(0, _seconds(other))) - self
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Time):
+            return self.whole == other.whole and self.fraction == other.fraction
+        return bool(self._exact() == other) if isinstance(other, _NUMBER) else NotImplemented
+
+    def __lt__(self, other: Time | float) -> bool:
+        if isinstance(other, Time):
+            return (self.whole, self.fraction) < (other.whole, other.fraction)
+        return bool(self._exact() < other) if isinstance(other, _NUMBER) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(float(self) if self.fraction else self.whole)
+
+    def _exact(self) -> Fraction:
+        return self.whole + Fraction(self.fraction)
+
+    def __format__(self, form: str) -> str:
+        return format(Decimal(str(self)) if form else str(self), form)
 
     def __float__(self) -> float:
         return self.whole + self.fraction
@@ -91,9 +146,13 @@ def format_time(whole: int, fraction: float) -> str:
 
 
 class Times:
-    """An array of exact times. A NaN fraction marks a time that is not known."""
+    """An array of exact times, with the arithmetic of `Time`. A NaN fraction marks a time that is not known.
+
+    `numpy.asarray` gives float seconds, which are rounded; subtract an epoch first if the times are large.
+    """
 
     __slots__ = ("fraction", "whole")
+    __array_priority__ = Time.__array_priority__
 
     def __init__(self, whole: ArrayLike, fraction: ArrayLike) -> None:
         seconds = np.asarray(fraction, dtype=np.float64)
@@ -113,6 +172,13 @@ class Times:
         """Convert floats, integers, decimal strings or `Time`s, each as exactly as it was given."""
         if isinstance(values, Times):
             return values
+        if isinstance(values, str) or not np.iterable(values):
+            raise InputError(f"times must be a list or an array, not {type(values).__name__}; put one time in a list")
+        if hasattr(values, "__array__"):
+            values = np.asarray(values)
+        if isinstance(values, np.ndarray) and values.dtype.kind in "mM":
+            whole = values.astype(f"{values.dtype.kind}8[s]")
+            return cls(whole.astype(np.int64), (values - whole) / np.timedelta64(1, "s"))
         if isinstance(values, np.ndarray) and values.dtype.kind in "fiu":
             _check_size(np.abs(values[np.isfinite(values)], dtype=float).max(initial=0))
             return cls(0, values) if values.dtype.kind == "f" else cls(values, 0.0)
@@ -128,19 +194,72 @@ class Times:
     def __len__(self) -> int:
         return len(self.whole)
 
-    def __getitem__(self, rows: slice | np.ndarray) -> Times:
+    @overload
+    def __getitem__(self, rows: int) -> Time: ...
+    @overload
+    def __getitem__(self, rows: slice | np.ndarray) -> Times: ...
+    def __getitem__(self, rows: Any) -> Time | Times:
+        if isinstance(rows, (int, np.integer)) and not np.isnan(self.fraction[rows]):
+            return self.at(int(rows))
         return Times(self.whole[rows], self.fraction[rows])
+
+    def __iter__(self) -> Iterator[Time]:
+        return (self[row] for row in range(len(self)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.whole + self.fraction, dtype=dtype)
+
+    def __float__(self) -> float:
+        if self.whole.size != 1:
+            raise InputError("these are several times; numpy.asarray gives their seconds")
+        return float(np.asarray(self).item())
+
+    def __repr__(self) -> str:
+        return f"Times({np.array2string(np.asarray(self), separator=', ')})"
 
     def at(self, row: int) -> Time:
         """Return one time, which must be known."""
         return Time(int(self.whole[row]), float(self.fraction[row]))
 
     def __add__(self, seconds: ArrayLike) -> Times:
-        step = Times(0, seconds)
+        step = Times(0, self._matching(_seconds(seconds)))
         return Times(self.whole + step.whole, self.fraction + step.fraction)
 
-    def __sub__(self, other: Times | Time) -> np.ndarray:
-        return (self.whole - other.whole) + (self.fraction - other.fraction)
+    __radd__ = __add__
+
+    @overload
+    def __sub__(self, other: Times | Time) -> np.ndarray: ...  # type: ignore[overload-overlap]
+    @overload
+    def __sub__(self, other: float | np.ndarray) -> Times: ...
+    def __sub__(self, other: Any) -> Any:
+        if isinstance(other, (Time, Times)):
+            return (self.whole - self._matching(other.whole)) + (self.fraction - other.fraction)
+        return self + -_seconds(other)
+
+    def __rsub__(self, other: ArrayLike) -> np.ndarray:
+        return Times(0, _seconds(other)) - self
+
+    def __lt__(self, other: Any) -> np.ndarray:
+        return self._after(other) < 0
+
+    def __le__(self, other: Any) -> np.ndarray:
+        return self._after(other) <= 0
+
+    def __gt__(self, other: Any) -> np.ndarray:
+        return self._after(other) > 0
+
+    def __ge__(self, other: Any) -> np.ndarray:
+        return self._after(other) >= 0
+
+    def _after(self, other: Any) -> np.ndarray:
+        return self - (other if isinstance(other, (Time, Times)) else Times(0, _seconds(other)))
+
+    def _matching(self, values: Any) -> Any:
+        try:
+            np.broadcast(self.whole, values)
+        except ValueError:
+            raise InputError(f"{self.whole.size} times cannot be combined with {np.size(values)} values") from None
+        return values
 
     def texts(self) -> list[str]:
         """Return each time as decimal seconds."""
@@ -150,6 +269,16 @@ class Times:
         for row in np.flatnonzero(unusual).tolist():
             texts[row] = format_time(int(self.whole[row]), float(self.fraction[row]))
         return texts
+
+
+def _seconds(value: Any) -> np.ndarray:
+    """Return a number or numbers as float seconds."""
+    if isinstance(value, (Time, Times)):
+        raise InputError("two times cannot be added; add seconds, such as the difference of two times")
+    seconds = np.asarray(float(value) if isinstance(value, _NUMBER) else value)
+    if seconds.dtype.kind not in "fiub":
+        raise InputError(f"times do arithmetic with seconds as numbers, not with {value!r:.40}")
+    return seconds.astype(np.float64, copy=False)
 
 
 def _check_size(seconds: float) -> None:
