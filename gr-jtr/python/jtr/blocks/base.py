@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import math
+import os
 import sys
 import threading
 import weakref
@@ -13,7 +14,7 @@ from typing import Any
 import gnuradio.gr as gr
 import pmt
 
-from jtr.blocks.failure import fail
+from jtr.blocks.failure import block_aliases, fail, flowgraph_of
 from jtr.blocks.messages import decode, encode
 from jtr.errors import InputError
 
@@ -59,6 +60,15 @@ class Adapter(gr.basic_block):
     Attributes:
         malformed: how many messages were dropped as unusable.
     """
+
+    _files_read: list[Any]
+    _INPUT_ARGUMENTS: tuple[str, ...] = ("path", "calibration", "scenario", "profile", "template")
+
+    def __new__(cls, *_: Any, **arguments: Any) -> Any:
+        block = super().__new__(cls)
+        named = [arguments.get(name) for name in cls._INPUT_ARGUMENTS]
+        block._files_read = [os.path.abspath(path) for path in named if isinstance(path, (str, os.PathLike))]
+        return block
 
     def __init__(
         self, in_sig: Sequence[Any] = (), out_sig: Sequence[Any] = (), *, ports: Sequence[str] = (), light: bool = False
@@ -156,6 +166,12 @@ class Adapter(gr.basic_block):
             self._handle_waiting(port)
         else:
             self._post(port.key, _WAKE)
+
+    def _flowgraph_inputs(self) -> list[Any]:
+        """Return the files that the blocks of this block's running flowgraph were given to read."""
+        flowgraph = flowgraph_of(self)
+        aliases = block_aliases(flowgraph) if flowgraph else set()
+        return [path for block in list(_adapters) if block.alias() in aliases for path in block._files_read]
 
     def _followers(self) -> list["Adapter"]:
         return [block for port in self._outputs.values() for block, _ in port.adapters]

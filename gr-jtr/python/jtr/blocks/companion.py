@@ -6,6 +6,7 @@ import logging
 import os
 import shutil
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from gnuradio.grc.core import Constants, Messages
 from gnuradio.grc.core.platform import Platform
 
 from jtr.errors import InputError, JtrError
+from jtr.log.file_kinds import RESULT
+from jtr.log.safe_files import OutputFile, note_inputs
 from jtr.resources import shipped_folder
 
 
@@ -58,20 +61,23 @@ class Compiler:
 
     def compile(self, path: Path, folder: Path) -> Path:
         """Write `folder/<flowgraph id>.py` and return its path."""
+        note_inputs(path)
         flowgraph = self._load(path)
         folder.mkdir(parents=True, exist_ok=True)
-        if not os.access(folder, os.W_OK):  # the generator would quietly write somewhere else
-            raise InputError(f"{folder} cannot be written to; choose another --out")
-        generator = self._platform.Generator(flowgraph, str(folder))
-        try:
-            generator.write()
-        except OSError:
-            raise
-        except Exception as error:
-            raise InputError(f"{path}: GNU Radio cannot generate it: {_one_line(error)}") from None
-        script = Path(generator.file_path)
-        _run_with_this_python(script)
-        return script
+        with tempfile.TemporaryDirectory() as scratch:  # the generator writes over whatever is in its way
+            generator = self._platform.Generator(flowgraph, scratch)
+            try:
+                generator.write()
+            except OSError:
+                raise
+            except Exception as error:
+                raise InputError(f"{path}: GNU Radio cannot generate it: {_one_line(error)}") from None
+            script = Path(generator.file_path)
+            if script.is_file():
+                _run_with_this_python(script)
+            _copy_files(Path(scratch), folder)
+        # GNU Radio puts a hierarchical block in its own library instead.
+        return folder / script.relative_to(scratch) if script.is_relative_to(scratch) else script
 
     def _load(self, path: Path) -> Any:
         self._said.clear()
@@ -125,3 +131,13 @@ def _run_with_this_python(script: Path) -> None:
     first, _, rest = script.read_bytes().partition(b"\n")
     if first.startswith(b"#!") and " " not in sys.executable:
         script.write_bytes(b"#!" + os.fsencode(sys.executable) + b"\n" + rest)
+
+
+def _copy_files(source: Path, folder: Path) -> None:
+    for made in filter(Path.is_file, sorted(source.rglob("*"))):
+        target = folder / made.relative_to(source)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with OutputFile(target, RESULT) as output:
+            output.write(made.read_bytes())
+            if target.is_file():  # and not a link to a device
+                os.chmod(output.file.name, made.stat().st_mode)

@@ -33,24 +33,33 @@ def run(flowgraph: gr.top_block) -> None:
         raise ours[0][1]
 
 
+def has_failed() -> bool:
+    """Whether an error is ending a flowgraph. One that is stopping no longer lists its blocks, so it may be any."""
+    return bool(_unclaimed)
+
+
 def fail(block: Any, error: Exception) -> None:
     """Report a block's error and stop its flowgraph."""
     if not isinstance(error, (JtrError, OSError)):
         traceback.print_exception(error)
     print(f"Error: {block.alias()}: {error}", file=sys.stderr)
-    flowgraph = _flowgraph_of(block)
+    flowgraph = flowgraph_of(block)
     _unclaimed.append((flowgraph, error))
     threading.Thread(target=_stop, args=(flowgraph,), daemon=True).start()
 
 
-def _flowgraph_of(block: Any) -> gr.top_block | None:
+def flowgraph_of(block: Any) -> gr.top_block | None:
     """A block is never told which flowgraph it is in, so look for the one that lists it."""
     for candidate in gc.get_objects():
-        if issubclass(type(candidate), gr.top_block) and "_impl" in vars(candidate):
-            edges = (candidate.edge_list() + candidate.msg_edge_list()).splitlines()
-            if any(end.rpartition(":")[0] == block.alias() for edge in edges for end in edge.split("->")):
-                return candidate
+        is_flowgraph = issubclass(type(candidate), gr.top_block) and "_impl" in vars(candidate)
+        if is_flowgraph and block.alias() in block_aliases(candidate):
+            return candidate
     return None
+
+
+def block_aliases(flowgraph: gr.top_block) -> set[str]:
+    edges = (flowgraph.edge_list() + flowgraph.msg_edge_list()).splitlines()
+    return {end.rpartition(":")[0] for edge in edges for end in edge.split("->")}
 
 
 def _stop(flowgraph: gr.top_block | None) -> None:

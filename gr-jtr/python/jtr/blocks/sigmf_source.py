@@ -22,6 +22,7 @@ class sigmf_source(Adapter):
     def __init__(self, *, path: str | Path = "recording.sigmf-meta") -> None:
         super().__init__(out_sig=[np.complex64])
         self._radio = RecordingRadio(path)
+        self._files_read += [self._radio.metadata.meta_path.absolute(), self._radio.metadata.data_path.absolute()]
         self._outbox = Outbox(self)
 
     def _work(self, inputs: list[Any], outputs: list[Any]) -> int:

@@ -1,13 +1,15 @@
 """The block that knows a simulation's truth."""
 
+import os
 import weakref
 from pathlib import Path
 
 from jtr.blocks.base import Adapter
+from jtr.blocks.failure import has_failed
 from jtr.blocks.simulated_network import simulated_network
 from jtr.errors import InputError
 from jtr.log.exchanges import Exchange, ExchangeLog
-from jtr.sim.folder import RunFolder
+from jtr.sim.folder import RunFolder, check_replaceable
 from jtr.sim.truth import without_leakage
 from jtr.sim.world import World
 
@@ -29,11 +31,19 @@ class simulation_log(Adapter):
             raise InputError("network must be a simulated_network block")
         super().__init__(ports=["exchanges"])
         self._world = World(network._world.scenario, network._world.seed)  # a world is not for two threads
-        self._folder = RunFolder(out_dir, self._world) if out_dir else None
-        if self._folder:
-            weakref.finalize(self, self._folder.close)
+        if out_dir and not isinstance(out_dir, (str, os.PathLike)):
+            raise InputError(f"out_dir must be the path of a folder, not {type(out_dir).__name__}")
+        self._out_dir = Path(out_dir) if out_dir else None
+        self._folder: RunFolder | None = None
+        if self._out_dir:
+            check_replaceable(self._out_dir, *network._files_read)
+            self._out_dir.mkdir(parents=True, exist_ok=True)
         self._unwritten: list[ExchangeLog] = []
         self._subscribe("exchanges", [Exchange], self._on_exchanges)
+
+    def _begin(self) -> None:
+        if self._out_dir and (self._out_dir / "log.csv").exists():
+            check_replaceable(self._out_dir, *self._flowgraph_inputs())
 
     def _on_exchanges(self, exchanges: list[Exchange]) -> None:
         known = []
@@ -44,12 +54,20 @@ class simulation_log(Adapter):
                 known.append(exchange)
         log = without_leakage(self._world, ExchangeLog.from_rows(known))
         self._publish("exchanges", log.rows())
-        if self._folder:
+        if self._out_dir:
             self._unwritten.append(log)
             if len(self._unwritten) >= _PARTS_A_WRITE:
-                self._finish()
+                self._write(self._out_dir)
 
     def _finish(self) -> None:
-        if self._folder and self._unwritten:
-            self._folder.write(ExchangeLog.concatenate(self._unwritten))
+        if self._out_dir and self._unwritten:
+            self._write(self._out_dir)
+        elif self._out_dir and self._folder is None and not has_failed():  # a good run in which nobody was heard
+            RunFolder(self._out_dir, self._world).close()
+
+    def _write(self, out_dir: Path) -> None:
+        if self._folder is None:  # only now, so that a flowgraph that fails to start leaves an earlier run
+            self._folder = RunFolder(out_dir, self._world)
+            weakref.finalize(self, self._folder.close)
+        self._folder.write(ExchangeLog.concatenate(self._unwritten))
         self._unwritten = []

@@ -9,7 +9,8 @@ import numpy as np
 
 from jtr.cli.terminal import progress
 from jtr.errors import InputError, JtrWarning
-from jtr.log.output import check_different, check_writable
+from jtr.log.file_kinds import RESULT, STAMP_LOG
+from jtr.log.safe_files import check_different, check_writable
 from jtr.log.stamp_file import StampWriter
 from jtr.log.table import TableWriter
 from jtr.net.listener import Listener, NodeOutput
@@ -17,7 +18,6 @@ from jtr.phy.arrival import Arrival
 from jtr.phy.template import MAX_TEMPLATE_SAMPLES
 from jtr.phy.timestamper import FALSE_ALARM_RATE_HZ, Timestamper
 from jtr.radio.recording import RecordingRadio, read_template
-from jtr.radio.sigmf_meta import read_metadata
 
 _MEASURES = ("cfo_hz", "snr_db", "sigma_samples", "phase_rad", "level_dbfs")
 _COLUMNS = ("sample", *_MEASURES, "clipped", "sender", "seq", "time", "segment")
@@ -62,14 +62,14 @@ def command(
     """
     _check_options(template, out, stamps, node_id)
     radio = RecordingRadio(recording)
-    sources = [radio.metadata, *([read_metadata(template, allow_real=True)] if template else [])]
-    for target in (out, stamps):
-        check_writable(target, *(path for source in sources for path in (source.meta_path, source.data_path)))
+    samples = None if template is None else read_template(template, radio.sample_rate_hz, MAX_TEMPLATE_SAMPLES)
+    for target, kind in ((out, RESULT), (stamps, STAMP_LOG)):
+        check_writable(target, kind=kind)
     listener = _listener(radio, node_id, needs_id=stamps is not None)
     listener.timestamper = Timestamper(
         radio.sample_rate_hz,
         radio.carrier_hz,
-        template=None if template is None else read_template(template, radio.sample_rate_hz, MAX_TEMPLATE_SAMPLES),
+        template=samples,
         max_cfo_hz=max_cfo,
         false_alarm_rate_hz=false_alarm_rate,
     )

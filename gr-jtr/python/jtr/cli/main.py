@@ -10,6 +10,7 @@ import click
 
 from jtr import __version__
 from jtr.errors import JtrError, JtrWarning
+from jtr.log.safe_files import transaction
 from jtr.log.text import printable
 
 # Listed here so that `jtr --help` imports none of them. Each is `command` in the module of its name.
@@ -46,7 +47,8 @@ class _LazyGroup(click.Group):
             warnings.simplefilter("always", JtrWarning)
             warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {printable(str(message))}", err=True)
             try:
-                return super().invoke(ctx)
+                with transaction():
+                    return super().invoke(ctx)
             except JtrError as error:
                 raise click.ClickException(printable(str(error))) from None
             except BrokenPipeError:

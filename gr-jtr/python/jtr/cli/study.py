@@ -9,7 +9,8 @@ import click
 
 from jtr.cli.options import seed_option
 from jtr.cli.terminal import console, number, progress, table
-from jtr.log.output import check_writable
+from jtr.log.file_kinds import RESULT
+from jtr.log.safe_files import check_writable
 from jtr.log.table import TableWriter
 from jtr.sim.scenario import load_scenario
 from jtr.study.experiments import NAMES, experiments
@@ -48,7 +49,8 @@ def command(
         raise click.UsageError("--jobs is for local processes and --scheduler for a cluster; give one of them")
     planned = load_scenario(scenario)
     out.mkdir(parents=True, exist_ok=True)
-    check_writable(out / "study.csv", scenario)
+    for name in ("study.csv", *(f"{experiment}.png" for experiment in only or NAMES)):
+        check_writable(out / name, kind=RESULT)
     with progress() as bar:
         task = bar.add_task("Monte Carlo runs", total=None)
         rows = run_study(

@@ -1,17 +1,18 @@
 """Users' TOML files, checked against a model."""
 
 import difflib
+import os
 import re
 import sys
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from jtr.errors import InputError
 from jtr.log.header import check_version
-from jtr.log.text import decode, read_blocks, warn_if_legacy
+from jtr.log.safe_files import note_inputs
+from jtr.log.text import Source, decode, read_blocks, source_name, warn_if_legacy
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -56,14 +57,22 @@ class Settings(BaseModel):
 S = TypeVar("S", bound=Settings)
 
 
-def read_settings(path: str | Path, model: type[S]) -> S:
-    """Read a TOML file, in UTF-8, UTF-16 or Windows-1252, as a `model`."""
-    return check_settings(read_toml(path), model, str(path))
+def read_settings(source: Source | Mapping[str, Any], model: type[S]) -> S:
+    """Return a `model` from a TOML file, by its path or open, or from a dictionary with the same keys."""
+    if isinstance(source, Mapping):
+        return check_settings(source, model, "the dictionary")
+    if not isinstance(source, (str, os.PathLike)) and not hasattr(source, "read"):
+        raise InputError(
+            f"cannot read settings from {type(source).__name__}; give a path, an open file or a dictionary"
+        )
+    return check_settings(read_toml(source), model, source_name(source))
 
 
-def read_toml(path: str | Path) -> dict[str, Any]:
-    raw = b""
-    for block in read_blocks(path):
+def read_toml(source: Source) -> dict[str, Any]:
+    """Read UTF-8, UTF-16 or Windows-1252."""
+    note_inputs(source)
+    path, raw = source_name(source), b""
+    for block in read_blocks(source):
         raw += block
         if len(raw) > MAX_SETTINGS_BYTES:
             raise InputError(f"{path} is over {MAX_SETTINGS_BYTES >> 20} MiB, too large for settings; is it TOML?")
@@ -74,12 +83,13 @@ def read_toml(path: str | Path) -> dict[str, Any]:
         raise InputError(f"{path}: brackets are nested too deeply") from None
     except ValueError as error:
         raise InputError(_explain_syntax(str(error), text, path)) from None
-    warn_if_legacy(raw, str(path))
+    warn_if_legacy(raw, path)
     return values
 
 
-def check_settings(values: dict[str, Any], model: type[S], source: str) -> S:
+def check_settings(values: Mapping[str, Any], model: type[S], source: str) -> S:
     """Return `values` as a `model`, or name the first key that is wrong."""
+    values = dict(values)
     if "format" in model.model_fields and isinstance(values.get("format"), int):
         newest = model.model_fields["format"].default
         check_version(values["format"], source, newest if isinstance(newest, int) else 1)
@@ -91,7 +101,7 @@ def check_settings(values: dict[str, Any], model: type[S], source: str) -> S:
         raise InputError(f"{source}: {_explain_value(first, model)}") from None
 
 
-def _explain_syntax(message: str, text: str, path: str | Path) -> str:
+def _explain_syntax(message: str, text: str, path: str) -> str:
     place = re.search(r" \(at line (\d+), column \d+\)", message)
     if place is None:
         return f"{path} is not valid TOML: {message[:200]}"

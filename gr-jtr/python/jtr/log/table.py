@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jtr.errors import InputError
+from jtr.log.formatting import BATCH_ROWS, csv_lines, csv_rows, format_column, quote
 from jtr.log.header import FORMAT, Schema, check_version
 from jtr.log.numbers import read_floats
-from jtr.log.output import BATCH_ROWS, Output, check_writable, csv_lines, format_column, quote
+from jtr.log.output import Output, Target, check_target
+from jtr.log.safe_files import note_inputs
 from jtr.log.sheet import Sheet
+from jtr.log.text import Source
 
 # A spreadsheet evaluates a cell that starts like this, quoted or not. A plain number is harmless.
 _FORMULA = re.compile(r"'*(?![+-]\d+(\.\d+)?\Z)(\s*[=+\-@＝＋－＠]|[\t\r\n])")
@@ -31,37 +34,47 @@ def unguard(text: str) -> str:
 
 
 class TableWriter:
-    """Writes a result table to a file, or to standard output for "-".
+    """Writes a result table to a path, to standard output for "-", or to an open file.
 
-    The file is not touched until there is something to write, so a run that fails early leaves an old result alone.
+    An old file is replaced only when the table is complete, so a `with` block that ends in an exception leaves it.
+    A `live` table has its header at once, and replaces an old file with its first rows.
     `placeholders` is a queue of (number of rows before it, cells by column) for rows that have no result
     but must keep their place; it may grow while the table is written.
     """
 
     def __init__(
         self,
-        path: str | Path,
+        path: Target,
         kind: str,
         columns: Sequence[str],
         *,
         placeholders: deque[tuple[int, dict[str, str]]] | None = None,
+        live: bool = False,
     ) -> None:
-        self._path = path
-        check_writable(self._path)
+        check_target(path, result=True)
+        self._output = Output(path, live=live)
         self._columns, self._ending = list(columns), f",{kind}/{FORMAT}\n"
+        self._header = ",".join(map(_text_cell, [*self._columns, "format"])) + "\n"
         self._placeholders = deque() if placeholders is None else placeholders
-        self._output: Output | None = None
         self._rows = 0
+        if live:
+            self._write(b"")
 
     def write(self, *columns: Any) -> None:
         """Append rows, given as one array, list or `Times` for each column. NaN becomes an empty cell."""
         if len(columns) != len(self._columns) or len({len(column) for column in columns}) != 1:
             raise InputError(f"give {len(self._columns)} columns of one length: {', '.join(self._columns)}")
         for at in range(0, len(columns[0]), BATCH_ROWS):
-            self._write(csv_lines([format_column(column[at : at + BATCH_ROWS], _text_cell) for column in columns]))
+            batch = [column[at : at + BATCH_ROWS] for column in columns]
+            first, self._rows = self._rows, self._rows + len(batch[0])
+            if self._placeholders and self._placeholders[0][0] <= self._rows:
+                self._write(self._with_placeholders(csv_lines([format_column(c, _text_cell) for c in batch]), first))
+            else:
+                self._write(csv_rows(batch, self._ending, _text_cell))
 
     def close(self) -> None:
-        self._write([]).close()
+        self._write(self._with_placeholders([], self._rows))
+        self._output.close()
 
     def __enter__(self) -> TableWriter:
         return self
@@ -69,35 +82,37 @@ class TableWriter:
     def __exit__(self, failure: object, *_: object) -> None:
         if failure is None:
             self.close()
-        elif self._output:
-            self._output.close()
+        else:
+            self._output.close(failed=True)
 
-    def _write(self, lines: list[str]) -> Output:
-        if self._output is None:
-            self._output = Output(self._path)
-            self._output.write(",".join(map(_text_cell, [*self._columns, "format"])) + "\n")
-        first = self._rows
-        self._rows += len(lines)
+    def _with_placeholders(self, lines: list[str], first: int) -> str:
         while self._placeholders and self._placeholders[0][0] <= self._rows:
             before, cells = self._placeholders.popleft()
             lines.insert(before - first, ",".join(_text_cell(cells.get(column, "")) for column in self._columns))
             first -= 1
-        if lines:
-            self._output.write(self._ending.join(lines) + self._ending)
-        return self._output
+        return "".join(line + self._ending for line in lines)
+
+    def _write(self, rows: str | bytes) -> None:
+        if self._header:
+            self._output.write(self._header)
+            self._header = ""
+        if rows:
+            self._output.write(rows)
 
 
+@functools.lru_cache(maxsize=1 << 13)  # a log's names recur in every batch
 def _text_cell(text: str) -> str:
     return quote(guard(text))
 
 
 def read_columns(
-    path: str | Path, wanted: Mapping[str, Callable[..., Any]], optional: Sequence[str] = ()
+    path: Source, wanted: Mapping[str, Callable[..., Any]], optional: Sequence[str] = ()
 ) -> dict[str, np.ndarray]:
     """Read columns of a small table, each as `float` or `str`. Those named in `optional` may be absent.
 
     An empty number is NaN. A line with an empty text or an unreadable number is skipped, with a warning.
     """
+    note_inputs(path)
     required = [name for name in wanted if name not in optional]
     sheet = Sheet(path, Schema("table", [required], [*optional, "format"]))
     parts: dict[str, list[np.ndarray]] = {name: [] for name in wanted if name in sheet.header.columns}

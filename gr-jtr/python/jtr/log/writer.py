@@ -3,36 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from pathlib import Path
 
 import numpy as np
 
+from jtr.errors import InputError
 from jtr.log.exchanges import OPTIONAL_COLUMNS, ExchangeLog
+from jtr.log.formatting import BATCH_ROWS, csv_rows
 from jtr.log.header import version_line
-from jtr.log.output import BATCH_ROWS, Output, csv_lines, format_column
+from jtr.log.output import Output, Target
 
 
 class LogWriter:
-    """Writes an exchange log as it grows, to a file or to standard output for "-".
+    """Writes an exchange log as it grows, to a path, to standard output for "-", or to an open file.
 
-    `columns` are the optional columns to write. Without `overwrite`, an existing file is refused.
+    `columns` are the optional columns to write. An old file is replaced when the first rows come, or refused
+    without `overwrite`.
     """
 
-    def __init__(self, path: str | Path, columns: Iterable[str] = OPTIONAL_COLUMNS, *, overwrite: bool = True) -> None:
-        self._columns = list(columns)
+    def __init__(self, path: Target, columns: Iterable[str] = OPTIONAL_COLUMNS, *, overwrite: bool = True) -> None:
+        self._columns = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
+        if unknown := [name for name in self._columns if not isinstance(name, str) or name not in OPTIONAL_COLUMNS]:
+            raise InputError(f"{unknown[0]!r:.40} is not an optional column; choose from {', '.join(OPTIONAL_COLUMNS)}")
         self._output = Output(path, overwrite=overwrite)
-        header = ",".join(["tx_node", "rx_node", "tx_time", "rx_time", *self._columns])
-        self._output.write(f"{version_line('exchange log')}{header}\n")
+        self._output.write(_header(self._columns))
 
     def write(self, log: ExchangeLog) -> None:
-        names = np.array(log.nodes, dtype=object)
-        for at in range(0, len(log), BATCH_ROWS):
-            part = log[at : at + BATCH_ROWS]
-            cells = [format_column(column) for column in (names[part.tx], names[part.rx], part.tx_time, part.rx_time)]
-            for name in self._columns:
-                column = format_column(part.column(name))
-                cells.append(["" if cell == "-1" else cell for cell in column] if name == "seq" else column)
-            self._output.write("\n".join(csv_lines(cells)) + "\n")
+        _write_rows(self._output, _checked(log), self._columns)
 
     def close(self) -> None:
         self._output.close()
@@ -40,11 +36,36 @@ class LogWriter:
     def __enter__(self) -> LogWriter:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, failure: object, *_: object) -> None:
+        self._output.close(failed=failure is not None)
 
 
-def write_log(path: str | Path, log: ExchangeLog) -> None:
-    """Write a whole log, with the optional columns that it has."""
-    with LogWriter(path, [name for name in OPTIONAL_COLUMNS if getattr(log, name) is not None]) as writer:
-        writer.write(log)
+def write_log(path: Target, log: ExchangeLog) -> None:
+    """Write a whole log, with the optional columns that it has. If that fails, an old file stays as it was."""
+    with Output(path, live=False) as output:
+        columns = [name for name in OPTIONAL_COLUMNS if getattr(_checked(log), name) is not None]
+        output.write(_header(columns))
+        _write_rows(output, log, columns)
+
+
+def _checked(log: ExchangeLog) -> ExchangeLog:
+    if not isinstance(log, ExchangeLog):
+        raise InputError(
+            f"an ExchangeLog is needed, not {type(log).__name__}; make one with read_log, ExchangeLog.from_rows or "
+            "ExchangeLog.from_arrays, or take a simulation's .log"
+        )
+    return log
+
+
+def _header(columns: list[str]) -> str:
+    return version_line("exchange log") + ",".join(["tx_node", "rx_node", "tx_time", "rx_time", *columns]) + "\n"
+
+
+def _write_rows(output: Output, log: ExchangeLog, columns: list[str]) -> None:
+    names = np.array(log.nodes, dtype=object)
+    for at in range(0, len(log), BATCH_ROWS):
+        part = log[at : at + BATCH_ROWS]
+        optional = {name: part.column(name) for name in columns}
+        if "seq" in optional and (unknown := optional["seq"] == -1).any():
+            optional["seq"] = np.where(unknown, None, optional["seq"])  # type: ignore[call-overload]
+        output.write(csv_rows([names[part.tx], names[part.rx], part.tx_time, part.rx_time, *optional.values()]))

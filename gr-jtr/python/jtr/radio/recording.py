@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 import warnings
 from collections.abc import Iterator, Mapping
@@ -14,7 +13,8 @@ from sigmf import SigMFFile
 
 from jtr import __version__
 from jtr.errors import InputError, JtrWarning
-from jtr.log.output import check_writable
+from jtr.log.file_kinds import RECORDING
+from jtr.log.safe_files import OutputFile, check_writable
 from jtr.radio.base import Block
 from jtr.radio.sigmf_meta import FORMAT, Metadata, file_names, read_metadata
 
@@ -114,11 +114,10 @@ class RecordingWriter:
             raise InputError(f"cannot record at a rate of {sample_rate_hz} Hz and a carrier of {carrier_hz} Hz")
         self.meta_path, data_path = file_names(path)
         for target in (self.meta_path, data_path):
-            check_writable(target)
+            check_writable(target, kind=RECORDING)
         origin = {"node": node, "node_id": node_id, "names": names and dict(names), "first_segment": first_segment}
         self._tuning = {"core:frequency": float(carrier_hz)} if carrier_hz else {}
-        self._data = data_path.open("wb")
-        self._meta = self.meta_path.open("wb", buffering=0)
+        self._data, self._meta = OutputFile(data_path, RECORDING), OutputFile(self.meta_path, RECORDING)
         self._meta.write(_meta_start(sample_rate_hz, origin) + _META_END)
         self._written = 0
         self._expected: tuple[int, int] | None = None
@@ -126,27 +125,23 @@ class RecordingWriter:
     def write(self, block: Block) -> None:
         if not len(block.samples):
             return
-        try:
-            if (block.start, block.segment) != self._expected:
-                self._add_capture(block)
-            self._data.write(np.ascontiguousarray(block.samples, "<c8").view(np.uint8).data)
-            self._data.flush()
-        except OSError as error:  # a full disk names no file
-            error.filename = error.filename or self._data.name
-            raise
+        if (block.start, block.segment) != self._expected:
+            self._add_capture(block)
+        self._data.write(np.ascontiguousarray(block.samples, "<c8").view(np.uint8).data)
+        self._meta.publish()
+        self._data.publish()
         self._written += len(block.samples)
         self._expected = (block.start + len(block.samples), block.segment)
 
-    def close(self) -> None:
-        self._meta.close()
-        with contextlib.suppress(OSError):  # only what `write` has already raised is left to fail
-            self._data.close()
+    def close(self, *, failed: bool = False) -> None:
+        self._meta.close(failed=failed)
+        self._data.close(failed=failed)
 
     def __enter__(self) -> RecordingWriter:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, failure: object, *_: object) -> None:
+        self.close(failed=failure is not None)
 
     def _add_capture(self, block: Block) -> None:
         """Replace the metadata's closing brackets in one write, which costs the same however many gaps came before."""
@@ -154,7 +149,7 @@ class RecordingWriter:
             raise InputError(f"SigMF cannot hold a negative count or segment ({block.start}, {block.segment})")
         place = {"core:sample_start": self._written, "core:global_index": int(block.start)}
         entry = json.dumps({**place, **self._tuning, "jtr:segment": int(block.segment)})
-        self._meta.seek(-len(_META_END), 2)
+        self._meta.file.seek(-len(_META_END), 2)
         self._meta.write(f"{',' if self._written else ''}\n    {entry}".encode() + _META_END)
 
 

@@ -12,6 +12,7 @@ from sigmf import sigmffile
 
 from jtr.errors import InputError
 from jtr.log.header import check_version
+from jtr.log.safe_files import note_inputs
 
 FORMAT = 1  # of the `jtr:` fields
 _MAX_META_BYTES = 1 << 28
@@ -65,9 +66,11 @@ def read_metadata(path: str | Path, *, allow_real: bool = False) -> Metadata:
     """Read a recording, or an uncompressed .sigmf archive of one."""
     meta_path, data_path, text, extent = _open_archive(Path(path)) if _is_archive(path) else _open_pair(path)
     try:
-        return _parse(_as_sigmf(text), meta_path, data_path, extent, allow_real)
+        metadata = _parse(_as_sigmf(text), meta_path, data_path, extent, allow_real)
     except InputError as error:
         raise InputError(f"{meta_path}: {error}") from None
+    note_inputs(metadata.meta_path, metadata.data_path)
+    return metadata
 
 
 def _is_archive(path: str | Path) -> bool:

@@ -1,12 +1,15 @@
 """The files of one simulated run."""
 
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 
 from jtr.errors import InputError
 from jtr.log.exchanges import OPTIONAL_COLUMNS, ExchangeLog
+from jtr.log.file_kinds import EXCHANGE_LOG, RESULT
+from jtr.log.safe_files import check_writable
+from jtr.log.table import TableWriter
 from jtr.log.writer import LogWriter
-from jtr.sim.truth import TRUTH_COLUMNS, TruthWriter
+from jtr.sim.truth import TRUTH_COLUMNS, write_truth
 from jtr.sim.world import World
 
 _STAMPS_ONLY_COLUMNS = ("seq", "tx_segment", "rx_segment")
@@ -17,25 +20,28 @@ class RunFolder(ExitStack):
 
     def __init__(self, path: str | Path, world: World) -> None:
         super().__init__()
-        self.path, self.rows = Path(path), 0
-        _check_replaceable(self.path)
+        self.path, self.rows, self._world = Path(path), 0, world
+        check_replaceable(self.path)
         self.path.mkdir(parents=True, exist_ok=True)
-        self._truth = self.enter_context(closing(TruthWriter(self.path / "truth.csv", world)))
+        # The truth's header marks the folder as a simulation's, so it comes first.
+        self._truth = self.enter_context(TableWriter(self.path / "truth.csv", "truth", TRUTH_COLUMNS, live=True))
         columns = _STAMPS_ONLY_COLUMNS if world.scenario.stamps_only else OPTIONAL_COLUMNS
         self._log = self.enter_context(LogWriter(self.path / "log.csv", columns))
 
     def write(self, log: ExchangeLog) -> None:
-        self._truth.write(log)
+        write_truth(self._truth, self._world, log)
         self._log.write(log)
         self.rows += len(log)
 
 
-def _check_replaceable(folder: Path) -> None:
+def check_replaceable(folder: Path, *inputs: str) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; give a folder for the results")
     if (truth := folder / "truth.csv").is_file():
         with truth.open("rb") as file:
             if file.readline(200).startswith(",".join(TRUTH_COLUMNS).encode()):
+                check_writable(truth, *inputs, kind=RESULT)
+                check_writable(folder / "log.csv", *inputs, kind=EXCHANGE_LOG)
                 return
     patterns = ("log.csv", "truth.csv", "report.html", "calibration.toml", "*.sigmf-*", "*.stamps.csv")
     if found := [path for pattern in patterns for path in folder.glob(pattern)]:

@@ -1,7 +1,6 @@
 """The truth beside each row of a log."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -46,19 +45,9 @@ def truth_of(world: World, log: ExchangeLog) -> Truth:
     return Truth(time_s, world.true_range_m(tx, rx, time_s), world.true_range_rate_mps(tx, rx, time_s), *offsets)
 
 
-class TruthWriter:
-    """Writes truth.csv as a log grows: one row for each of its rows, in its order."""
-
-    def __init__(self, path: str | Path, world: World) -> None:
-        self._world = world
-        TableWriter(path, "truth", TRUTH_COLUMNS).close()  # so that even a run that dies at once leaves a header
-        self._table = TableWriter(path, "truth", TRUTH_COLUMNS)
-
-    def write(self, log: ExchangeLog) -> None:
-        truth = truth_of(self._world, log)
-        names = np.array(log.nodes, dtype=object)
-        figures = (Times(0, truth.time_s), truth.range_m, truth.range_rate_mps, truth.tx_offset, truth.rx_offset)
-        self._table.write(names[log.tx], names[log.rx], *figures)
-
-    def close(self) -> None:
-        self._table.close()
+def write_truth(table: TableWriter, world: World, log: ExchangeLog) -> None:
+    """Append `TRUTH_COLUMNS` for each row of the log, in its order."""
+    truth = truth_of(world, log)
+    names = np.array(log.nodes, dtype=object)
+    figures = (Times(0, truth.time_s), truth.range_m, truth.range_rate_mps, truth.tx_offset, truth.rx_offset)
+    table.write(names[log.tx], names[log.rx], *figures)

@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from jtr.log.file_kinds import RESULT
+from jtr.log.safe_files import OutputFile
 from jtr.study.experiments import Experiment
 from jtr.study.study import StudyRow
 
@@ -50,4 +52,6 @@ def plot_experiment(path: str | Path, experiment: Experiment, rows: Sequence[Stu
         axes.grid(which="both", alpha=0.2)
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
     figure.suptitle(f"{experiment.title}: RMSE over {rows[0].runs:,} runs (markers) and Cramér-Rao bound (lines)")
-    figure.savefig(path, dpi=90)
+    with OutputFile(path, RESULT) as output:
+        figure.savefig(output.file, format="png", dpi=90)
+        output.file.flush()
