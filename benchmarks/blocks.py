@@ -18,8 +18,8 @@ from jtr.errors import JtrWarning
 from jtr.estimate.tracking import Tracker
 from jtr.log.assembler import Assembler
 from jtr.log.exchanges import ExchangeLog
-from jtr.net.listener import Listener
-from jtr.net.talker import Talker
+from jtr.net.receiver import Receiver
+from jtr.net.transmitter import Transmitter
 from jtr.radio.base import Block
 from jtr.resources import shipped_folder
 from jtr.sim.scenario import load_scenario
@@ -54,11 +54,11 @@ def _blocks(path: Path) -> Iterator[Block]:
 
 def _library(path: Path, estimates: bool) -> None:
     """Call the two halves of a `Node`, which as a whole would disown the recorded bursts of its id."""
-    listener, talker = Listener(0, _RATE_HZ, _CARRIER_HZ), Talker(0, _RATE_HZ)
+    receiver, transmitter = Receiver(0, _RATE_HZ, _CARRIER_HZ), Transmitter(0, _RATE_HZ)
     assembler, tracker = Assembler(), Tracker()
     for block in _blocks(path):
-        output = listener.push(block)
-        talker.push(output.stamps + output.reported, block.start + len(block.samples))
+        output = receiver.push(block)
+        transmitter.push(output.stamps + output.reported, block.start + len(block.samples))
         if (rows := assembler.push(output.stamps + output.reported)) and estimates:
             tracker.push(ExchangeLog.from_rows(rows))
 

@@ -5,8 +5,8 @@ import numpy as np
 from benchmarks.figure import Figure, cpu_seconds
 from jtr.estimate.tracking import track
 from jtr.log.assembler import Assembler
-from jtr.net.listener import Listener
-from jtr.net.talker import Talker
+from jtr.net.receiver import Receiver
+from jtr.net.transmitter import Transmitter
 from jtr.radio.base import Block
 from jtr.sim.network import Network
 from jtr.sim.scenario import load_scenario
@@ -48,11 +48,14 @@ def _replay(world: World, blocks: list[Block]) -> tuple[int, int]:
     """Return how many bursts were stamped and how many rows they made."""
     radio = world.scenario.radio
     # The recording holds the bursts of the node that made it, so this listener does not ask who sent them.
-    listener, talker = Listener(0, radio.sample_rate_hz, radio.carrier_hz), Talker(0, radio.sample_rate_hz, seed=0)
+    receiver, transmitter = (
+        Receiver(0, radio.sample_rate_hz, radio.carrier_hz),
+        Transmitter(0, radio.sample_rate_hz, seed=0),
+    )
     assembler, bursts = Assembler(), 0
     for block in blocks:
-        output = listener.push(block)
-        talker.push(output.stamps + output.reported, block.start + len(block.samples))
+        output = receiver.push(block)
+        transmitter.push(output.stamps + output.reported, block.start + len(block.samples))
         assembler.push(output.stamps + output.reported)
         bursts += len(output.stamps)
     return bursts, assembler.counts.rows

@@ -7,8 +7,8 @@ import numpy as np
 from benchmarks.figure import Figure, cpu_seconds
 from jtr.estimate.tracking import track
 from jtr.log.exchanges import ExchangeLog
+from jtr.sim.emulator.network import EmulatedNetwork
 from jtr.sim.emulator.pluto import FIRMWARES
-from jtr.sim.emulator.rehearsal import Rehearsal
 from jtr.sim.scenario import load_scenario
 from jtr.sim.truth import truth_of
 
@@ -29,7 +29,7 @@ def run() -> list[Figure]:
 
 
 def _rehearse(firmware: str, errors_cm: list[float]) -> None:
-    with Rehearsal(load_scenario("pair"), len(errors_cm), firmware) as rehearsal:
-        log = ExchangeLog.concatenate([piece for _, piece in rehearsal.run()])
-    error_m = track(log).range_m - truth_of(rehearsal.world, log).range_m
+    with EmulatedNetwork(load_scenario("pair"), len(errors_cm), firmware) as emulated_network:
+        log = ExchangeLog.concatenate([piece for _, piece in emulated_network.run()])
+    error_m = track(log).range_m - truth_of(emulated_network.world, log).range_m
     errors_cm.append(100 * float(np.sqrt(np.mean(error_m**2))))

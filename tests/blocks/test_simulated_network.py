@@ -17,9 +17,9 @@ def exchanges_of(scenario, hinder=False):
     network = graph.add(blocks.simulated_network(scenario=scenario))
     exchanges = graph.collect(graph.simulated_nodes(network, 2), "exchanges")
     if hinder:
-        talker = graph.kept[3]._talker
-        push = talker.push
-        talker.push = lambda *arguments: (time.sleep(0.01), push(*arguments))[1]
+        transmitter = graph.kept[3]._transmitter
+        push = transmitter.push
+        transmitter.push = lambda *arguments: (time.sleep(0.01), push(*arguments))[1]
     graph.finish()
     return sorted(exchanges(), key=lambda row: (row.tx_node, row.tx_time))
 

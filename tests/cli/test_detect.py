@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jtr.log.stamp_file import StampWriter
-from jtr.net.listener import Listener
+from jtr.net.receiver import Receiver
 from jtr.phy.burst import modulate
 from jtr.phy.frame import Frame
 from jtr.radio.base import Block
@@ -44,13 +44,13 @@ def test_bursts_in_another_tools_recording(jtr, tmp_path, stream):
 def test_a_replay_repeats_the_live_stamps_through_a_gap_and_a_restart(jtr, tmp_path, stream):
     places = [(10**12, 0), (10**12 + 8000, 0), (10**12 + 20000, 0), (0, 1)]
     origin = {"names": {3: "roof"}, "first_segment": 41}
-    listener = Listener(3, RATE_HZ, CARRIER_HZ, **origin)
+    receiver = Receiver(3, RATE_HZ, CARRIER_HZ, **origin)
     recorder = RecordingWriter(tmp_path / "r", RATE_HZ, CARRIER_HZ, "roof", node_id=3, **origin)
     with recorder, StampWriter(tmp_path / "live.csv") as live:
         for samples, (start, segment) in zip(np.split(stream, 4), places, strict=True):
             recorder.write(Block(samples, start, segment))
-            live.write(listener.push(Block(samples, start, segment)).stamps)
-        live.write(listener.flush().stamps)
+            live.write(receiver.push(Block(samples, start, segment)).stamps)
+        live.write(receiver.flush().stamps)
     rows = rows_of(jtr("detect", tmp_path / "r.sigmf-meta", "--stamps", tmp_path / "replay.csv"))
     assert (tmp_path / "replay.csv").read_text() == (tmp_path / "live.csv").read_text()
     assert (tmp_path / "live.csv").read_text().count("\nroof,") == 4

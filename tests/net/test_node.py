@@ -3,9 +3,9 @@ import pytest
 
 from jtr.errors import InputError, JtrWarning
 from jtr.log.assembler import Assembler
-from jtr.net.listener import Listener
 from jtr.net.node import Node
-from jtr.net.talker import Talker
+from jtr.net.receiver import Receiver
+from jtr.net.transmitter import Transmitter
 from jtr.phy.burst import BURST_CENTRE, modulate
 from jtr.phy.frame import Frame
 from jtr.radio.base import Block
@@ -58,7 +58,7 @@ def test_a_restarted_node_has_new_numbers_and_a_new_segment(lossy_network):
 
 
 def test_unseeded_nodes_start_at_random():
-    assert len({Node(0, 2e6, 2.4e9).listener.segment for _ in range(4)}) > 1
+    assert len({Node(0, 2e6, 2.4e9).receiver.segment for _ in range(4)}) > 1
 
 
 def test_nodes_range_through_a_long_and_uneven_transmit_latency():
@@ -78,33 +78,33 @@ def test_a_burst_with_our_id_that_we_did_not_send_is_reported_and_not_stamped():
     with pytest.warns(JtrWarning, match="another radio also sends as id 5"):
         outputs = [node.push(Block(stream(Frame(5, 1)), 0)), node.flush()]
     assert [stamp for output in outputs for stamp in output.stamps] == []
-    assert node.listener.faults == {"twin": 1}
+    assert node.receiver.faults == {"duplicate id": 1}
 
 
 def test_a_payload_that_cannot_be_read_still_gives_an_arrival_stamp():
-    listener = Listener(0, 2e6, 2.4e9, names={9: "roof"})
+    receiver = Receiver(0, 2e6, 2.4e9, names={9: "roof"})
     with pytest.warns(JtrWarning, match="roof.*upgrade"):
-        stamps = listener.push(Block(stream(Frame(9, 1, b"\xff")), 0)).stamps + listener.flush().stamps
+        stamps = receiver.push(Block(stream(Frame(9, 1, b"\xff")), 0)).stamps + receiver.flush().stamps
     assert [(stamp.node, stamp.sender) for stamp in stamps] == [("n0", "roof")]
 
 
 @pytest.mark.parametrize(("start", "segment", "stepped"), [(50_000, 0, 0), (40_000, 1, 1), (0, 0, 1)])
 def test_a_stamp_belongs_to_the_segment_of_its_samples(start, segment, stepped):
-    listener = Listener(0, 2e6, 2.4e9, first_segment=70)
+    receiver = Receiver(0, 2e6, 2.4e9, first_segment=70)
     blocks = [Block(stream(Frame(1, 1), at=37_000), 0), Block(stream(Frame(1, 2)), start, segment)]
-    stamps = [stamp for output in [*map(listener.push, blocks), listener.flush()] for stamp in output.stamps]
+    stamps = [stamp for output in [*map(receiver.push, blocks), receiver.flush()] for stamp in output.stamps]
     assert [stamp.segment for stamp in stamps] == [70, 70 + stepped]
     counts = [float(stamp.time) * 2e6 - BURST_CENTRE for stamp in stamps]
     assert counts == pytest.approx([37_000, start + 5000], abs=0.01)
 
 
 def test_bursts_are_handed_over_a_lead_ahead_at_any_count_and_after_the_counter_restarts():
-    talker = Talker(0, 2e6, seed=1, lead_s=0.03)
+    transmitter = Transmitter(0, 2e6, seed=1, lead_s=0.03)
     for first in (2**63, 0):
         now, ahead = first, []
         for step in np.random.default_rng(0).integers(1, 16384, 250).tolist():
             now += step
-            ahead += [at - now for _, at in talker.push([], now)]
+            ahead += [at - now for _, at in transmitter.push([], now)]
         assert 16 <= len(ahead) <= 21
         assert min(ahead) >= 60_000 - 16384 and np.median(ahead) >= 60_000 and max(ahead) < 250_000
 

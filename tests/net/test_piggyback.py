@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jtr.errors import InputError, JtrWarning
-from jtr.net.outbox import Outbox
 from jtr.net.piggyback import Entry, pack, unpack
+from jtr.net.stamp_queue import StampQueue
 from jtr.phy.frame import Frame
 
 MS = 10**9  # in picoseconds
@@ -54,11 +54,13 @@ def test_a_newer_format_is_refused():
 
 def reports(peers, bursts):
     """Return what each of node 0's bursts carries, when it hears every peer once in each 50 ms."""
-    outbox, carried = Outbox(0), []
+    stamp_queue, carried = StampQueue(0), []
     for seq in range(bursts):
         for sender in range(peers + 1):
-            outbox.add(Entry(sender, seq, 1_800_000_000_000 * MS + 50 * MS * seq + 50 * MS * sender // (peers + 1)), 0)
-        carried.append([(e.sender, e.seq) for e in unpack(Frame(0, seq + 1, outbox.payload(seq + 1)))[1]])
+            stamp_queue.add(
+                Entry(sender, seq, 1_800_000_000_000 * MS + 50 * MS * seq + 50 * MS * sender // (peers + 1)), 0
+            )
+        carried.append([(e.sender, e.seq) for e in unpack(Frame(0, seq + 1, stamp_queue.payload(seq + 1)))[1]])
     return carried
 
 
@@ -80,14 +82,14 @@ def test_many_peers_take_even_turns_and_no_departure_is_left_out():
 
 
 def test_stamps_of_an_earlier_clock_segment_are_not_sent_under_the_new_one():
-    outbox = Outbox(0)
-    outbox.add(Entry(1, 1, 500, 1e-12), 8)
-    outbox.add(Entry(1, 2, 100, 1e-12), 9)
-    assert unpack(Frame(0, 0, outbox.payload(0))) == (9, [Entry(1, 2, 100, 1e-12)])
+    stamp_queue = StampQueue(0)
+    stamp_queue.add(Entry(1, 1, 500, 1e-12), 8)
+    stamp_queue.add(Entry(1, 2, 100, 1e-12), 9)
+    assert unpack(Frame(0, 0, stamp_queue.payload(0))) == (9, [Entry(1, 2, 100, 1e-12)])
 
 
 def test_a_clock_too_large_for_the_time_field_is_warned_of():
-    outbox = Outbox(0)
+    stamp_queue = StampQueue(0)
     with pytest.warns(JtrWarning, match="cannot go in bursts"):
-        outbox.add(Entry(1, 1, 10**22), 0)
-    assert outbox.payload(0) == b""
+        stamp_queue.add(Entry(1, 1, 10**22), 0)
+    assert stamp_queue.payload(0) == b""

@@ -86,7 +86,7 @@ def listen(radio, blocks):
 
 def leakage_m(emulated):
     """What the leakage paths take off the range between the first two radios."""
-    return 299_792_458 * float(np.sum(emulated._bench.world.leakage_delays_s[:2])) / 2
+    return 299_792_458 * float(np.sum(emulated._testbed.world.leakage_delays_s[:2])) / 2
 
 
 def wait_for(condition, timeout_s=200):

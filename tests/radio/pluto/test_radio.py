@@ -20,7 +20,7 @@ both_firmwares = pytest.mark.parametrize("firmware", ["stock", "timestamp"])
 BURST = modulate(Frame(7, 1, b""))
 
 
-def on_air(emulated):
+def on_medium(emulated):
     """Return a list that collects the samples of whatever the first radio radiates from now on."""
     radiated = []
     core = emulated.plutos[0].tx
@@ -164,7 +164,7 @@ def test_timestamp_firmware_tells_the_exact_length_of_a_gap():
 def test_a_stamp_that_runs_backwards_is_counted_and_opens_a_segment():
     with emulator("timestamp") as emulated, PlutoRadio(emulated.uris[0], profile()) as radio:
         radio.receive()
-        with emulated._bench.time.lock:
+        with emulated._testbed.time.lock:
             emulated.plutos[0].rx._counter_origin += 1 << 22
         assert [radio.receive().segment for _ in range(5)][-1] == 1
     assert (radio.counts.overflows, radio.counts.lost_samples) == (1, 0)
@@ -225,7 +225,7 @@ def test_one_short_burst_goes_out_once_and_whole(firmware):
     """Reported as pothosware/SoapyPlutoSDR#6: a write shorter than the buffer was mishandled."""
     short = (0.7 * np.exp(1j * np.arange(357))).astype(np.complex64)
     with emulator(firmware) as emulated, PlutoRadio(emulated.uris[0], profile()) as radio:
-        radiated = on_air(emulated)
+        radiated = on_medium(emulated)
         radio.transmit(short, 4 * BLOCK - 100)
         heard = np.concatenate([radio.receive().samples for _ in range(20)])
     (sent,) = radiated
@@ -240,7 +240,7 @@ def test_a_burst_sent_just_before_closing_goes_out_or_is_reported(firmware, bloc
     """Reported as jocover/SoapyPlutoSDR#6: the buffer was destroyed before it had drained."""
     with emulator(firmware) as emulated:
         with PlutoRadio(emulated.uris[0], profile()) as radio:
-            radiated = on_air(emulated)
+            radiated = on_medium(emulated)
             radio.transmit(BURST, 3 * BLOCK)
             for _ in range(blocks):
                 radio.receive()

@@ -71,8 +71,8 @@ def test_twenty_reopenings_move_the_calibrated_range_by_no_more_than_its_noise()
     """Reported as Nuand/bladeRF#307: the offset from receive to transmit changes with each opening."""
 
     def reopen(number, rows):
-        with emulated._bench.time.lock:  # each opening at a set time, however long the last took to close
-            emulated._bench.time.wait_until(10.0 * number, None)
+        with emulated._testbed.time.lock:  # each opening at a set time, however long the last took to close
+            emulated._testbed.time.wait_until(10.0 * number, None)
         firmware = ("stock", "timestamp")[number % 2]
         return run_nodes(emulated, 5, rows=rows, seed=number, firmware=firmware, burst_rate_hz=40)[0]
 

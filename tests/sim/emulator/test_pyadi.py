@@ -108,7 +108,7 @@ def test_a_scenarios_drop_cuts_a_block_at_its_very_sample(kind, flag):
     def first_blocks(*drops):
         with emulator(nodes=[{"drops": drops}, {}]) as emulated, pluto(emulated.uris[0]) as sdr:
             blocks = [sdr.rx() for _ in range(3)]
-            at = emulated._bench.air(RATE_HZ, CARRIER_HZ).world.clocks[0].oscillator.count_at(0.02)
+            at = emulated._testbed.medium(RATE_HZ, CARRIER_HZ).world.clocks[0].oscillator.count_at(0.02)
             return np.concatenate(blocks), at - emulated.plutos[0].rx.stream_start, sdr._rxadc.reg_read(STATUS)
 
     whole, at, _ = first_blocks()

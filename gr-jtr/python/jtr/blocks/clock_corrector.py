@@ -60,7 +60,7 @@ class clock_corrector(StreamAdapter):
         samples, first = self._corrector.push(block.samples, block.start)
         network = Timebase(timebase.sample_rate_hz, timebase.carrier_hz)
         if self._start_time is None:
-            self._outbox.add_block(Block(samples, first), network)
+            self._output_queue.add_block(Block(samples, first), network)
         elif len(samples):
             self._line_up(samples, first, network.count(self._start_time), network)
 
@@ -74,9 +74,9 @@ class clock_corrector(StreamAdapter):
                 self._reject(str(error))
 
     def _line_up(self, samples: np.ndarray, first: int, origin: int, network: Timebase) -> None:
-        due = origin + self._outbox.added
+        due = origin + self._output_queue.added
         if first - due > _MAX_ZEROS_S * network.sample_rate_hz:
             raise InputError(f"network time is already {network.reading(first)} s; give a start_time near to that")
         if first > due:
-            self._outbox.add_block(Block(np.broadcast_to(np.complex64(0), first - due), due), network)
-        self._outbox.add_block(Block(samples[max(0, due - first) :], max(first, due)), network)
+            self._output_queue.add_block(Block(np.broadcast_to(np.complex64(0), first - due), due), network)
+        self._output_queue.add_block(Block(samples[max(0, due - first) :], max(first, due)), network)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jtr.blocks.base import Adapter
 from jtr.blocks.messages import Clock, Range
-from jtr.blocks.streams import Outbox
+from jtr.blocks.streams import OutputQueue
 from jtr.errors import InputError
 from jtr.log.time import Time
 
@@ -57,7 +57,7 @@ class estimate_stream(Adapter):
         self._first: dict[frozenset[str], Any] = {}
         self._due: Time | None = None
         self._points = np.zeros((len(self._selected), history), np.float32)
-        self._outboxes = [Outbox(self, port) for port in range(len(self._selected))]
+        self._output_queues = [OutputQueue(self, port) for port in range(len(self._selected))]
         self._subscribe("in", [Range if of_links else Clock], self._on_estimates)
 
     def _on_estimates(self, estimates: list[Range | Clock]) -> None:
@@ -77,11 +77,11 @@ class estimate_stream(Adapter):
             self._due += 1 / self._rate_hz
             latest = [self._latest.get(subject, 0.0) for subject in self._selected]
             self._points = np.column_stack([self._points[:, 1:], np.array(latest, np.float32)])
-            for outbox, points in zip(self._outboxes, self._points, strict=True):
-                outbox.add(points if len(points) == 1 else np.array([points, points]))
+            for output_queue, points in zip(self._output_queues, self._points, strict=True):
+                output_queue.add(points if len(points) == 1 else np.array([points, points]))
 
     def _work(self, inputs: list[Any], outputs: list[Any]) -> int:
-        return min(outbox.send(output) for outbox, output in zip(self._outboxes, outputs, strict=True))
+        return min(output_queue.send(output) for output_queue, output in zip(self._output_queues, outputs, strict=True))
 
 
 def _subjects(select: Sequence[str | Sequence[str]], of_links: bool) -> list[frozenset[str]]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jtr.blocks.base import Adapter
 from jtr.blocks.messages import Burst, Tick
-from jtr.blocks.streams import Outbox, Timebase, send_from_radio
+from jtr.blocks.streams import OutputQueue, Timebase, send_from_radio
 from jtr.errors import InputError, JtrWarning
 from jtr.radio.pluto.profile import load_profile
 from jtr.radio.pluto.radio import PlutoRadio
@@ -33,7 +33,7 @@ class pluto_source(Adapter):
         self._uri, self._profile = check_uri(uri), load_profile(profile)
         self._radio = PlutoRadio(self._uri, self._profile)
         self._closed = self._warned = False
-        self._outbox = Outbox(self)
+        self._output_queue = OutputQueue(self)
         _sources[self._uri] = self
 
     def _begin(self) -> None:
@@ -46,7 +46,7 @@ class pluto_source(Adapter):
             self._warned = True
             remedy = "lower the profile's sample_rate_hz, or raise its block_samples"
             warnings.warn(f"{self._uri} has lost samples; if ranges suffer, {remedy}", JtrWarning, stacklevel=1)
-        return send_from_radio(self._radio, self._outbox, outputs[0])
+        return send_from_radio(self._radio, self._output_queue, outputs[0])
 
     def _release(self) -> None:
         self._closed = True

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jtr.blocks.base import Adapter
-from jtr.blocks.streams import Outbox, send_from_radio
+from jtr.blocks.streams import OutputQueue, send_from_radio
 from jtr.radio.recording import RecordingRadio
 
 
@@ -23,7 +23,7 @@ class sigmf_source(Adapter):
         super().__init__(out_sig=[np.complex64])
         self._radio = RecordingRadio(path)
         self._files_read += [self._radio.metadata.meta_path.absolute(), self._radio.metadata.data_path.absolute()]
-        self._outbox = Outbox(self)
+        self._output_queue = OutputQueue(self)
 
     def _work(self, inputs: list[Any], outputs: list[Any]) -> int:
-        return send_from_radio(self._radio, self._outbox, outputs[0])
+        return send_from_radio(self._radio, self._output_queue, outputs[0])

@@ -12,10 +12,10 @@ import numpy as np
 
 from jtr.blocks.base import WORK_DONE, Adapter
 from jtr.blocks.messages import Burst, Clock, Range, Tick
-from jtr.blocks.streams import Outbox, Timebase
+from jtr.blocks.streams import OutputQueue, Timebase
 from jtr.errors import InputError, JtrError
 from jtr.log.time import Time, exact_difference
-from jtr.sim.air import Air
+from jtr.sim.medium import Medium
 from jtr.sim.radio import SimulatedRadio
 from jtr.sim.scenario import Scenario, load_scenario
 from jtr.sim.world import World
@@ -58,9 +58,9 @@ class simulated_network(Adapter):
             raise InputError(f"the scenario has {len(settings.nodes)} nodes, so it cannot have {nodes} outputs")
         self._world = World(settings.updated(stamps_only=False), seed)
         super().__init__(out_sig=[np.complex64] * nodes, ports=["ranges", "clocks"])
-        air = Air(self._world)
-        self._radios = [SimulatedRadio(air, number, endless=endless) for number in range(nodes)]
-        self._outboxes = [Outbox(self, number) for number in range(nodes)]
+        medium = Medium(self._world)
+        self._radios = [SimulatedRadio(medium, number, endless=endless) for number in range(nodes)]
+        self._output_queues = [OutputQueue(self, number) for number in range(nodes)]
         self._timebase = Timebase(settings.radio.sample_rate_hz, settings.radio.carrier_hz)
         self._real_time = real_time
         self._promises: dict[int, Tick] = {}
@@ -84,14 +84,14 @@ class simulated_network(Adapter):
                 self._radios[message.node_id].transmit(message.samples, self._timebase.count(message.tx_time))
 
     def _work(self, inputs: list[Any], outputs: list[Any]) -> int:
-        if not any(self._outboxes):
+        if not any(self._output_queues):
             if all(radio.ended for radio in self._radios):
                 return WORK_DONE
             self._advance()
-        if not any(self._outboxes):
+        if not any(self._output_queues):
             return 0  # the scheduler calls again at the next message
-        for number, outbox in enumerate(self._outboxes):
-            self.produce(number, outbox.send(outputs[number]))
+        for number, output_queue in enumerate(self._output_queues):
+            self.produce(number, output_queue.send(outputs[number]))
         self._moved_at = time.monotonic()
         return gr.WORK_CALLED_PRODUCE.value
 
@@ -110,7 +110,7 @@ class simulated_network(Adapter):
             time.sleep(min(step_s, max(0.0, self._wall_offset_s + until_s - time.monotonic())))
         for number, count in counts.items():
             if count > 0 and (block := self._radios[number].receive(count)):
-                self._outboxes[number].add_block(block, self._timebase)
+                self._output_queues[number].add_block(block, self._timebase)
                 self._given[number] = (block.segment, self._timebase.reading(block.start + len(block.samples)))
         self._now_s = until_s
         while self._truth_s < until_s:

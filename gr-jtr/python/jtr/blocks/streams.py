@@ -62,13 +62,13 @@ class StreamAdapter(Adapter):
     """A block that takes IQ: it counts the samples, and obeys `rx_time`, `rx_rate`, `rx_freq` and the segment tag.
 
     A forward jump in `rx_time` is a gap of known length. A backward one, or a new rate, opens a new segment.
-    A subclass fills in `_on_block`, and puts its output, if it has one, in `_outbox`.
+    A subclass fills in `_on_block`, and puts its output, if it has one, in `_output_queue`.
     """
 
     def __init__(self, timebase: Timebase, *, has_output: bool, ports: Sequence[str] = ()) -> None:
         super().__init__([np.complex64], [np.complex64] * has_output, ports=ports)
-        self._outbox = Outbox(self)
-        self._held_back = 0  # items of the outbox that may not leave while the input flows
+        self._output_queue = OutputQueue(self)
+        self._held_back = 0  # queued items that may not leave while the input flows
         self._fed_at = time.monotonic()
         self._timebase = timebase
         self._count = 0
@@ -86,15 +86,15 @@ class StreamAdapter(Adapter):
         return super().start()
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
-        return [0 if len(self._outbox) else 1]
+        return [0 if len(self._output_queue) else 1]
 
     def _work(self, inputs: list[Any], outputs: list[Any]) -> int:
-        if len(self._outbox) <= self._held_back:
+        if len(self._output_queue) <= self._held_back:
             self._take(inputs[0])
         if len(inputs[0]):
             self._fed_at = time.monotonic()
         keep = self._held_back if time.monotonic() - self._fed_at < _QUIET_S else 0
-        return self._outbox.send(outputs[0], keep=keep) if outputs else 0
+        return self._output_queue.send(outputs[0], keep=keep) if outputs else 0
 
     def _take(self, samples: np.ndarray) -> None:
         first = self.nitems_read(0)
@@ -146,7 +146,7 @@ def _tag_number(tags: dict[str, Any], key: str, default: float) -> float:
     return pmt.to_double(tags[key])
 
 
-class Outbox:
+class OutputQueue:
     """Items and their tags, waiting for room on one output of a block."""
 
     def __init__(self, owner: Adapter, port: int = 0) -> None:
@@ -202,10 +202,10 @@ class Outbox:
         return filled
 
 
-def send_from_radio(radio: Radio, outbox: Outbox, output: np.ndarray) -> int:
+def send_from_radio(radio: Radio, output_queue: OutputQueue, output: np.ndarray) -> int:
     """Do the work of a source block that wraps a radio."""
-    while not len(outbox):
+    while not len(output_queue):
         if (block := radio.receive()) is None:
             return WORK_DONE
-        outbox.add_block(block, Timebase(radio.sample_rate_hz, radio.carrier_hz))
-    return outbox.send(output)
+        output_queue.add_block(block, Timebase(radio.sample_rate_hz, radio.carrier_hz))
+    return output_queue.send(output)

@@ -9,8 +9,8 @@ from jtr.blocks.messages import Tick, metadata
 from jtr.blocks.streams import StreamAdapter, Timebase
 from jtr.errors import InputError
 from jtr.log.stamp import Stamp
-from jtr.net.listener import Listener, NodeOutput
 from jtr.net.piggyback import SEGMENT_MODULUS
+from jtr.net.receiver import NodeOutput, Receiver
 from jtr.phy.burst import BURST_CENTRE
 from jtr.radio.base import Block
 
@@ -50,28 +50,28 @@ class timestamper(StreamAdapter):
         self._node_id, self._names, self._tags = node_id, names, tags
         self._segment = secrets.randbelow(SEGMENT_MODULUS) if first_segment is None else int(first_segment)
         self._listening = Timebase(sample_rate_hz, carrier_hz)
-        self._listener = self._new_listener()
+        self._receiver = self._new_receiver()
         super().__init__(self._listening, has_output=tags, ports=["stamps", "reported", "heard"])
         self._held_back = _SEARCH_DELAY_SAMPLES
         self._stream_end: tuple[int, int] | None = None  # the next count, and the stream's segment
         self._next_tick = self._item_of_count_0 = 0
         self._unsent: dict[str, list[Stamp | Tick]] = {"heard": [], "stamps": [], "reported": []}
 
-    def _new_listener(self) -> Listener:
+    def _new_receiver(self) -> Receiver:
         rate_hz, carrier_hz = self._listening.sample_rate_hz, self._listening.carrier_hz
-        return Listener(self._node_id, rate_hz, carrier_hz, names=self._names, first_segment=self._segment)
+        return Receiver(self._node_id, rate_hz, carrier_hz, names=self._names, first_segment=self._segment)
 
     def _on_block(self, block: Block, timebase: Timebase, tags: list[Any]) -> None:
         if (block.start, block.segment) != self._stream_end or timebase != self._listening:
             self._break_off(block, timebase)
         if self._tags:
-            self._outbox.add(block.samples.copy(), [(str(tag.key), tag.value) for tag in tags])
+            self._output_queue.add(block.samples.copy(), [(str(tag.key), tag.value) for tag in tags])
         # Ticks at fixed counts, however the scheduler cuts the stream, make a simulation repeat exactly.
         now, end = block.start, block.start + len(block.samples)
         while now < end:
             if now < self._next_tick:
                 samples = block.samples[now - block.start : self._next_tick - block.start]
-                self._note(self._listener.push(Block(samples, now)))
+                self._note(self._receiver.push(Block(samples, now)))
                 now += len(samples)
             if now == self._next_tick:
                 self._unsent["heard"].append(
@@ -84,15 +84,15 @@ class timestamper(StreamAdapter):
     def _break_off(self, block: Block, timebase: Timebase) -> None:
         """Finish with the samples before a gap, a step or a retuning."""
         stepped = self._stream_end is not None and self._stream_end[1] != block.segment
-        self._note(self._listener.flush())
+        self._note(self._receiver.flush())
         if stepped or timebase != self._listening:
             self._segment, self._listening = self._segment + stepped, timebase
-            self._listener = self._new_listener()
+            self._receiver = self._new_receiver()
         self._next_tick = block.start
-        self._item_of_count_0 = self._outbox.added - block.start
+        self._item_of_count_0 = self._output_queue.added - block.start
 
     def _finish(self) -> None:
-        self._note(self._listener.flush())
+        self._note(self._receiver.flush())
         self._send()
 
     def _note(self, output: NodeOutput) -> None:
@@ -104,7 +104,7 @@ class timestamper(StreamAdapter):
         self._unsent["reported"] += output.reported
         for stamp in stamps if self._tags else ():
             first = timebase.count(stamp.time + -BURST_CENTRE / timebase.sample_rate_hz)
-            self._outbox.tag(self._item_of_count_0 + first, [(STAMP_TAG, metadata(stamp))])
+            self._output_queue.tag(self._item_of_count_0 + first, [(STAMP_TAG, metadata(stamp))])
 
     def _send(self) -> None:
         for port, messages in self._unsent.items():

@@ -11,13 +11,13 @@ import pmt
 
 from jtr.blocks.base import WORK_DONE, Adapter
 from jtr.blocks.messages import Burst, Tick, time_to_pmt
-from jtr.blocks.streams import Outbox, Timebase
+from jtr.blocks.streams import OutputQueue, Timebase
 from jtr.blocks.timestamper import TICK_S, tick_samples
 from jtr.errors import InputError, JtrWarning
 from jtr.log.stamp import Stamp
 from jtr.log.time import Time
 from jtr.net.identity import name_table
-from jtr.net.talker import Talker
+from jtr.net.transmitter import Transmitter
 
 STREAMS = ("none", "bursts", "continuous", "beacon")
 MIN_LEAD_S = 2 * TICK_S
@@ -59,9 +59,9 @@ class transmitter(Adapter):
             raise InputError(f"lead_s must be at least {MIN_LEAD_S} s, two of a timestamper's steps, not {lead_s}")
         self._node_id, self._lead_s, self._stream = node_id, lead_s, stream
         self._options: dict[str, Any] = {"burst_rate_hz": burst_rate_hz, "names": names, "seed": seed, "lead_s": lead_s}
-        self._talker, self._rate_hz = Talker(node_id, sample_rate_hz, **self._options), sample_rate_hz
+        self._transmitter, self._rate_hz = Transmitter(node_id, sample_rate_hz, **self._options), sample_rate_hz
         super().__init__(out_sig=[np.complex64] * (stream != "none"), ports=["bursts"], light=stream == "none")
-        self._outbox = Outbox(self)
+        self._output_queue = OutputQueue(self)
         self._stamps: deque[Stamp] = deque(maxlen=_MAX_WAITING_STAMPS)
         self._count_of_item_0 = 0
         self._beacon_now = 0
@@ -108,14 +108,14 @@ class transmitter(Adapter):
 
     def _on_tick(self, tick: Tick) -> list[Burst]:
         if tick.sample_rate_hz != self._rate_hz:
-            self._talker, self._rate_hz = (
-                Talker(self._node_id, tick.sample_rate_hz, **self._options),
+            self._transmitter, self._rate_hz = (
+                Transmitter(self._node_id, tick.sample_rate_hz, **self._options),
                 tick.sample_rate_hz,
             )
         now = Timebase(self._rate_hz, 0.0).count(tick.time)
         stamps = [self._stamps.popleft() for _ in range(len(self._stamps))]
         bursts = []
-        for samples, count in self._talker.push(stamps, now):
+        for samples, count in self._transmitter.push(stamps, now):
             bursts.append(Burst(self._node_id, tick.time + (count - now) / self._rate_hz, samples))
             if self._stream == "bursts":
                 self._add_tagged(bursts[-1])
@@ -126,31 +126,31 @@ class transmitter(Adapter):
     def _add_tagged(self, burst: Burst) -> None:
         length = pmt.from_long(len(burst.samples))
         tags = [("tx_sob", pmt.PMT_T), ("tx_time", time_to_pmt(burst.tx_time)), ("packet_len", length)]
-        self._outbox.add(burst.samples, tags)
-        self._outbox.tag(self._outbox.added - 1, [("tx_eob", pmt.PMT_T)])
+        self._output_queue.add(burst.samples, tags)
+        self._output_queue.tag(self._output_queue.added - 1, [("tx_eob", pmt.PMT_T)])
 
     def _add_in_place(self, samples: np.ndarray, count: int) -> None:
         """Keep the bursts' spacing. The stream's delay is unknown, and the schedule learns it by listening."""
-        gap = count - self._count_of_item_0 - self._outbox.added
+        gap = count - self._count_of_item_0 - self._output_queue.added
         if not 0 <= gap <= (self._lead_s + _MAX_EARLY_S) * self._rate_hz:
-            self._count_of_item_0, gap = count - self._outbox.added, 0
-        self._outbox.add_zeros(gap)
-        self._outbox.add(samples)
+            self._count_of_item_0, gap = count - self._output_queue.added, 0
+        self._output_queue.add_zeros(gap)
+        self._output_queue.add(samples)
 
     def _work(self, inputs: list[Any], outputs: list[Any]) -> int:
-        if self._stream != "bursts" and not len(self._outbox):
+        if self._stream != "bursts" and not len(self._output_queue):
             if self.finished():
                 return WORK_DONE
             if self._stream == "beacon":
                 self._beacon_step()
             else:
-                self._outbox.add_zeros(len(outputs[0]))
-        return self._outbox.send(outputs[0])
+                self._output_queue.add_zeros(len(outputs[0]))
+        return self._output_queue.send(outputs[0])
 
     def _beacon_step(self) -> None:
         """Take the stream's own count for the clock. No later burst starts within the lead, so zeros can follow."""
-        while not len(self._outbox):
+        while not len(self._output_queue):
             now = Time.from_samples(self._beacon_now, 0.0, self._rate_hz)
             self._publish("bursts", self._on_tick(Tick(self._node_id, now, self._rate_hz)))
             self._beacon_now += tick_samples(self._rate_hz)
-            self._outbox.add_zeros(max(0, self._beacon_now - self._outbox.added))
+            self._output_queue.add_zeros(max(0, self._beacon_now - self._output_queue.added))

@@ -13,7 +13,7 @@ from jtr.log.file_kinds import RESULT, STAMP_LOG
 from jtr.log.safe_files import check_different, check_writable
 from jtr.log.stamp_file import StampWriter
 from jtr.log.table import TableWriter
-from jtr.net.listener import Listener, NodeOutput
+from jtr.net.receiver import NodeOutput, Receiver
 from jtr.phy.arrival import Arrival
 from jtr.phy.template import MAX_TEMPLATE_SAMPLES
 from jtr.phy.timestamper import FALSE_ALARM_RATE_HZ, Timestamper
@@ -65,8 +65,8 @@ def command(
     samples = None if template is None else read_template(template, radio.sample_rate_hz, MAX_TEMPLATE_SAMPLES)
     for target, kind in ((out, RESULT), (stamps, STAMP_LOG)):
         check_writable(target, kind=kind)
-    listener = _listener(radio, node_id, needs_id=stamps is not None)
-    listener.timestamper = Timestamper(
+    receiver = _receiver(radio, node_id, needs_id=stamps is not None)
+    receiver.timestamper = Timestamper(
         radio.sample_rate_hz,
         radio.carrier_hz,
         template=samples,
@@ -78,13 +78,13 @@ def command(
         stamp_log = stack.enter_context(StampWriter(stamps)) if stamps else None
         rows: list[tuple[Arrival, int, int]] = []
         stack.callback(_write, table, rows, radio.sample_rate_hz)  # so that an interrupted run keeps what it found
-        for heard, shift, segment in _replay(radio, listener):
+        for heard, shift, segment in _replay(radio, receiver):
             rows += [(arrival, shift, segment) for arrival in heard.arrivals]
             if len(rows) >= _BATCH_ROWS:
                 _write(table, rows, radio.sample_rate_hz)
             if stamp_log:
                 stamp_log.write(heard.stamps + heard.reported)
-    _summarise(radio, listener.timestamper, template is not None, max_cfo)
+    _summarise(radio, receiver.timestamper, template is not None, max_cfo)
 
 
 def _check_options(template: str | None, out: str, stamps: str | None, node_id: int | None) -> None:
@@ -95,29 +95,29 @@ def _check_options(template: str | None, out: str, stamps: str | None, node_id: 
     check_different(stamps, out, "--stamps and --out")
 
 
-def _listener(radio: RecordingRadio, node_id: int | None, needs_id: bool) -> Listener:
+def _receiver(radio: RecordingRadio, node_id: int | None, needs_id: bool) -> Receiver:
     origin = radio.metadata.origin
     node_id = origin.node_id if node_id is None else node_id
     if node_id is None and needs_id:
         raise InputError(f"{radio.metadata.meta_path} does not say which node made it; give --node-id")
-    return Listener(
+    return Receiver(
         node_id or 0, radio.sample_rate_hz, radio.carrier_hz, names=origin.names, first_segment=origin.first_segment
     )
 
 
-def _replay(radio: RecordingRadio, listener: Listener) -> Iterator[tuple[NodeOutput, int, int]]:
+def _replay(radio: RecordingRadio, receiver: Receiver) -> Iterator[tuple[NodeOutput, int, int]]:
     """Yield what was heard, with the shift from the receive counter to the place in the file, and the segment."""
     position, run = 0, (0, 0)
     with progress() as bar:
         task = bar.add_task("Searching", total=radio.sample_count)
         while block := radio.receive():
             if run != (position - block.start, block.segment):
-                yield listener.flush(), *run
+                yield receiver.flush(), *run
                 run = (position - block.start, block.segment)
-            yield listener.push(block), *run
+            yield receiver.push(block), *run
             position += len(block.samples)
             bar.update(task, completed=position)
-    yield listener.flush(), *run
+    yield receiver.flush(), *run
 
 
 def _write(table: TableWriter, rows: list[tuple[Arrival, int, int]], sample_rate_hz: float) -> None:

@@ -15,7 +15,7 @@ from jtr.cli.stations import findings_table, libiio_muted, open_stations, radio_
 from jtr.cli.terminal import console
 from jtr.errors import InputError, RadioError
 from jtr.net.health import Finding, describe_radio
-from jtr.net.listener import NodeOutput
+from jtr.net.receiver import NodeOutput
 from jtr.net.runner import Runner
 from jtr.radio.base import Block
 from jtr.radio.pluto.device import Device, load_libraries

@@ -12,8 +12,8 @@ from jtr.cli.running import caught_signals
 from jtr.errors import InputError
 from jtr.log.text import printable
 from jtr.radio.pluto.profile import load_profile
+from jtr.sim.emulator.network import EmulatedNetwork
 from jtr.sim.emulator.pluto import FIRMWARES
-from jtr.sim.emulator.rehearsal import Rehearsal
 from jtr.sim.emulator.server import PlutoEmulator
 from jtr.sim.scenario import Scenario
 
@@ -45,12 +45,12 @@ class Emulation:
     serve: int | None
     real_time: bool
 
-    def rehearsal(self, scenario: Scenario, seed: int) -> Rehearsal:
+    def emulated_network(self, scenario: Scenario, seed: int) -> EmulatedNetwork:
         profile = load_profile(self.profile) if self.profile else None
         needs_stamps = profile is not None and profile.firmware == "timestamp"
         if needs_stamps and self.firmware == "stock":
             raise InputError("this profile insists on timestamp firmware; leave out --firmware, or choose another")
-        return Rehearsal(scenario, seed, self.firmware or ("timestamp" if needs_stamps else "stock"), profile)
+        return EmulatedNetwork(scenario, seed, self.firmware or ("timestamp" if needs_stamps else "stock"), profile)
 
 
 def emulator_options(function: Callable[..., None]) -> Callable[..., None]:

@@ -20,7 +20,7 @@ from jtr.log.writer import LogWriter
 from jtr.net.fusion import Fusion
 from jtr.net.health import Health
 from jtr.net.keys import read_client_keys
-from jtr.net.listener import NodeOutput
+from jtr.net.receiver import NodeOutput
 from jtr.net.run_files import check_run_folder, claim_run
 from jtr.net.runner import Runner, Station
 from jtr.net.transport import StampPublisher, endpoint
@@ -118,7 +118,7 @@ def _add_files(station: Station, folder: Path, record: bool, stack: ExitStack) -
             radio.carrier_hz,
             node.name,
             node_id=station.node_id,
-            first_segment=node.listener.segment,
+            first_segment=node.receiver.segment,
         )
         stack.enter_context(closing(recording))
         station.sinks.append(lambda block, _: recording.write(block) if block else None)

@@ -55,12 +55,12 @@ def command(
         return
     if out is None:
         raise click.UsageError("Missing option '--out'.")
-    rehearsal = emulation and emulation.rehearsal(settings, seed)
-    world = rehearsal.world if rehearsal else World(settings, seed)
+    emulated_network = emulation and emulation.emulated_network(settings, seed)
+    world = emulated_network.world if emulated_network else World(settings, seed)
     recorder = Recorder(out, world)
     observer = recorder if save_iq else None
-    pieces = rehearsal.run(observer) if rehearsal else run(world, observer)
-    with RunFolder(out, world) as folder, recorder, rehearsal or nullcontext(), progress() as bar:
+    pieces = emulated_network.run(observer) if emulated_network else run(world, observer)
+    with RunFolder(out, world) as folder, recorder, emulated_network or nullcontext(), progress() as bar:
         task = bar.add_task("Simulating", total=settings.duration_s)
         for time_s, log in pieces:
             folder.write(log)

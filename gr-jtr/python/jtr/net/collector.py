@@ -60,7 +60,9 @@ class Collector:
     def _holds_name(self, source: Source, message: StampMessage, now_s: float) -> bool:
         # A process that speaks after a newer one has was not restarted.
         if message.run == source.former_run or (message.run == source.run and source.has_rival):
-            self._warn(f"twin {message.node}", f"two nodes call themselves {message.node}; give one another --node-id")
+            self._warn(
+                f"duplicate {message.node}", f"two nodes call themselves {message.node}; give one another --node-id"
+            )
         if message.run == source.run:
             return True
         source.has_rival = now_s - source.heard_s < _TAKEOVER_S

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from jtr.log.stamp import Stamp
-from jtr.net.listener import NodeOutput
 from jtr.net.node import Node
+from jtr.net.receiver import NodeOutput
 from jtr.radio.base import Block
 from jtr.radio.pluto.radio import PlutoRadio
 
@@ -112,8 +112,8 @@ class Health:
         return Finding(subject, "ok", seen)
 
     def _no_peer(self) -> Finding:
-        counts = self.node.listener.timestamper.counts
-        if self.node.listener.faults["twin"]:
+        counts = self.node.receiver.timestamper.counts
+        if self.node.receiver.faults["duplicate id"]:
             return Finding(
                 "peers", "problem", "the only one heard has this node's id; give one of them another --node-id"
             )

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jtr.net.listener import Listener, NodeOutput
 from jtr.net.piggyback import SEGMENT_MODULUS
-from jtr.net.talker import DEFAULT_LEAD_S, Talker
+from jtr.net.receiver import NodeOutput, Receiver
+from jtr.net.transmitter import DEFAULT_LEAD_S, Transmitter
 from jtr.radio.base import Block
 
 
 class Node:
-    """A `Listener` that feeds a `Talker`.
+    """A `Receiver` that feeds a `Transmitter`.
 
     The first sequence number and clock segment are random, so that nobody takes a restarted node for its former
     self. Give a `seed` only in simulations, and a new one for each start.
@@ -28,20 +28,20 @@ class Node:
         seed: int | None = None,
         lead_s: float = DEFAULT_LEAD_S,
     ) -> None:
-        self._talker = Talker(
+        self._transmitter = Transmitter(
             node_id, sample_rate_hz, burst_rate_hz=burst_rate_hz, names=names, seed=seed, lead_s=lead_s
         )
         segment = int(np.random.default_rng(None if seed is None else [seed, node_id, 1]).integers(SEGMENT_MODULUS))
-        self.listener = Listener(
-            node_id, sample_rate_hz, carrier_hz, names=names, first_segment=segment, has_sent=self._talker.has_sent
+        self.receiver = Receiver(
+            node_id, sample_rate_hz, carrier_hz, names=names, first_segment=segment, has_sent=self._transmitter.has_sent
         )
-        self.name = self.listener.name
+        self.name = self.receiver.name
 
     def push(self, block: Block) -> NodeOutput:
-        output = self.listener.push(block)
-        output.bursts = self._talker.push(output.stamps + output.reported, block.start + len(block.samples))
+        output = self.receiver.push(block)
+        output.bursts = self._transmitter.push(output.stamps + output.reported, block.start + len(block.samples))
         return output
 
     def flush(self) -> NodeOutput:
         """Return the stamps of the last samples, at the end of the stream."""
-        return self.listener.flush()
+        return self.receiver.flush()

@@ -7,8 +7,8 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from jtr.net.listener import NodeOutput
 from jtr.net.node import Node
+from jtr.net.receiver import NodeOutput
 from jtr.radio.base import Block, Radio
 from jtr.radio.pluto.radio import PlutoRadio
 

@@ -54,7 +54,7 @@ def energy(samples: np.ndarray) -> float:
     return float(np.vdot(samples, samples).real)
 
 
-class Ramp:
+class PhaseRamp:
     """Gives exp(j · slope · x) for fixed x, as the product of two short tables.
 
     x must rise evenly within each row of RAMP_ROW values.
@@ -68,12 +68,12 @@ class Ramp:
         self._quarter_turns[RAMP_ROW : 2 * RAMP_ROW] = 0.5j * math.pi
 
     @classmethod
-    def for_mixing(cls, count: int, centre: float) -> "Ramp":
+    def for_mixing(cls, count: int, centre: float) -> "PhaseRamp":
         """The slope is then a frequency, in cycles a sample, and the phase is zero at `centre`."""
         return cls(2 * math.pi * (np.arange(count) - centre))
 
     @classmethod
-    def for_delaying(cls, bins: int) -> "Ramp":
+    def for_delaying(cls, bins: int) -> "PhaseRamp":
         """The slope is then a delay, in samples, for a spectrum whose length is a multiple of 2 · RAMP_ROW."""
         return cls(-omegas(bins))
 

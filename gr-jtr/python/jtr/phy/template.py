@@ -15,7 +15,7 @@ _TYPICAL_THRESHOLD = 20  # the count of noise peaks depends only weakly on the t
 class Template:
     """`samples` have unit energy. `band_centre` and the RMS `bandwidth` about it are in radians a sample.
 
-    `width` is how many samples make one independent correlator output: the energy of the unit autocorrelation.
+    `width` is how many samples make one independent matched-filter output: the unit autocorrelation's energy.
     `looks` is how many such outputs its length holds.
     """
 
@@ -27,15 +27,15 @@ class Template:
         self.looks = self.length / self.width
         self.band_centre, self.bandwidth = _mean_and_spread(omegas(len(power)), power)
 
-    def noise_peaks(self, max_frequency: float) -> float:
+    def noise_peaks(self, max_cfo: float) -> float:
         """Return k, where noise makes k·exp(−T) correlation peaks a sample that are above T times its mean power.
 
         By Rice's formula, and its form in two dimensions, k = β √(T/π) + Δω β σ (2T − 1) / 2π. Here β is the
-        bandwidth, σ the RMS duration, and Δω = 4π · max_frequency the width of the frequency search.
+        bandwidth, σ the RMS duration, and Δω = 4π · max_cfo the width of the CFO search.
         """
         _, duration = _mean_and_spread(np.arange(self.length), power_of(self.samples))
         in_delay = math.sqrt(_TYPICAL_THRESHOLD / math.pi)
-        return self.bandwidth * (in_delay + 2 * max_frequency * duration * (2 * _TYPICAL_THRESHOLD - 1))
+        return self.bandwidth * (in_delay + 2 * max_cfo * duration * (2 * _TYPICAL_THRESHOLD - 1))
 
 
 def _mean_and_spread(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:

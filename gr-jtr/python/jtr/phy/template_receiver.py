@@ -1,7 +1,7 @@
 """Turns candidates into arrivals of a user's template.
 
 No CRC vouches for a template, so each candidate is fitted and then judged against the noise. Where the noise is
-steady, that is the correlator's output around it, which is known precisely. Elsewhere it is what the fit leaves
+steady, that is the matched filter's output around it, which is known precisely. Elsewhere it is what the fit leaves
 under it, which keeps out impulses, other people's packets and the sidelobes of a stronger arrival.
 """
 
@@ -11,22 +11,22 @@ import numpy as np
 
 from jtr.errors import InputError
 from jtr.phy.arrival import Arrival, Counts
+from jtr.phy.cfar import Candidate, CfarDetector
 from jtr.phy.clipping import is_clipped
-from jtr.phy.fit import MAX_STRETCH, decibels, expected_stretch
+from jtr.phy.fine_search import FineSearch, Match
 from jtr.phy.fourier import energy, forward, power_of
-from jtr.phy.matcher import Match, Matcher
-from jtr.phy.search import Candidate, Search
+from jtr.phy.sample_buffer import SampleBuffer
 from jtr.phy.template import Template
-from jtr.phy.window import Window
+from jtr.phy.toa import MAX_SFO, decibels, expected_sfo
 
-_MAX_FREQUENCIES = 4096
-_RIVALS = 6
+_MAX_CFO_BINS = 4096
+_AMBIGUOUS_PEAKS = 6
 _FEW_LOOKS = 6
 _GRID_LOSS = 0.33  # the search's grid can lower a peak by this much: 3.9 dB in delay and 0.9 dB in frequency
 
 
 class TemplateReceiver:
-    """`reach` is how far from a candidate it reads, and `threshold` is what the search asks of one."""
+    """`reach` is how far from a candidate it reads, and `threshold` is what the CFAR detector asks of one."""
 
     def __init__(
         self,
@@ -36,25 +36,25 @@ class TemplateReceiver:
         max_cfo_hz: float,
         false_alarm_rate_hz: float,
     ) -> None:
-        limit_hz = sample_rate_hz * min(0.5, _MAX_FREQUENCIES / (4 * template.length))
+        limit_hz = sample_rate_hz * min(0.5, _MAX_CFO_BINS / (4 * template.length))
         if max_cfo_hz > limit_hz:
             raise InputError(
                 f"a template of {template.length} samples at this sample rate can be searched up to {limit_hz:g} Hz "
                 f"off, not {max_cfo_hz:g} Hz; narrow the frequency search"
             )
         self._template, self._sample_rate_hz, self._carrier_hz = template, sample_rate_hz, carrier_hz
-        max_frequency = max_cfo_hz / sample_rate_hz
-        self.search = Search(template, max_frequency)
+        max_cfo = max_cfo_hz / sample_rate_hz
+        self.cfar = CfarDetector(template, max_cfo)
         # Noise can put the estimate for a signal at the edge of the search a little beyond it.
-        self._matcher = Matcher(template, max_frequency + self.search.frequency_step)
-        self.reach = 2 * (template.length + self._matcher.pad) + 512
-        self._apart = template.length - min(2 * self.search.decimation, template.length // 4)
+        self._fine_search = FineSearch(template, max_cfo + self.cfar.cfo_step)
+        self.reach = 2 * (template.length + self._fine_search.pad) + 512
+        self._resolution = template.length - min(2 * self.cfar.decimation, template.length // 4)
         # Two ways to pass share the false alarms: against the noise around the match, or under it.
-        log_odds = math.log(2 * template.noise_peaks(max_frequency) * sample_rate_hz / false_alarm_rate_hz)
-        self._above_around = _threshold(log_odds, self.search.noise_looks)
-        self._span = slice(self._matcher.pad, self._matcher.pad + template.length)
+        log_odds = math.log(2 * template.noise_peaks(max_cfo) * sample_rate_hz / false_alarm_rate_hz)
+        self._above_around = _threshold(log_odds, self.cfar.noise_looks)
+        self._span = slice(self._fine_search.pad, self._fine_search.pad + template.length)
         self._is_simple = template.looks < _FEW_LOOKS
-        self._under_looks = (template.length + 2 * self._matcher.pad * self._is_simple) / template.width - 1
+        self._under_looks = (template.length + 2 * self._fine_search.pad * self._is_simple) / template.width - 1
         self._above_under = _threshold(log_odds, self._under_looks)
         self.threshold = min(15.0, 0.6 * self._above_around)
         self._least = min(self._above_around, max(template.looks, self.threshold))
@@ -62,7 +62,7 @@ class TemplateReceiver:
         self.restart()
 
     def restart(self) -> None:
-        self.search.restart()
+        self.cfar.restart()
         self._taken: list[int] = []
         self._waiting: list[Candidate] = []
 
@@ -71,7 +71,7 @@ class TemplateReceiver:
         """The position of the first candidate that is still undecided."""
         return min((candidate.position for candidate in self._waiting), default=math.inf)
 
-    def resolve(self, window: Window, candidates: list[Candidate], frontier: float) -> list[Arrival]:
+    def resolve(self, buffer: SampleBuffer, candidates: list[Candidate], frontier: float) -> list[Arrival]:
         """Return the arrivals that no candidate from `frontier` on could change.
 
         Of overlapping matches only the strongest is an arrival, so each run of candidates that overlap is decided
@@ -81,53 +81,57 @@ class TemplateReceiver:
         arrivals, first = [], 0
         for last, candidate in enumerate(waiting, 1):
             following = waiting[last].position if last < len(waiting) else frontier
-            if following - candidate.position >= self._apart:
-                arrivals += self._decide(window, waiting[first:last], math.inf)
+            if following - candidate.position >= self._resolution:
+                arrivals += self._decide(buffer, waiting[first:last], math.inf)
                 first = last
         self._waiting = waiting[first:]
-        if self._waiting and frontier - self.oldest > 4 * self._apart:
-            until = frontier - 2 * self._apart
-            arrivals += self._decide(window, self._waiting, until)
+        if self._waiting and frontier - self.oldest > 4 * self._resolution:
+            until = frontier - 2 * self._resolution
+            arrivals += self._decide(buffer, self._waiting, until)
             self._waiting = [candidate for candidate in self._waiting if candidate.position >= until]
         return arrivals
 
-    def _decide(self, window: Window, run: list[Candidate], until: float) -> list[Arrival]:
+    def _decide(self, buffer: SampleBuffer, run: list[Candidate], until: float) -> list[Arrival]:
         """Take a run's candidates strongest first. Those from `until` on are left, but can still outrank others."""
         self._taken = [index for index in self._taken if index > run[0].position - self.reach]
         ranked = sorted(run, key=lambda candidate: -candidate.power)
-        offsets = np.array([candidate.position - window.first for candidate in ranked])
+        offsets = np.array([candidate.position - buffer.first for candidate in ranked])
         undecided = np.ones(len(ranked), bool)
         for index in self._taken:
-            undecided &= np.abs(offsets - (index - window.first)) >= self._apart
+            undecided &= np.abs(offsets - (index - buffer.first)) >= self._resolution
         arrivals = []
         for rank, candidate in enumerate(ranked):
             if not undecided[rank]:
                 continue
             # Sequences such as Zadoff-Chu have several high peaks, which the coarse grid may rank wrongly.
-            near = (undecided & (np.abs(offsets - offsets[rank]) < self._apart)).nonzero()[0][:_RIVALS].tolist()
-            rivals = [k for k in near if ranked[k].power >= _GRID_LOSS * candidate.power]
-            undecided[rivals] = False
-            if match := self._best_match(window, [ranked[k] for k in rivals]):
-                undecided &= np.abs(offsets - (match.index - window.first)) >= self._apart
-                if match.candidate.position < until and (arrival := self._take(window, match)):
+            near = (
+                (undecided & (np.abs(offsets - offsets[rank]) < self._resolution))
+                .nonzero()[0][:_AMBIGUOUS_PEAKS]
+                .tolist()
+            )
+            peaks = [k for k in near if ranked[k].power >= _GRID_LOSS * candidate.power]
+            undecided[peaks] = False
+            if match := self._best_match(buffer, [ranked[k] for k in peaks]):
+                undecided &= np.abs(offsets - (match.index - buffer.first)) >= self._resolution
+                if match.candidate.position < until and (arrival := self._take(buffer, match)):
                     arrivals.append(arrival)
         return sorted(arrivals, key=lambda arrival: arrival.index)
 
-    def _best_match(self, window: Window, rivals: list[Candidate]) -> Match | None:
+    def _best_match(self, buffer: SampleBuffer, peaks: list[Candidate]) -> Match | None:
         matches: list[Match] = []
-        for rival in rivals:
-            if not any(self._on_peak(rival, match) for match in matches):
-                match = self._matcher.match(window, rival, self._least * rival.noise)
+        for peak in peaks:
+            if not any(self._on_peak(peak, match) for match in matches):
+                match = self._fine_search.match(buffer, peak, self._least * peak.noise)
                 matches += [match] if match else []
-        best = next(filter(self._stands_out, sorted(matches, key=lambda match: -match.power)), None)
-        return best and self._matcher.along_ridge(window, best)
+        best = next(filter(self._passes_cfar, sorted(matches, key=lambda match: -match.power)), None)
+        return best and self._fine_search.along_ambiguity_ridge(buffer, best)
 
     def _on_peak(self, candidate: Candidate, match: Match) -> bool:
-        close_in_time = abs(candidate.position - match.index - match.delay) <= self.search.decimation
-        return close_in_time and abs(candidate.frequency - match.frequency) <= 2 * self.search.frequency_step
+        close_in_time = abs(candidate.position - match.index - match.delay) <= self.cfar.decimation
+        return close_in_time and abs(candidate.cfo - match.cfo) <= 2 * self.cfar.cfo_step
 
-    def _stands_out(self, match: Match) -> bool:
-        around, fit = match.candidate.loud_noise, match.fit
+    def _passes_cfar(self, match: Match) -> bool:
+        around, fit = match.candidate.greatest_noise, match.fit
         residual, band = fit.residual[self._span], match.band
         if self._is_simple:  # its own band and span leave too little to judge by, so look wider in each
             under = max(_weighted_power(fit.residual, band), energy(residual) / len(residual))
@@ -137,45 +141,45 @@ class TemplateReceiver:
         steady = under < around * (1 + 2 / math.sqrt(self._under_looks))
         return match.power > self._above_under * under or (steady and match.power > self._above_around * around)
 
-    def _take(self, window: Window, match: Match) -> Arrival | None:
-        if any(abs(match.index - index) < self._apart for index in self._taken):
+    def _take(self, buffer: SampleBuffer, match: Match) -> Arrival | None:
+        if any(abs(match.index - index) < self._resolution for index in self._taken):
             return None
         self._taken.append(match.index)
-        if not (window.holds(match.index + 1, match.index + self._template.length - 1) and _is_whole(match)):
+        if not (buffer.holds(match.index + 1, match.index + self._template.length - 1) and _is_whole(match)):
             self.counts.collided += 1
             return None
         self.counts.decoded += 1
-        return self._arrival(window, match)
+        return self._arrival(buffer, match)
 
-    def _arrival(self, window: Window, match: Match) -> Arrival:
+    def _arrival(self, buffer: SampleBuffer, match: Match) -> Arrival:
         fit, length = match.fit, self._template.length
         residual = fit.residual
         if energy(residual[self._span]) / length < 0.4 * energy(residual) / len(residual):
             residual = residual[self._span]  # what lies beside the template is not noise, but the rest of its packet
         looks = max(len(residual) / self._template.width, 3)  # of which the fit has used up some
-        slope_power = match.band * self._matcher.omega_squared
-        timing_noise = max(_weighted_power(residual, slope_power) * looks / (looks - 1.5), 1e-14 / length)
+        slope_power = match.band * self._fine_search.omega_squared
+        toa_noise = max(_weighted_power(residual, slope_power) * looks / (looks - 1.5), 1e-14 / length)
         noise = max(energy(residual) / (len(residual) - 2), 1e-14 / length)
 
-        stretch = expected_stretch((match.frequency + fit.frequency) * self._sample_rate_hz, self._carrier_hz)
-        if abs(fit.stretch) < MAX_STRETCH / 2:  # be slow to believe it: echoes and a rough template mimic stretch
-            off_tune = fit.denies_stretch(stretch, timing_noise)  # the offset is the tuning's, not the oscillator's
-            stretch = fit.likely_stretch(0.0 if off_tune else stretch, timing_noise, sigmas=6)
-        fit, centre = fit.given_stretch(stretch), (length - 1) / 2
-        delay, frequency = match.delay + fit.delay, match.frequency + fit.frequency
-        start = delay - stretch * centre
+        sfo = expected_sfo((match.cfo + fit.cfo) * self._sample_rate_hz, self._carrier_hz)
+        if abs(fit.sfo) < MAX_SFO / 2:  # be slow to believe it: echoes and a rough template mimic SFO
+            off_tune = fit.denies_sfo(sfo, toa_noise)  # the offset is the tuning's, not the oscillator's
+            sfo = fit.likely_sfo(0.0 if off_tune else sfo, toa_noise, sigmas=6)
+        fit, centre = fit.given_sfo(sfo), (length - 1) / 2
+        delay, cfo = match.delay + fit.delay, match.cfo + fit.cfo
+        start = delay - sfo * centre
         # Along a ridge each further peak is lower by only one sample's energy, so noise picks among about this many.
-        peaks = length * timing_noise if fit.ridge() else 0.0
+        peaks = length * toa_noise if fit.ridge() else 0.0
         return Arrival(
             index=match.index + math.floor(start),
             fraction=start % 1,
-            centre_offset=centre * (1 + stretch),
-            sigma_samples=math.hypot(fit.delay_sigma(timing_noise), peaks and peaks * math.exp(-0.25 / peaks)),
-            cfo_hz=frequency * self._sample_rate_hz,
-            phase_rad=fit.phase_rad(frequency, delay),
+            centre_offset=centre * (1 + sfo),
+            sigma_samples=math.hypot(fit.delay_sigma(toa_noise), peaks and peaks * math.exp(-0.25 / peaks)),
+            cfo_hz=cfo * self._sample_rate_hz,
+            phase_rad=fit.phase_rad(cfo, delay),
             snr_db=decibels(energy(fit.model) / length / noise),
             level_dbfs=decibels(abs(fit.gain) ** 2 / length),
-            clipped=is_clipped(window.read(match.index, length)),
+            clipped=is_clipped(buffer.read(match.index, length)),
         )
 
 

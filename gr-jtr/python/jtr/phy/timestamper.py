@@ -1,4 +1,4 @@
-"""The streaming timestamper: samples in, arrivals out."""
+"""The streaming timestamper: samples in, times of arrival (TOA) out."""
 
 import math
 import numbers
@@ -9,10 +9,10 @@ import numpy as np
 from jtr.errors import InputError, JtrWarning
 from jtr.phy.arrival import Arrival, Counts
 from jtr.phy.burst_receiver import BurstReceiver
+from jtr.phy.sample_buffer import SampleBuffer
 from jtr.phy.template import Template
 from jtr.phy.template_receiver import TemplateReceiver
 from jtr.phy.threads import one_blas_thread
-from jtr.phy.window import Window
 
 FALSE_ALARM_RATE_HZ = 1e-3
 _MAX_MAGNITUDE = 1e12  # beyond it, powers overflow float32
@@ -51,9 +51,9 @@ class Timestamper:
             if template is None
             else TemplateReceiver(Template(template), sample_rate_hz, carrier_hz, max_cfo_hz or 0, false_alarm_rate_hz)
         )
-        search = self._receiver.search
-        self._ahead = max(search.span - search.lead, search.step + self._receiver.reach)
-        self._behind = max(search.lead, self._receiver.reach)
+        cfar = self._receiver.cfar
+        self._ahead = max(cfar.span - cfar.lead, cfar.step + self._receiver.reach)
+        self._behind = max(cfar.lead, self._receiver.reach)
         self._warned = False
         self._open(0)
 
@@ -68,12 +68,12 @@ class Timestamper:
         if samples.ndim != 1 or samples.dtype.kind not in "iufc":
             raise InputError(f"push one row of complex samples, not {samples.dtype} of shape {samples.shape}")
         arrivals = []
-        if start is not None and start != self._window.end:
+        if start is not None and start != self._buffer.end:
             arrivals = self.flush()
             self._open(int(start))
         while len(samples):
-            wanted = self._position + self._ahead - self._window.end
-            self._window.append(samples[:wanted])
+            wanted = self._position + self._ahead - self._buffer.end
+            self._buffer.append(samples[:wanted])
             if len(samples) >= wanted:
                 arrivals += self._advance(final=False)
             samples = samples[wanted:]
@@ -82,13 +82,13 @@ class Timestamper:
     def flush(self) -> list[Arrival]:
         """End the stream and return its last arrivals. Later samples carry on the count, as after a gap."""
         arrivals = []
-        while self._position < self._window.end or self._receiver.oldest < math.inf:
-            arrivals += self._advance(final=self._position + self._receiver.search.step >= self._window.end)
-        self._open(self._window.end)
+        while self._position < self._buffer.end or self._receiver.oldest < math.inf:
+            arrivals += self._advance(final=self._position + self._receiver.cfar.step >= self._buffer.end)
+        self._open(self._buffer.end)
         return arrivals
 
     def _open(self, start: int) -> None:
-        self._window = Window(start, self._behind + self._ahead)
+        self._buffer = SampleBuffer(start, self._behind + self._ahead)
         self._position = start - self._receiver.reach // 8  # a peak may come a little before its burst
         self._checked_until = start
         self._receiver.restart()
@@ -97,17 +97,17 @@ class Timestamper:
         """Search one frame."""
         receiver = self._receiver
         with one_blas_thread:
-            self._blank_bad_samples()
-            found = receiver.search.scan(self._window, self._position, receiver.threshold)
-            self._position += receiver.search.step
-            arrivals = receiver.resolve(self._window, found, math.inf if final else self._position)
-        self._window.release(int(min(receiver.oldest, self._position)) - self._behind)
+            self._zero_bad_samples()
+            found = receiver.cfar.scan(self._buffer, self._position, receiver.threshold)
+            self._position += receiver.cfar.step
+            arrivals = receiver.resolve(self._buffer, found, math.inf if final else self._position)
+        self._buffer.release(int(min(receiver.oldest, self._position)) - self._behind)
         return arrivals
 
-    def _blank_bad_samples(self) -> None:
+    def _zero_bad_samples(self) -> None:
         """Zero what is not a number, since one such sample would blind the search to thousands."""
-        fresh = self._window.read(self._checked_until, self._window.end - self._checked_until)
-        self._checked_until = self._window.end
+        fresh = self._buffer.read(self._checked_until, self._buffer.end - self._checked_until)
+        self._checked_until = self._buffer.end
         if np.vdot(fresh, fresh).real < _MAX_MAGNITUDE**2:
             return
         bad = ~(np.abs(fresh) < _MAX_MAGNITUDE)

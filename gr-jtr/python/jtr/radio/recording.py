@@ -96,7 +96,7 @@ class RecordingWriter:
     """Writes blocks as cf32_le, with a new capture at each gap and each new clock segment.
 
     Both files are whole after every write, so a run that is killed leaves a recording that opens. `node_id`, `names`
-    and `first_segment` are those of the recording node's listener; they let a replay repeat its stamp log.
+    and `first_segment` are those of the recording node's receiver; they let a replay repeat its stamp log.
     """
 
     def __init__(

@@ -56,8 +56,8 @@ class Path:
             return response
         # A third-order Butterworth, as in the AD936x, about the receiver's carrier. Its delay there, 2 / ω,
         # counts as receive latency, which the clock already holds.
-        stretch = (self.delay[-1] - self.delay[0]) / self.waveform.size
-        s = 1j * (cycles * (1 - stretch) - self.carrier * stretch) / self.cut_off
+        sfo = (self.delay[-1] - self.delay[0]) / self.waveform.size
+        s = 1j * (cycles * (1 - sfo) - self.carrier * sfo) / self.cut_off
         return response * np.exp(2 * s) / ((s + 1) * (s * s + s + 1))
 
 

@@ -9,10 +9,10 @@ from jtr.errors import InputError
 from jtr.log.assembler import Assembler
 from jtr.log.exchanges import Exchange, ExchangeLog
 from jtr.net.identity import NODE_IDS
-from jtr.net.listener import NodeOutput
 from jtr.net.node import Node
+from jtr.net.receiver import NodeOutput
 from jtr.radio.base import Block
-from jtr.sim.air import Air
+from jtr.sim.medium import Medium
 from jtr.sim.radio import SimulatedRadio
 from jtr.sim.randomness import key_for
 from jtr.sim.truth import departures_s, without_leakage
@@ -39,8 +39,8 @@ class Network:
         rate_hz = scenario.radio.sample_rate_hz
         block_samples = min(_BLOCK_SAMPLES, round(_LONGEST_BLOCK_S * rate_hz))
         self._block_s, self._held_s = block_samples / rate_hz, _HELD_SAMPLES / rate_hz
-        air = Air(world)
-        self._radios = [SimulatedRadio(air, number, block_samples) for number in range(len(world.names))]
+        medium = Medium(world)
+        self._radios = [SimulatedRadio(medium, number, block_samples) for number in range(len(world.names))]
         self._nodes = [self._start(number, 0) for number in range(len(world.names))]
         self._restarts = [0] * len(world.names)
         self._assembler = Assembler()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jtr.radio.base import Block
-from jtr.sim.air import Air
+from jtr.sim.medium import Medium
 from jtr.sim.randomness import draw
 
 
@@ -14,13 +14,13 @@ class SimulatedRadio:
     the one before it. It drops the samples that the scenario says.
     """
 
-    def __init__(self, air: Air, node: int, block_samples: int = 32768, *, endless: bool = False) -> None:
-        scenario = air.world.scenario
+    def __init__(self, medium: Medium, node: int, block_samples: int = 32768, *, endless: bool = False) -> None:
+        scenario = medium.world.scenario
         self.sample_rate_hz, self.carrier_hz = scenario.radio.sample_rate_hz, scenario.radio.carrier_hz
-        self._air, self._node, self._block_samples = air, node, block_samples
+        self._medium, self._node, self._block_samples = medium, node, block_samples
         self._settings = scenario.nodes[node]
-        self._oscillator = air.world.clocks[node].oscillator
-        self._runs = list(air.world.clocks[node].runs)
+        self._oscillator = medium.world.clocks[node].oscillator
+        self._runs = list(medium.world.clocks[node].runs)
         self._count = self._oscillator.count_at(max(scenario.start_s, self._settings.join_s))
         self._end = self._oscillator.count_at(min(np.inf if endless else scenario.end_s, self._settings.leave_s))
         self._free_from = self._count
@@ -47,18 +47,18 @@ class SimulatedRadio:
         self._run = self._runs[0]
         start = self._count
         self._count = min(start + (at_most or self._block_samples), self._run.end, self._end)
-        samples = self._air.render(self._node, start, self._count - start)
+        samples = self._medium.render(self._node, start, self._count - start)
         self._skip_drops()
         return Block(samples, start - self._run.lost, self._run.segment)
 
     def transmit(self, burst: np.ndarray, at_sample: int) -> None:
-        world = self._air.world
-        asked = max(at_sample + self._run.lost, self._air.earliest_count(self._node))
+        world = self._medium.world
+        asked = max(at_sample + self._run.lost, self._medium.earliest_count(self._node))
         late_s = world.drawn(self._node, "tx_latency_s")
         late_s += draw((0, self._settings.tx_jitter_s), world.seed, "jitter", self._node, int(asked))
         start = max(int(asked) + round(late_s * self.sample_rate_hz), self._free_from)
         if self._settings.transmits and start < self._end:
-            self._air.transmit(self._node, burst[: self._end - start], start)
+            self._medium.transmit(self._node, burst[: self._end - start], start)
             self._free_from = start + len(burst)
 
     def close(self) -> None:

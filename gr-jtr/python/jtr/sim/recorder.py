@@ -6,8 +6,8 @@ from pathlib import Path
 
 from jtr.estimate.calibration import Calibration, write_calibration
 from jtr.log.stamp_file import StampWriter
-from jtr.net.listener import NodeOutput
 from jtr.net.node import Node
+from jtr.net.receiver import NodeOutput
 from jtr.radio.base import Block
 from jtr.radio.recording import RecordingWriter
 from jtr.sim.world import World
@@ -42,7 +42,7 @@ class Recorder(ExitStack):
             node.name,
             node_id=number,
             names=dict(enumerate(self._world.names)),
-            first_segment=node.listener.segment,
+            first_segment=node.receiver.segment,
         )
         return self.enter_context(recording), self.enter_context(StampWriter(f"{stem}.stamps.csv"))
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from jtr.radio.pluto.device import DROPPED_BLOCKS, OVERFLOW, STAMP_INTERVAL, STATUS
 from jtr.sim.emulator.attributes import Transceiver, refusal
-from jtr.sim.emulator.bench import Bench
 from jtr.sim.emulator.queues import FILTER_TAIL_SAMPLES, ReceiveQueue, TransmitQueue
+from jtr.sim.emulator.testbed import Testbed
 from jtr.sim.randomness import draw
 
 # The scenario's levels are those at these settings.
@@ -28,12 +28,12 @@ _MAX_BLOCKS_AHEAD = 8
 class _Core:
     """Registers and the number of kernel buffers outlast a client; the stream's latency is new each time."""
 
-    def __init__(self, bench: Bench, node: int, settings: Transceiver, firmware: str) -> None:
-        self.bench, self.node, self.settings = bench, node, settings
+    def __init__(self, testbed: Testbed, node: int, settings: Transceiver, firmware: str) -> None:
+        self.testbed, self.node, self.settings = testbed, node, settings
         self.registers: defaultdict[int, int] = defaultdict(int)
         self.kernel_buffers = 4
         self._has_stamps = firmware == "timestamp"
-        self._scenario = bench.world.scenario.nodes[node]
+        self._scenario = testbed.world.scenario.nodes[node]
         self._address = 0
         self._streams = 0
 
@@ -55,18 +55,18 @@ class _Core:
             raise refusal(errno.ENOMEM)
         self._streams += 1
         self._samples, self._rate_hz = samples, self.settings.rate.value
-        self._clock = self.bench.air(self._rate_hz, self.settings.rx_lo.value).world.clocks[self.node]
+        self._clock = self.testbed.medium(self._rate_hz, self.settings.rx_lo.value).world.clocks[self.node]
         self._oscillator = self._clock.oscillator
         self._count_at = functools.lru_cache(maxsize=1)(self._oscillator.count_at)
-        uptime_s = draw((30, 1e5), self.bench.world.seed, "uptime", self.node)
-        self._counter_origin = self._oscillator.count_at(self.bench.world.scenario.start_s - uptime_s)
+        uptime_s = draw((30, 1e5), self.testbed.world.seed, "uptime", self.node)
+        self._counter_origin = self._oscillator.count_at(self.testbed.world.scenario.start_s - uptime_s)
 
     def _draw(self, span: tuple[float, float], *purpose: object) -> float:
-        return draw(span, self.bench.world.seed, type(self).__name__, self.node, self._streams, *purpose)
+        return draw(span, self.testbed.world.seed, type(self).__name__, self.node, self._streams, *purpose)
 
     @property
     def _now(self) -> int:
-        return self._count_at(self.bench.time.now_s)
+        return self._count_at(self.testbed.time.now_s)
 
     @property
     def _interval(self) -> int:
@@ -75,7 +75,7 @@ class _Core:
 
     @property
     def _is_present(self) -> bool:
-        return self._scenario.join_s <= self.bench.time.now_s < self._scenario.leave_s
+        return self._scenario.join_s <= self.testbed.time.now_s < self._scenario.leave_s
 
 
 class ReceiveCore(_Core):
@@ -114,14 +114,14 @@ class ReceiveCore(_Core):
             raise refusal(errno.EINVAL)
         if self.stall_blocks:
             until, self.stall_blocks = self._now + self.stall_blocks * queue.samples, 0
-            self.bench.time.wait_until(self._oscillator.time_of(until), owner)
+            self.testbed.time.wait_until(self._oscillator.time_of(until), owner)
         if self.erases_flag_at_once or not queue.is_stalled:  # the driver clears it whenever it queues a block
             self.registers[STATUS] &= ~OVERFLOW
         queue.give_back()
         while not queue.filled:
             if queue is not self.queue:
                 raise ConnectionAbortedError
-            self.bench.time.wait_until(self._oscillator.time_of(queue.next_spans()[-1].stop), owner)
+            self.testbed.time.wait_until(self._oscillator.time_of(queue.next_spans()[-1].stop), owner)
             self.catch_up()
         while self._flags_due and self._flags_due[0] < queue.filling_from:
             self._flags_due.pop(0)
@@ -132,8 +132,8 @@ class ReceiveCore(_Core):
         settings, start, count = self.settings, spans[0].start, sum(map(len, spans))
         self.first_starts = [*self.first_starts, start][:2]
         gain_db = settings.rx_gain.value - NOMINAL_RX_GAIN_DB if settings.gain_mode.value == "manual" else 0.0
-        air = self.bench.air(self._rate_hz, settings.rx_lo.value)
-        samples = np.concatenate([air.render(self.node, span.start, len(span), gain_db) for span in spans])
+        medium = self.testbed.medium(self._rate_hz, settings.rx_lo.value)
+        samples = np.concatenate([medium.render(self.node, span.start, len(span), gain_db) for span in spans])
         data = np.minimum(samples.view(np.float32) * (2048 * self._is_present), 2047).astype("<i2").tobytes()
         if not self._stamps:
             return data
@@ -175,7 +175,7 @@ class TransmitCore(_Core):
         else:
             queue.add(_samples_of(data), queue.next_start(arrival))
         if not queue.cyclic and (room_at := queue.room_at()) is not None:
-            self.bench.time.wait_until(self._oscillator.time_of(room_at), owner)
+            self.testbed.time.wait_until(self._oscillator.time_of(room_at), owner)
 
     def _add_stamped(self, queue: TransmitQueue, data: bytes, arrival: int) -> None:
         frame_bytes = _STAMP_BYTES + self._interval * _SAMPLE_BYTES
@@ -190,8 +190,8 @@ class TransmitCore(_Core):
         settings = self.settings
         if self._scenario.transmits and self._is_present and settings.tx_powerdown.value == "0":
             gain = 10 ** ((settings.tx_gain.value - NOMINAL_TX_GAIN_DB) / 20)
-            air = self.bench.air(self._rate_hz, settings.tx_lo.value)
-            air.transmit(self.node, samples * gain, start + self._filter_delay)
+            medium = self.testbed.medium(self._rate_hz, settings.tx_lo.value)
+            medium.transmit(self.node, samples * gain, start + self._filter_delay)
 
 
 def _samples_of(data: bytes) -> np.ndarray:

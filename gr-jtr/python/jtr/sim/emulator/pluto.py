@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 from jtr.errors import InputError
 from jtr.sim.emulator.attributes import RX, TX, Attribute, Transceiver, describe, refusal
-from jtr.sim.emulator.bench import Bench
 from jtr.sim.emulator.cores import ReceiveCore, TransmitCore
+from jtr.sim.emulator.testbed import Testbed
 
 _FIRMWARE_VERSIONS = {"stock": "v0.38", "timestamp": "v0.38_timestamp"}
 FIRMWARES = tuple(_FIRMWARE_VERSIONS)
@@ -23,10 +23,10 @@ def _count(value: int) -> int:
 class EmulatedPluto:
     """Safe to call from any thread. While `silent` is set it takes connections and commands, and answers none."""
 
-    def __init__(self, bench: Bench, node: int, firmware: str) -> None:
+    def __init__(self, testbed: Testbed, node: int, firmware: str) -> None:
         self.silent = False
         self.boots = 0
-        self._bench, self._node, self._firmware = bench, node, firmware
+        self._testbed, self._node, self._firmware = testbed, node, firmware
         self._power_on()
         about = {
             "hw_model": "Emulated PlutoSDR Rev.C (Z7010-AD9363A)",
@@ -34,13 +34,13 @@ class EmulatedPluto:
             "fw_version": _FIRMWARE_VERSIONS[firmware],
         }
         self.description = describe(self.settings.attributes, about)
-        bench.transmitters.append(lambda: self.tx.catch_up())
-        bench.receivers.append(lambda: self.rx.catch_up())
+        testbed.transmitters.append(lambda: self.tx.catch_up())
+        testbed.receivers.append(lambda: self.rx.catch_up())
 
     def _power_on(self) -> None:
         self.settings = Transceiver()
-        self.rx = ReceiveCore(self._bench, self._node, self.settings, self._firmware)
-        self.tx = TransmitCore(self._bench, self._node, self.settings, self._firmware)
+        self.rx = ReceiveCore(self._testbed, self._node, self.settings, self._firmware)
+        self.tx = TransmitCore(self._testbed, self._node, self.settings, self._firmware)
         for device, core in ((RX, self.rx), (TX, self.tx)):
             register = Attribute(core.read_register, core.access_register)
             self.settings.attributes[device, "DEBUG", "direct_reg_access"] = register
@@ -60,7 +60,7 @@ class EmulatedPluto:
         with self._locked():
             self.boots += 1
             self.rx.queue = None
-            self._bench.time.leave(self)
+            self._testbed.time.leave(self)
             self._power_on()
 
     @property
@@ -89,20 +89,20 @@ class EmulatedPluto:
         with self._locked():
             self._idle_core(device).open(samples, cyclic)
             if device == RX:
-                self._bench.time.join(self)
+                self._testbed.time.join(self)
 
     def close(self, device: str) -> None:
         """End a stream, and with it any blocks that are still queued."""
         with self._locked():
             self._core(device).queue = None
             if device == RX:
-                self._bench.time.leave(self)
+                self._testbed.time.leave(self)
 
     def read_block(self, device: str, size: int) -> bytes:
         with self._locked():
             if device != RX:
                 raise refusal(errno.EPERM)
-            self._bench.time.join(self)
+            self._testbed.time.join(self)
             return self.rx.read(size, self)
 
     def write_block(self, device: str, data: bytes) -> None:
@@ -113,8 +113,8 @@ class EmulatedPluto:
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:
-        with self._bench.time.lock:
-            self._bench.time.follow_wall_clock()
+        with self._testbed.time.lock:
+            self._testbed.time.follow_wall_clock()
             yield
 
     def _attribute(self, device: str, place: str, name: str) -> Attribute:

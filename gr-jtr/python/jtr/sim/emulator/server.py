@@ -6,9 +6,9 @@ import threading
 from pathlib import Path
 
 from jtr.errors import InputError
-from jtr.sim.emulator.bench import Bench
 from jtr.sim.emulator.iiod import IiodServer
 from jtr.sim.emulator.pluto import FIRMWARES, EmulatedPluto
+from jtr.sim.emulator.testbed import Testbed
 from jtr.sim.scenario import Scenario, load_scenario
 
 MAX_RADIOS = 32
@@ -46,8 +46,8 @@ class PlutoEmulator:
             raise InputError(f"the scenario has {count} nodes; the emulator serves at most {MAX_RADIOS}")
         if not 0 <= first_port <= (1 << 16) - count or not patience_s > 0:
             raise InputError(f"first_port must be from 0 to {(1 << 16) - count}, and patience_s above 0")
-        self._bench = Bench(scenario, seed, real_time=real_time, patience_s=patience_s)
-        self.plutos = [EmulatedPluto(self._bench, node, firmware) for node in range(count)]
+        self._testbed = Testbed(scenario, seed, real_time=real_time, patience_s=patience_s)
+        self.plutos = [EmulatedPluto(self._testbed, node, firmware) for node in range(count)]
         self._servers: list[IiodServer] = []
         for node, pluto in enumerate(self.plutos):
             self._serve(pluto, first_port and first_port + node)
@@ -65,19 +65,19 @@ class PlutoEmulator:
     @property
     def time_s(self) -> float:
         """True time, as the scenario counts it."""
-        with self._bench.time.lock:
-            self._bench.time.follow_wall_clock()
-            return self._bench.time.now_s
+        with self._testbed.time.lock:
+            self._testbed.time.follow_wall_clock()
+            return self._testbed.time.now_s
 
     def start_together(self, radios: int) -> None:
         """Hold virtual time until that many radios stream, so that a run does not depend on which came first."""
-        with self._bench.time.lock:
-            self._bench.time.expected_streams = radios
+        with self._testbed.time.lock:
+            self._testbed.time.expected_streams = radios
 
     def close(self) -> None:
         """Hang up on every client, and free the ports."""
-        with self._bench.time.lock:
-            self._bench.time.stop()
+        with self._testbed.time.lock:
+            self._testbed.time.stop()
         for pluto in self.plutos:
             pluto.boots += 1  # which hangs up on its clients
         while self._servers:

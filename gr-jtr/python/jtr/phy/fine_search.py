@@ -1,16 +1,16 @@
-"""Climbs from a coarse candidate to the best fit of a template near it."""
+"""From a CFAR candidate to the maximum-likelihood TOA and CFO of a template near it."""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jtr.phy.background import ORDER
-from jtr.phy.fit import Fit, Fitter
-from jtr.phy.fourier import RAMP_ROW, Ramp, energy, fast_length, forward, inverse, power_of
-from jtr.phy.search import Candidate
+from jtr.phy.cfar import Candidate
+from jtr.phy.fourier import RAMP_ROW, PhaseRamp, energy, fast_length, forward, inverse, power_of
+from jtr.phy.sample_buffer import SampleBuffer
 from jtr.phy.template import Template
-from jtr.phy.window import Window
+from jtr.phy.toa import ToaEstimator, ToaFit
+from jtr.phy.whitening import ORDER
 
 _MAX_STEPS = 16
 _NOISE_LOOKS = 32  # a short template is fitted with enough samples around it to measure the noise
@@ -28,18 +28,18 @@ class Match:
 
     index: int
     delay: float
-    frequency: float
+    cfo: float
     power: float
-    fit: Fit
+    fit: ToaFit
     band: np.ndarray
     candidate: Candidate
 
 
-class Matcher:
-    """Fits the template and `pad` samples each side of it, at frequencies within ±`max_frequency` cycles a sample."""
+class FineSearch:
+    """Fits the template and `pad` samples each side of it, at CFOs within ±`max_cfo` cycles a sample."""
 
-    def __init__(self, template: Template, max_frequency: float) -> None:
-        self._template, self._max_frequency = template, max_frequency
+    def __init__(self, template: Template, max_cfo: float) -> None:
+        self._template, self._max_cfo = template, max_cfo
         length = template.length
         self.pad = max(3, min(math.ceil((_NOISE_LOOKS * template.width - length) / 2), 4 * length))
         self._counts = (length + 2 * self.pad, length + 2 * self.pad + ORDER)  # plain, and whitened
@@ -47,26 +47,26 @@ class Matcher:
         bins = fast_length(self._counts[1] + _SPARE_BINS, 2 * RAMP_ROW)
         self._spectrum = forward(np.pad(template.samples, (self.pad, 0)), bins)
         centre, options = self.pad + (length - 1) / 2, {"band_centre": template.band_centre}
-        self._fitters = [Fitter(bins, n, centre, fit_frequency=max_frequency > 0, **options) for n in self._counts]
-        self._mixer = Ramp.for_mixing(self._counts[1] + 2 * self._lags, 0)
+        self._estimators = [ToaEstimator(bins, n, centre, fit_cfo=max_cfo > 0, **options) for n in self._counts]
+        self._mixer = PhaseRamp.for_mixing(self._counts[1] + 2 * self._lags, 0)
         self._band, self._oversampled = power_of(self._spectrum), np.zeros(_QUARTERS * bins, np.complex64)
-        self.omega_squared = self._fitters[0].omega ** 2
+        self.omega_squared = self._estimators[0].omega ** 2
 
-    def match(self, window: Window, candidate: Candidate, least_power: float) -> Match | None:
+    def match(self, buffer: SampleBuffer, candidate: Candidate, least_power: float) -> Match | None:
         """Return the top of the best peak near a candidate, unless that plainly falls short of `least_power`."""
-        start, power = self._best_lobe(window, candidate)
-        return self._climb(window, candidate, start, candidate.frequency) if power > 0.7 * least_power else None
+        start, power = self._best_lobe(buffer, candidate)
+        return self._gauss_newton(buffer, candidate, start, candidate.cfo) if power > 0.7 * least_power else None
 
-    def along_ridge(self, window: Window, match: Match) -> Match:
+    def along_ambiguity_ridge(self, buffer: SampleBuffer, match: Match) -> Match:
         """Follow a chirp's ridge, on which delay trades for frequency with a small peak at every sample."""
-        slope = match.fit.ridge() if self._max_frequency else None
+        slope = match.fit.ridge() if self._max_cfo else None
         if slope is None:
             return match
         hop = 1 << max(0, int(math.log2(self._template.length / 32)))
         while hop:
             for lag in (hop, -hop):
                 start = match.index - match.candidate.position + match.delay + lag
-                other = self._climb(window, match.candidate, start, match.frequency + lag * slope)
+                other = self._gauss_newton(buffer, match.candidate, start, match.cfo + lag * slope)
                 if (
                     other
                     and other.power > match.power
@@ -78,16 +78,16 @@ class Matcher:
                 hop //= 2
         return match
 
-    def _whitened(self, candidate: Candidate, frequency: float) -> np.ndarray:
-        response = candidate.background.response(len(self._spectrum), frequency)
+    def _whitened(self, candidate: Candidate, cfo: float) -> np.ndarray:
+        response = candidate.whitener.response(len(self._spectrum), cfo)
         return self._spectrum if response is None else self._spectrum * response
 
-    def _best_lobe(self, window: Window, candidate: Candidate) -> tuple[float, float]:
+    def _best_lobe(self, buffer: SampleBuffer, candidate: Candidate) -> tuple[float, float]:
         """Return the lag and power of the highest correlation nearby; the coarse grid can miss a narrow main lobe."""
         bins, first = len(self._spectrum), candidate.position - self.pad - self._lags
-        samples = candidate.background.cleaned(window, first, self._counts[1] + 2 * self._lags)
-        samples = self._mixer.times(samples, -candidate.frequency)
-        cross = forward(samples, bins) * self._whitened(candidate, candidate.frequency).conj()
+        samples = candidate.whitener.whitened(buffer, first, self._counts[1] + 2 * self._lags)
+        samples = self._mixer.times(samples, -candidate.cfo)
+        cross = forward(samples, bins) * self._whitened(candidate, candidate.cfo).conj()
         padded = self._oversampled
         padded[: bins // 2], padded[-bins // 2 :] = cross[: bins // 2], cross[bins // 2 :]
         size = np.abs(inverse(padded)[: 2 * self._lags * _QUARTERS + 1])
@@ -95,35 +95,33 @@ class Matcher:
         height, place = max((_top(size, index) for index in near_top.tolist()), default=(0.0, 0.0))
         return place / _QUARTERS - self._lags, (height * _QUARTERS) ** 2
 
-    def _climb(self, window: Window, candidate: Candidate, start: float, frequency: float) -> Match | None:
+    def _gauss_newton(self, buffer: SampleBuffer, candidate: Candidate, start: float, cfo: float) -> Match | None:
         """Take Gauss-Newton steps from a start, counted from the candidate, until they are lost in the noise.
 
         If they never settle, the best place that they passed stands.
         """
-        template, whitened = self._template, candidate.background.taps is not None
-        fitter, whole, match = self._fitters[whitened], round(start), None
+        template, whitened = self._template, candidate.whitener.taps is not None
+        estimator, whole, match = self._estimators[whitened], round(start), None
         for _ in range(_MAX_STEPS):
             whole = whole if abs(start - whole) < 0.75 else round(start)
-            if abs(whole) > template.length or abs(frequency) > self._max_frequency:
+            if abs(whole) > template.length or abs(cfo) > self._max_cfo:
                 break
-            samples = candidate.background.cleaned(
-                window, candidate.position + whole - self.pad, self._counts[whitened]
-            )
-            spectrum = fitter.delayer.times(self._whitened(candidate, frequency), start - whole)
-            fit = fitter.fit(fitter.mixer.times(samples, -frequency), spectrum)
+            samples = candidate.whitener.whitened(buffer, candidate.position + whole - self.pad, self._counts[whitened])
+            spectrum = estimator.delayer.times(self._whitened(candidate, cfo), start - whole)
+            fit = estimator.fit(estimator.mixer.times(samples, -cfo), spectrum)
             if fit is None:
                 break
             power = abs(fit.gain * energy(fit.model)) ** 2
-            step = fit.given_stretch(0.0)
-            size = max(abs(step.delay) * template.bandwidth, abs(step.frequency) * template.length)
+            step = fit.given_sfo(0.0)
+            size = max(abs(step.delay) * template.bandwidth, abs(step.cfo) * template.length)
             band = power_of(spectrum) if whitened else self._band
-            here = Match(candidate.position + whole, start - whole, frequency, power, fit, band, candidate)
+            here = Match(candidate.position + whole, start - whole, cfo, power, fit, band, candidate)
             if size < min(max(1e-3, 0.1 * math.sqrt(candidate.noise / power)), 0.1):
                 return here
             if match is None or power > match.power:
                 match = replace(here, fit=fit._replace(step=np.zeros_like(fit.step)))
             start += step.delay / max(1, size)  # far from the top the linear model overshoots
-            frequency += step.frequency / max(1, size)
+            cfo += step.cfo / max(1, size)
         return match
 
 

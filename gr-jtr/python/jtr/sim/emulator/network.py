@@ -26,7 +26,7 @@ from jtr.sim.world import World
 _HELD_BLOCKS = 8  # a row is complete this long after its burst left
 
 
-class Rehearsal(ExitStack):
+class EmulatedNetwork(ExitStack):
     """Call `run` inside a `with` block, whose end stops the radios.
 
     They take their settings from `profile`, or else from the scenario. A seed always gives the same log.

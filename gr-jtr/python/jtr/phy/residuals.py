@@ -1,4 +1,4 @@
-"""What the fit of a burst leaves: the noise, the channel's shape, and the marks of overlaps and cuts."""
+"""The residuals of a burst's fit: the noise, the channel's frequency response, and signs of collisions and cuts."""
 
 import math
 from typing import NamedTuple
@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jtr.phy.burst import BODY, BURST_SAMPLES, FFT_SAMPLES, SAMPLES_PER_SYMBOL
-from jtr.phy.fit import Fit
 from jtr.phy.fourier import energy, forward, inverse, omegas, power_of
+from jtr.phy.toa import ToaFit
 
 _OMEGA_SQUARED = (omegas(FFT_SAMPLES) ** 2).astype(np.float32)
 _CHANNEL_BINS = 24  # the channel is taken as flat over this many bins
@@ -21,60 +21,64 @@ _DELAY_PER_PHASE = 0.08
 _ROUNDING = 1e-14  # float32's own noise
 
 
-class Misfit:
-    """Splits a single-path fit's residual into the channel's shape (filters, echoes) and noise.
+class Residuals:
+    """Splits a single-path fit's residual into the channel's response (filters, multipath) and noise.
 
     With X the model's spectrum and R the residual's, the delay's error is Σ ω Im(R X*) / Σ ω² |X|². So the sum
     of those terms' squares gives its variance whatever the noise's colour, and counts the jitter that echoes add.
-    `timing_noise` is the white noise that would do as much. `signal` and `noise` are powers on the model's scale.
+    `toa_noise` is the white noise that would do as much. `signal` and `noise` are powers on the model's scale.
     """
 
-    def __init__(self, fit: Fit, spectrum: np.ndarray) -> None:
+    def __init__(self, fit: ToaFit, spectrum: np.ndarray) -> None:
         self._model, self._spectrum, self._blocks = fit.model, spectrum, _blocks(fit.model, fit.residual)
-        self._left = forward(fit.residual, FFT_SAMPLES)
-        cross, power = self._left * spectrum.conj(), power_of(spectrum)
+        self._residual_spectrum = forward(fit.residual, FFT_SAMPLES)
+        cross, power = self._residual_spectrum * spectrum.conj(), power_of(spectrum)
         curvature = float(_OMEGA_SQUARED @ power)
-        self.timing_noise = max(2 * float(_OMEGA_SQUARED @ cross.imag**2) / curvature / BURST_SAMPLES, _ROUNDING)
+        self.toa_noise = max(2 * float(_OMEGA_SQUARED @ cross.imag**2) / curvature / BURST_SAMPLES, _ROUNDING)
         # A filter that droops makes the true correlation peak blunter than the model's.
         self.sharpness = max(1 + float(_OMEGA_SQUARED @ cross.real) / curvature, 0.2)
 
         band_cross = cross.reshape(-1, _CHANNEL_BINS) @ _COMPLEX_ONES
-        self._shape = band_cross / (power.reshape(-1, _CHANNEL_BINS) @ _REAL_ONES + 1e-20)
-        unexplained = energy(self._left) - float(np.vdot(self._shape, band_cross).real)
-        self.noise = max(unexplained / (FFT_SAMPLES - len(self._shape)) / BURST_SAMPLES, _ROUNDING)
+        self._channel = band_cross / (power.reshape(-1, _CHANNEL_BINS) @ _REAL_ONES + 1e-20)
+        unexplained = energy(self._residual_spectrum) - float(np.vdot(self._channel, band_cross).real)
+        self.noise = max(unexplained / (FFT_SAMPLES - len(self._channel)) / BURST_SAMPLES, _ROUNDING)
         self.signal = energy(fit.model) / BURST_SAMPLES
 
-    def is_even(self, tolerated: float) -> bool:
+    def is_stationary(self, tolerated: float) -> bool:
         """Say whether the burst fits equally well all along; `tolerated` is a share of the signal's power."""
-        if _is_even(self._blocks, tolerated):
+        if _is_stationary(self._blocks, tolerated):
             return True
         # A chirp visits one frequency at a time, so an uneven channel alone makes it fit unevenly.
-        equalised = inverse(self._left - self._spectrum * np.repeat(self._shape, _CHANNEL_BINS))[:BURST_SAMPLES]
-        return _is_even(self._blocks[_DATA_BLOCKS], tolerated) and _is_even(_blocks(self._model, equalised), tolerated)
+        equalised = inverse(self._residual_spectrum - self._spectrum * np.repeat(self._channel, _CHANNEL_BINS))[
+            :BURST_SAMPLES
+        ]
+        return _is_stationary(self._blocks[_DATA_BLOCKS], tolerated) and _is_stationary(
+            _blocks(self._model, equalised), tolerated
+        )
 
-    def wander_sigma(self) -> float:
+    def phase_noise_sigma(self) -> float:
         """Return the deviation, in samples, that the oscillators' phase noise adds; the data's blocks show it."""
         data = self._blocks[_DATA_BLOCKS]
-        beyond_chance = sum(block.gain.imag**2 - block.left / _BLOCK_SYMBOLS for block in data) / len(data)
+        beyond_chance = sum(block.gain.imag**2 - block.residual_power / _BLOCK_SYMBOLS for block in data) / len(data)
         return _DELAY_PER_PHASE * math.sqrt(max(beyond_chance, 0))
 
 
 class _Block(NamedTuple):
     """A block's residual as a share of the signal: its power, and its projection on the signal."""
 
-    left: float
+    residual_power: float
     gain: complex
 
 
 def _blocks(model: np.ndarray, residual: np.ndarray) -> list[_Block]:
     signal = np.square(model.view(np.float32)).reshape(-1, 2 * _BLOCK) @ _REAL_BLOCK
-    left = np.square(residual.view(np.float32)).reshape(-1, 2 * _BLOCK) @ _REAL_BLOCK
+    residual_power = np.square(residual.view(np.float32)).reshape(-1, 2 * _BLOCK) @ _REAL_BLOCK
     gain = (residual * model.conj()).reshape(-1, _BLOCK) @ _COMPLEX_BLOCK / signal
-    return list(map(_Block, (left * (len(signal) / sum(signal.tolist()))).tolist(), gain.tolist()))
+    return list(map(_Block, (residual_power * (len(signal) / sum(signal.tolist()))).tolist(), gain.tolist()))
 
 
-def _is_even(blocks: list[_Block], tolerated: float) -> bool:
+def _is_stationary(blocks: list[_Block], tolerated: float) -> bool:
     """Look for a block with more residual than the quiet ones (an overlap) or less of the burst (a cut or a slip)."""
-    left = sorted(block.left for block in blocks)
-    quiet, lost = left[len(left) // 4], -min(block.gain.real for block in blocks)
-    return left[-1] < 2.2 * quiet + tolerated and lost < max(0.3, 5 * math.sqrt(quiet / (2 * _BLOCK_SYMBOLS)))
+    residual_power = sorted(block.residual_power for block in blocks)
+    quiet, lost = residual_power[len(residual_power) // 4], -min(block.gain.real for block in blocks)
+    return residual_power[-1] < 2.2 * quiet + tolerated and lost < max(0.3, 5 * math.sqrt(quiet / (2 * _BLOCK_SYMBOLS)))

@@ -10,9 +10,9 @@ from jtr.errors import InputError
 from jtr.log.checks import check_seed, check_within
 from jtr.log.stamp import SEQ_MODULUS, Stamp
 from jtr.net.identity import check_node, name_table
-from jtr.net.outbox import Outbox
 from jtr.net.piggyback import Entry, picoseconds_of
-from jtr.net.schedule import Schedule
+from jtr.net.stamp_queue import StampQueue
+from jtr.net.tdma import TdmaSchedule
 from jtr.phy.burst import BURST_CENTRE, BURST_SAMPLES, modulate
 from jtr.phy.frame import Frame
 
@@ -21,7 +21,7 @@ _REMEMBERED_BURSTS = 1024
 _LONGEST_BLOCK_S = 1.0
 
 
-class Talker:
+class Transmitter:
     """Makes a node's bursts, each carrying the node's recent stamps, and says when to send them.
 
     A burst is handed over at least `lead_s` ahead of its time, unless a block is far longer than those before it.
@@ -50,8 +50,8 @@ class Talker:
         self._period, self._lead = round(sample_rate_hz / burst_rate_hz), math.ceil(lead_s * sample_rate_hz)
         self._rng = np.random.default_rng(None if seed is None else [seed, self._id])
         self._seq = int(self._rng.integers(SEQ_MODULUS))  # so that a restart does not reuse the last run's numbers
-        self._schedule = Schedule(self._period, BURST_SAMPLES, self._rng)
-        self._outbox = Outbox(self._id)
+        self._schedule = TdmaSchedule(self._period, BURST_SAMPLES, self._rng)
+        self._stamp_queue = StampQueue(self._id)
         self._sent: dict[int, tuple[Frame, int]] = {}  # by seq: the frame, and the count it was asked for
         self._now: int | None = None
         self._steps: deque[int] = deque([0], maxlen=16)
@@ -59,8 +59,8 @@ class Talker:
     def push(self, stamps: Iterable[Stamp], now: int) -> list[tuple[np.ndarray, int]]:
         """Take the node's own stamps and those that peers reported; return (samples, count to send them at)."""
         now = int(now)
-        if self._now is not None and now < self._now:  # the counter restarted, so every place in the period is void
-            self._schedule = Schedule(self._period, BURST_SAMPLES, self._rng)
+        if self._now is not None and now < self._now:  # the counter restarted, so every slot in the period is void
+            self._schedule = TdmaSchedule(self._period, BURST_SAMPLES, self._rng)
         elif self._now is not None and now > self._now:
             self._steps.append(min(now - self._now, round(_LONGEST_BLOCK_S * self._rate_hz)))
         self._now = now
@@ -79,7 +79,7 @@ class Talker:
             return
         if node != self._id:
             if sender == self._id:
-                self._schedule.answered(node)
+                self._schedule.acknowledged(node)
             return
         entry = Entry(sender, stamp.seq, picoseconds_of(stamp.time), stamp.sigma_s, stamp.clipped)
         start = round(float(stamp.time) * self._rate_hz - BURST_CENTRE)
@@ -89,11 +89,11 @@ class Talker:
             self._schedule.departed(self._sent[stamp.seq][1], start)
         else:
             return
-        self._outbox.add(entry, stamp.segment)
+        self._stamp_queue.add(entry, stamp.segment)
 
     def _frame(self, at: int) -> Frame:
         self._seq = (self._seq + 1) % SEQ_MODULUS
-        frame = Frame(self._id, self._seq, self._outbox.payload(self._seq))
+        frame = Frame(self._id, self._seq, self._stamp_queue.payload(self._seq))
         self._sent[self._seq] = frame, at
         self._sent.pop((self._seq - _REMEMBERED_BURSTS) % SEQ_MODULUS, None)
         return frame

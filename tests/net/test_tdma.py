@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from jtr.net.schedule import Schedule
+from jtr.net.tdma import TdmaSchedule
 
 PERIOD, BURST, BLOCK, SECOND = 50_000, 1320, 16_000, 1_000_000
 
@@ -22,7 +22,7 @@ class Burst:
 def run(nodes, seconds, *, latency=500, jitter=2000, seed=0, hears=lambda rx, tx: True, on=lambda node, s: True):
     """Return every burst; `collided` says that some node within earshot lost it."""
     rng = np.random.default_rng(seed)
-    schedules = [Schedule(PERIOD, BURST, np.random.default_rng([seed, node])) for node in range(nodes)]
+    schedules = [TdmaSchedule(PERIOD, BURST, np.random.default_rng([seed, node])) for node in range(nodes)]
     rates = 1 + rng.uniform(-25e-6, 25e-6, nodes)
     latencies = rng.uniform(0.5, 1, nodes) * latency
     owed = [{} for _ in range(nodes)]
@@ -44,7 +44,7 @@ def run(nodes, seconds, *, latency=500, jitter=2000, seed=0, hears=lambda rx, tx
                     schedules[node].heard(burst.sender, at)
                     owed[node][burst.sender] = True
                     if node in burst.answers:
-                        schedules[node].answered(burst.sender)
+                        schedules[node].acknowledged(burst.sender)
         for node in present:
             count = round(now * rates[node])
             for asked in schedules[node].due(count, count + BLOCK, count + 2 * BLOCK):
@@ -99,7 +99,7 @@ def test_a_crowd_slows_down_and_speeds_up_again_when_it_thins():
 
 
 def test_lost_samples_skip_turns_instead_of_bunching_them():
-    schedule = Schedule(PERIOD, BURST, np.random.default_rng(0))
+    schedule = TdmaSchedule(PERIOD, BURST, np.random.default_rng(0))
     counts = [*range(0, SECOND, BLOCK), *range(60 * SECOND, 61 * SECOND, BLOCK)]
     asked = [at for now in counts for at in schedule.due(now, now + BLOCK, now + 2 * BLOCK)]
     assert sum(at > 2 * SECOND for at in asked) == pytest.approx(20, abs=2)

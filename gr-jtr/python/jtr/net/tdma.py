@@ -1,4 +1,4 @@
-"""When to transmit, with no master: keep a place in the period, and move only when it proves a bad one."""
+"""Self-organising TDMA, with no master: keep a slot in the period, and move only when it proves a bad one."""
 
 import math
 import statistics
@@ -8,23 +8,23 @@ from dataclasses import dataclass
 import numpy as np
 
 _MAX_LOAD = 1 / 3  # of the channel's time; beyond that the period doubles
-_PLACE_KEPT_PERIODS = 12
+_SLOT_KEPT_PERIODS = 12
 _COUNTED_PERIODS = 256  # long, since in a crowd few of a peer's bursts get through
-_MAX_PATIENCE = 64
+_MAX_BACKOFF = 64
 _MAX_LISTENING_BURSTS = 200
 
 
 @dataclass
 class _Peer:
     at: int  # its latest burst, with the jitter smoothed out
-    unanswered: int = 0  # its bursts since it last reported one of ours
+    unacknowledged: int = 0  # its bursts since it last reported one of ours
 
 
-class Schedule:
+class TdmaSchedule:
     """One burst a period. All times are counts of the node's own samples.
 
-    A node listens first, and takes a free place. It edges away from a neighbour that comes too near. Two nodes in
-    one place cannot hear that they collide, so a node also jumps when its peers stop reporting its bursts.
+    A node listens first, and takes a free slot. It edges away from a neighbour that comes too near. Two nodes in
+    one slot cannot hear that they collide, so a node also jumps when its peers stop reporting its bursts.
     A radio sends late, by a latency and a jitter that are learnt from hearing the node's own bursts.
     """
 
@@ -36,7 +36,7 @@ class Schedule:
         self._listening_until: int | None = None
         self._next: int | None = None
         self._alone = 0  # own bursts since a peer was heard
-        self._patience = 1
+        self._backoff = 1
 
     @property
     def period(self) -> int:
@@ -47,28 +47,28 @@ class Schedule:
     def heard(self, sender: int, at: int) -> None:
         self._last_heard[sender] = at
         peer = self._peers.setdefault(sender, _Peer(at))
-        surprise = self._wrapped(at - peer.at)
-        peer.at = at - round(0.75 * surprise) if abs(surprise) < self._room_wanted() else at
-        peer.unanswered += 1
+        timing_error = self._wrapped(at - peer.at)
+        peer.at = at - round(0.75 * timing_error) if abs(timing_error) < self._slot_spacing() else at
+        peer.unacknowledged += 1
         self._alone = 0
 
-    def answered(self, sender: int) -> None:
+    def acknowledged(self, sender: int) -> None:
         """Note that a peer reported hearing this node."""
         if sender in self._peers:
-            self._peers[sender].unanswered = 0
+            self._peers[sender].unacknowledged = 0
 
     def departed(self, asked: int, at: int) -> None:
         self._latencies.append(at - asked)
 
     def due(self, now: int, earliest: int, until: int) -> list[int]:
-        """Return the counts before `until` at which to ask for bursts; a change of place waits for `earliest`."""
+        """Return the counts before `until` at which to ask for bursts; a change of slot waits for `earliest`."""
         if self._listening_until is None:
             listening = min(self.period, _MAX_LISTENING_BURSTS * self._burst)
             self._listening_until = now + round(listening * self._rng.uniform(1, 2))
         if now < self._listening_until:
             return []
         if self._next is None:
-            self._next = earliest + self._free_place(self._offsets(earliest))
+            self._next = earliest + self._free_slot(self._offsets(earliest))
         if self._next < now:  # samples were lost, and with them some turns
             self._next = earliest + (self._next - earliest) % self.period
         due = []
@@ -83,44 +83,44 @@ class Schedule:
 
     def _shift(self, asked: int) -> int:
         offsets = self._offsets(asked)
-        if self._unheard():
-            return self._wrapped(self._free_place(offsets))
+        if self._suspects_collision():
+            return self._wrapped(self._free_slot(offsets))
         if not offsets:
             return 0
         ahead, behind = offsets[0], self.period - offsets[-1]
-        lacking = self._room_wanted() - min(ahead, behind)
+        lacking = self._slot_spacing() - min(ahead, behind)
         if lacking <= 0:
             return 0
         # By chance, or every crowded node would make for the same gap at once.
         if max(self._gaps(offsets)) > 2 * (ahead + behind) and self._rng.random() < 0.25:
-            return self._wrapped(self._free_place(offsets))
+            return self._wrapped(self._free_slot(offsets))
         return round(0.4 * max(-lacking, min(lacking, (ahead - behind) / 2)))
 
-    def _unheard(self) -> bool:
-        """Return whether to jump. Each jump that does not help doubles the wait: the link may be one-way."""
-        silence = max([self._alone, *(peer.unanswered for peer in self._peers.values())])
+    def _suspects_collision(self) -> bool:
+        """Return whether to jump. Jumps that do not help back off exponentially, since the link may be one-way."""
+        silence = max([self._alone, *(peer.unacknowledged for peer in self._peers.values())])
         # A report takes a trip through the peer's transmitter, and waits its turn among that peer's other stamps.
         usual = 3 + len(self._peers) // 2 + 2 * self._latency() // self.period
-        if silence <= usual * self._patience:
-            if self._peers and not any(peer.unanswered for peer in self._peers.values()):
-                self._patience = 1
+        if silence <= usual * self._backoff:
+            if self._peers and not any(peer.unacknowledged for peer in self._peers.values()):
+                self._backoff = 1
             return False
-        self._patience = min(2 * self._patience, max(1, _MAX_PATIENCE // max(1, usual)))
+        self._backoff = min(2 * self._backoff, max(1, _MAX_BACKOFF // max(1, usual)))
         self._alone = 0
         for peer in self._peers.values():
-            peer.unanswered = 0
+            peer.unacknowledged = 0
         return True
 
-    def _free_place(self, offsets: list[int]) -> int:
+    def _free_slot(self, offsets: list[int]) -> int:
         """Return a random offset, well clear of every peer if that can be.
 
-        The best place would be a bad choice: every node that is not being heard would pick the same one.
+        The best slot would be a bad choice: every node that is not being heard would pick the same one.
         """
         gaps = np.array(self._gaps(offsets) if offsets else [])
-        for room in (self._room_wanted(), self._burst):
-            if (free := np.maximum(gaps - 2 * room, 0)).sum() > 4 * self._burst:
+        for spacing in (self._slot_spacing(), self._burst):
+            if (free := np.maximum(gaps - 2 * spacing, 0)).sum() > 4 * self._burst:
                 gap = self._rng.choice(len(gaps), p=free / free.sum())
-                return round(offsets[gap] + room + free[gap] * self._rng.random()) % self.period
+                return round(offsets[gap] + spacing + free[gap] * self._rng.random()) % self.period
         return int(self._rng.random() * self.period)
 
     def _offsets(self, asked: int) -> list[int]:
@@ -134,8 +134,8 @@ class Schedule:
     def _latency(self) -> int:
         return statistics.median_low(self._latencies or [0])
 
-    def _room_wanted(self) -> float:
-        """Return how far apart two nodes' places must be; peers are taken to have jitter like this node's."""
+    def _slot_spacing(self) -> float:
+        """Return how far apart two nodes' slots must be; peers are taken to have jitter like this node's."""
         ordered = sorted(self._latencies) or [0]
         outliers = len(ordered) // 12
         return 1.5 * (self._burst + ordered[-1 - outliers] - ordered[outliers])
@@ -146,5 +146,5 @@ class Schedule:
 
     def _forget_peers(self, now: int) -> None:
         period = self.period
-        self._peers = {k: peer for k, peer in self._peers.items() if abs(now - peer.at) < _PLACE_KEPT_PERIODS * period}
+        self._peers = {k: peer for k, peer in self._peers.items() if abs(now - peer.at) < _SLOT_KEPT_PERIODS * period}
         self._last_heard = {k: at for k, at in self._last_heard.items() if abs(now - at) < _COUNTED_PERIODS * period}

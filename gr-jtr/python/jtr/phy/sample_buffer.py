@@ -1,9 +1,9 @@
-"""The stretch of a stream that is still needed, addressed by the receive counter."""
+"""The samples of a stream that are still needed, addressed by the receive counter."""
 
 import numpy as np
 
 
-class Window:
+class SampleBuffer:
     """Recent samples of one unbroken stream, which began at count `first` and has reached `end`."""
 
     def __init__(self, first: int, capacity: int) -> None:

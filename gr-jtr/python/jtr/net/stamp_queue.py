@@ -6,7 +6,7 @@ from jtr.errors import JtrWarning
 from jtr.net.piggyback import Entry, can_carry, pack
 
 
-class Outbox:
+class StampQueue:
     """Chooses which of a node's stamps go into each burst.
 
     Departures come first, since every row of a burst needs that one stamp. Peers take turns with their newest
@@ -36,12 +36,12 @@ class Outbox:
 
     def payload(self, seq: int) -> bytes:
         chosen: list[Entry] = []
-        payload, misfits = b"", 0
+        payload, too_long = b"", 0
         for entry in self._by_urgency():
             if packed := pack(self._id, seq, self._segment, [*chosen, entry]):
                 payload = packed
                 chosen.append(entry)
-            elif (misfits := misfits + 1) == 2:
+            elif (too_long := too_long + 1) == 2:
                 break
         for entry in chosen:
             kept = self._copies_sent[entry.sender] = self._copies_sent.pop(entry.sender)

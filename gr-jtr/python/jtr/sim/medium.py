@@ -16,13 +16,13 @@ _BACKLOG_SAMPLES = 1 << 22
 _NOISE_PEAK = 7  # no I or Q of the noise is this many times its rms
 
 
-class Air:
+class Medium:
     """Counts are those of each node's oscillator, which runs whether or not anyone takes its samples.
 
     Each node renders forwards at its own pace, in blocks of any size and with any gaps; none of that changes a
     sample. It hears what was transmitted before it rendered, so transmit no earlier than `earliest_count`.
     A node that falls behind the others keeps the last four million samples' worth of transmissions.
-    Threads that share an `Air` must share a lock.
+    Threads that share an `Medium` must share a lock.
     """
 
     def __init__(self, world: World) -> None:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Hashable
 
 
-class Timekeeper:
+class VirtualClock:
     """Virtual time, which moves only when every streaming radio's client is waiting for it; or the wall clock's.
 
     A slow host therefore loses no samples. A client that keeps the others waiting for `patience_s` of

@@ -1,11 +1,11 @@
-"""Learns a stream's DC offset, tones and coloured noise, so that the search and the fits can discount them."""
+"""Estimates a stream's DC offset, tones and coloured noise, and makes the filter that whitens them away."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from jtr.phy.fourier import forward, inverse, power_of
-from jtr.phy.window import Window
+from jtr.phy.sample_buffer import SampleBuffer
 
 ORDER = 32
 _BINS = 256
@@ -16,30 +16,30 @@ _COLOURED = 5  # in white noise no bin's median stands this far above the floor
 
 
 @dataclass(frozen=True, eq=False)
-class Background:
+class Whitener:
     """A DC offset, and a whitening filter of ORDER + 1 taps (None where the noise is white enough)."""
 
     dc: complex = 0j
     taps: np.ndarray | None = None
 
-    def cleaned(self, window: Window, start: int, count: int) -> np.ndarray:
+    def whitened(self, buffer: SampleBuffer, start: int, count: int) -> np.ndarray:
         """Return some samples less the offset and whitened; with nothing to remove, a view that must not be changed."""
         history = 0 if self.taps is None else ORDER
-        samples = window.read(start - history, count + history, self.dc)
+        samples = buffer.read(start - history, count + history, self.dc)
         if self.dc:
             samples = samples - self.dc
         return samples if self.taps is None else np.convolve(samples, self.taps, "valid")
 
-    def response(self, bins: int, frequency: float = 0.0) -> np.ndarray | None:
-        """Return the filter's spectrum as seen by a signal that is `frequency` cycles a sample off centre."""
+    def response(self, bins: int, cfo: float = 0.0) -> np.ndarray | None:
+        """Return the filter's spectrum as seen by a signal that is `cfo` cycles a sample off centre."""
         if self.taps is None:
             return None
-        turned = self.taps * np.exp(-2j * np.pi * frequency * np.arange(ORDER + 1))
+        turned = self.taps * np.exp(-2j * np.pi * cfo * np.arange(ORDER + 1))
         return forward(turned.astype(np.complex64), bins)
 
 
-class BackgroundLearner:
-    """Learns the background for one template.
+class NoiseEstimator:
+    """Estimates the noise spectrum, and from it the whitener for one template.
 
     Bursts are ignored by taking medians over the quieter rows of samples. The filter inverts `noise spectrum + floor`,
     where the floor is the level in the quietest quarter of the template's band. So it lowers what stands above the
@@ -51,10 +51,10 @@ class BackgroundLearner:
         energy = np.roll(power_of(forward(template, fine)), fine // _BINS // 2).reshape(_BINS, -1).sum(axis=1)
         self._share = energy / energy.sum()
 
-    def learn(self, samples: np.ndarray) -> Background:
+    def estimate(self, samples: np.ndarray) -> Whitener:
         rows = samples[: len(samples) // _BINS * _BINS].reshape(-1, _BINS)
         if len(rows) < _ROWS:
-            return Background()
+            return Whitener()
         rows = rows[:: max(1, len(rows) // (2 * _ROWS))]
         varying = (rows - (rows @ _MEAN)[:, None]).view(np.float32)
         rows = rows[np.argsort(np.einsum("ij,ij->i", varying, varying))[: min(_ROWS, len(rows) // 2 + _ROWS // 4)]]
@@ -65,8 +65,8 @@ class BackgroundLearner:
         ranked = np.argsort(spectrum)
         floor = spectrum[ranked[np.searchsorted(np.cumsum(self._share[ranked]), 0.25)]]
         if not _COLOURED * floor < spectrum.max():
-            return Background(dc)
-        return Background(dc, _whitening_taps(spectrum + max(floor, 1e-8 * spectrum.max())))
+            return Whitener(dc)
+        return Whitener(dc, _whitening_taps(spectrum + max(floor, 1e-8 * spectrum.max())))
 
 
 def _steady_mean(rows: np.ndarray) -> complex:

@@ -1,22 +1,22 @@
-"""Correlates a stream with a template by overlap-save, at one frequency or a bank of them."""
+"""A matched filter by overlap-save, at one CFO or a bank of them."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from jtr.phy.background import ORDER, Background
 from jtr.phy.fourier import SIMD_ROWS, convolve_rows, forward, inverse, padded_rows, power_of
+from jtr.phy.whitening import ORDER, Whitener
 
 
-class Correlator:
+class MatchedFilter:
     """Turns `span` samples into `outputs` powers, one for every `decimation` positions from sample ORDER on.
 
     Only the band that the template fills is transformed back, which is where the decimation comes from.
-    The bank reaches `max_frequency` cycles a sample each way, and loses at most 0.9 dB between its frequencies.
+    The bank reaches `max_cfo` cycles a sample each way, and loses at most 0.9 dB between its frequencies.
     """
 
-    def __init__(self, template: np.ndarray, max_frequency: float, least_size: int) -> None:
+    def __init__(self, template: np.ndarray, max_cfo: float, least_size: int) -> None:
         length = len(template) + 2 * ORDER  # the whitening filter reaches both ways
         least_size = max(least_size, 4096, (3 if length < 1 << 16 else 2) * length)
         self._size = 1 << math.ceil(math.log2(least_size))
@@ -31,9 +31,9 @@ class Correlator:
             self._band_filter *= np.sin(np.pi / 2 * np.minimum(from_edge, 1)) ** 2
 
         spacing = max(1, self._size // (2 * len(template)))
-        each_way = max(0, math.ceil(max_frequency * self._size / spacing - 0.5))
+        each_way = max(0, math.ceil(max_cfo * self._size / spacing - 0.5))
         self._shifts = range(-each_way * spacing, each_way * spacing + 1, spacing)
-        self.frequency_step = spacing / self._size if max_frequency else 0.0
+        self.cfo_step = spacing / self._size if max_cfo else 0.0
 
         self._hop = (self._size - length) // self.decimation * self.decimation
         self.span = (self._rows - 1) * self._hop + self._size
@@ -42,16 +42,16 @@ class Correlator:
         padded = padded_rows(self._rows, bins)
         self._band, self._parts = padded[:, :bins], padded.view(np.float32)
         self._power = np.empty((self._rows, self._hop // self.decimation), np.float32)
-        self._background = Background()
+        self._whitener = Whitener()
         self._weights: np.ndarray | None = None
         self._kernel: np.ndarray | None = None
 
-    def discount(self, background: Background) -> None:
-        """From now on, correlate as if stream and template had both been cleaned of this background."""
-        if background.taps is not None or self._weights is not None or background.dc != self._background.dc:
-            response = background.response(self._size)
+    def set_whitener(self, whitener: Whitener) -> None:
+        """From now on, filter as if stream and template had both been whitened."""
+        if whitener.taps is not None or self._weights is not None or whitener.dc != self._whitener.dc:
+            response = whitener.response(self._size)
             self._weights, self._kernel = None if response is None else power_of(response), None
-        self._background = background
+        self._whitener = whitener
 
     def powers(self, samples: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
         """Yield each frequency with its outputs, which are overwritten by the next."""
@@ -61,8 +61,8 @@ class Correlator:
             yield 0.0, self._band_power()
             return
         spectra = forward(rows, out=self._spectra)
-        if self._background.dc:
-            spectra[:, 0] -= self._size * self._background.dc
+        if self._whitener.dc:
+            spectra[:, 0] -= self._size * self._whitener.dc
         if self._weights is not None:
             spectra *= self._weights
         band, bins = self._band, len(self._band_filter)
@@ -77,7 +77,7 @@ class Correlator:
     def _whole_kernel(self) -> np.ndarray:
         if self._kernel is None:
             spectrum = self._matched.copy() if self._weights is None else self._matched * self._weights
-            if self._background.dc:
+            if self._whitener.dc:
                 spectrum[0] = 0
             self._kernel = inverse(spectrum)
         return self._kernel

@@ -1,27 +1,27 @@
-"""What the emulated radios share: true time, and the air."""
+"""What the emulated radios share: true time, and the medium."""
 
 import functools
 from collections.abc import Callable
 
-from jtr.sim.air import Air
-from jtr.sim.emulator.timekeeper import Timekeeper
+from jtr.sim.emulator.virtual_clock import VirtualClock
+from jtr.sim.medium import Medium
 from jtr.sim.scenario import Scenario
 from jtr.sim.world import World
 
 
-class Bench:
+class Testbed:
     """Radios hear each other when they have the same sample rate and carrier, whatever the scenario says of those."""
 
     def __init__(self, scenario: Scenario, seed: int, *, real_time: bool, patience_s: float) -> None:
         self.world = World(scenario, seed)
         self.transmitters: list[Callable[[], None]] = []
         self.receivers: list[Callable[[], None]] = []
-        self.time = Timekeeper(scenario.start_s, self._catch_up, real_time=real_time, patience_s=patience_s)
-        self.air = functools.lru_cache(maxsize=16)(self._new_air)
+        self.time = VirtualClock(scenario.start_s, self._catch_up, real_time=real_time, patience_s=patience_s)
+        self.medium = functools.lru_cache(maxsize=16)(self._new_medium)
 
-    def _new_air(self, sample_rate_hz: float, carrier_hz: float) -> Air:
+    def _new_medium(self, sample_rate_hz: float, carrier_hz: float) -> Medium:
         scenario = self.world.scenario.updated(radio={"sample_rate_hz": sample_rate_hz, "carrier_hz": carrier_hz})
-        return Air(World(scenario, self.world.seed))
+        return Medium(World(scenario, self.world.seed))
 
     def _catch_up(self) -> None:
         for catch_up in (*self.transmitters, *self.receivers):  # nothing is received before it is sent

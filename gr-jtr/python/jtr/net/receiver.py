@@ -30,7 +30,7 @@ class NodeOutput:
     arrivals: list[Arrival] = field(default_factory=list)
 
 
-class Listener:
+class Receiver:
     """Stamps every burst, its own node's too, and unpacks the stamps that peers' bursts carry.
 
     Stamps are rounded to 1 ps, as bursts carry them, so every node holds the very same times. Their segment starts
@@ -50,7 +50,7 @@ class Listener:
     ) -> None:
         check_node(node_id, sample_rate_hz)
         self.timestamper = Timestamper(sample_rate_hz, carrier_hz)
-        self.faults: Counter[str] = Counter()  # bursts that were a "twin", or whose stamps were "unreadable"
+        self.faults: Counter[str] = Counter()  # bursts with a "duplicate id", or with "unreadable" stamps
         self._id, self._rate_hz, self._names, self._has_sent = node_id, sample_rate_hz, name_table(names), has_sent
         self.name = self._names[node_id]
         self.segment = first_segment % SEGMENT_MODULUS
@@ -76,7 +76,7 @@ class Listener:
             if frame.sender != self._id:
                 output.reported += self._reported(frame)
             elif self._has_sent and not self._has_sent(frame):
-                self._fault("twin", f"another radio also sends as id {self._id}; give each node its own id")
+                self._fault("duplicate id", f"another radio also sends as id {self._id}; give each node its own id")
                 continue
             output.stamps.append(self._stamp(arrival, frame))
         return output
