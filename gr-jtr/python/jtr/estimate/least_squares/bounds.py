@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jtr.errors import InputError
-from jtr.estimate.least_squares.fit import MAX_UNKNOWNS, Gradient
+from jtr.estimate.least_squares.cholesky import MAX_UNKNOWNS
+from jtr.estimate.least_squares.fit import Gradient
 from jtr.estimate.least_squares.timescale import Timescale
 from jtr.log.time import Time, Times
 
@@ -37,8 +38,9 @@ def joint_covariance(
     """Return labels and J Σ Jᵀ for every skew, offset and range coefficient, for noise of unit variance."""
     fit = scale.fit
     counts = np.maximum(fit.orders[links], 1)
-    if 2 * len(clocks) + counts.sum() > MAX_UNKNOWNS:
-        raise InputError(f"a joint covariance of over {MAX_UNKNOWNS} values is too large; use the deviations")
+    most = min(MAX_UNKNOWNS, MAX_UNKNOWNS**2 // fit.size)  # the Jacobian has a column for every segment's unknowns
+    if 2 * len(clocks) + counts.sum() > most:
+        raise InputError(f"a joint covariance of over {most:,} values is too large; use the deviations")
     labels: list[tuple[Any, ...]] = [(kind, fit.links.clocks[c][0]) for kind in ("omega", "offset") for c in clocks]
     common, private, owner = [_clock_jacobian(scale, clocks, at)], [], []
     for power in range(counts.max(initial=0)):
@@ -55,7 +57,7 @@ def joint_covariance(
     if scale.regauge is not None:
         moves, amounts = scale.regauge
         jacobian[:, : len(moves)] -= (jacobian[:, : len(moves)] @ moves) @ amounts
-    covariance = jacobian @ fit.covariance @ jacobian.T
+    covariance = jacobian @ (fit.covariance @ jacobian.T)
     if owner:
         noises, link = np.hstack(private), np.concatenate(owner)
         covariance[-len(link) :, -len(link) :] += (noises.T @ noises) * (link[:, None] == link)

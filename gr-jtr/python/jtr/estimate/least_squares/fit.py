@@ -16,15 +16,15 @@ import numpy as np
 from numpy.polynomial.legendre import legder
 
 from jtr.errors import InputError
-from jtr.estimate.least_squares.constraints import Constraints, find_islands
+from jtr.estimate.least_squares.cholesky import MAX_UNKNOWNS, check_dense_size
+from jtr.estimate.least_squares.constraints import Constraints
+from jtr.estimate.least_squares.islands import find_islands
 from jtr.estimate.least_squares.links import LinkRows, legendre
 from jtr.estimate.least_squares.network import Network
-from jtr.estimate.least_squares.solver import ConstrainedLeastSquares
+from jtr.estimate.least_squares.solver import ConstrainedLeastSquares, Equalities, SparseCovariance, normal_matrix
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
-
-MAX_UNKNOWNS = 8_000
 
 
 class Gradient(NamedTuple):
@@ -81,7 +81,7 @@ class Fit:
         return self.unknowns[1 : 2 * self.network.size : 2]
 
     @cached_property
-    def covariance(self) -> np.ndarray:
+    def covariance(self) -> np.ndarray | SparseCovariance:
         return self._solver.covariance()
 
     @cached_property
@@ -164,8 +164,7 @@ class Fit:
         if not self.pairwise:
             return self.links.rows > 0
         tree = np.zeros(len(self.links), dtype=bool)
-        for links, _, _ in self.network.walk(self.rank == 2, self.constraints.anchors):
-            tree[links] = True
+        tree[[link for link, _, _ in self.network.forest(self.rank == 2, self.constraints.anchors)]] = True
         return tree
 
     def _keep(self, *, everything: bool) -> None:
@@ -174,16 +173,16 @@ class Fit:
         kept[[link for equation in self.constraints.equations for link, _ in equation.delays]] = True
         placed = (np.arange(max(self.orders.max(), 1))[:, None] < self.orders) & kept
         self.size = 2 * self.network.size + int(placed.sum())
-        if self.size > MAX_UNKNOWNS:
-            raise InputError(
-                f"this fit couples {self.size} unknowns, and the limit is {MAX_UNKNOWNS}: two for each clock, and "
-                "with shared departures each link's order too; solve a part of the log"
-            )
+        if everything:
+            check_dense_size(self.size)
         self._slots = np.zeros(placed.shape, dtype=np.int64)
         self._slots[placed] = np.arange(2 * self.network.size, self.size)
 
     def _equations(self) -> tuple[np.ndarray, np.ndarray]:
         equations = self.constraints.equations
+        if len(equations) * self.size > MAX_UNKNOWNS**2:
+            most = MAX_UNKNOWNS**2 // self.size
+            raise InputError(f"there are {len(equations):,} constraints, and this network takes {most:,}; give fewer")
         rows, values = np.zeros((len(equations), self.size)), np.array([each.value for each in equations], dtype=float)
         for number, equation in enumerate(equations):
             rows[number, list(equation.clocks)] = list(equation.clocks.values())
@@ -198,10 +197,10 @@ class Fit:
     def _minimise(self, rows: np.ndarray, values: np.ndarray, shared: tuple[csr_matrix, np.ndarray] | None) -> None:
         network, clocks = self.network, 2 * self.network.size
         design = np.einsum("rcn,ckn->rkn", self.columns * self.used, network.gain)
-        cells = (network.unknowns[:, None] * self.size + network.unknowns).ravel()
-        normal = np.bincount(cells, np.einsum("rkn,rmn->kmn", design, design).ravel(), self.size**2)
-        normal = normal.reshape(self.size, self.size)
-        normal[range(clocks, self.size), range(clocks, self.size)] = 1.0
+        blocks = [(network.unknowns, np.einsum("rkn,rmn->kmn", design, design))]
+        if self.size > clocks:
+            blocks += self._kept_blocks()
+        normal = normal_matrix(blocks, self.size, dense=shared is not None)
         if shared:
             normal -= (shared[0].T @ shared[0]).toarray()
 
@@ -212,7 +211,7 @@ class Fit:
             return total - shared[0].T @ (shared[0] @ unknowns + shared[1]) if shared else total
 
         scale = np.append(network.scale, np.ones(self.size - clocks))
-        self._solver = ConstrainedLeastSquares(normal, scale, *self._with_islands_held(rows, values))
+        self._solver = ConstrainedLeastSquares(normal, scale, self._with_islands_held(rows, values))
         self.unknowns = self._solver.minimise(gradient)
         self.theta = network.theta(self.unknowns)
         if self.pairwise:
@@ -225,18 +224,21 @@ class Fit:
         spare = (self.links.rows - self.orders - 2 * self.paired)[fitted].sum()
         self.dof = int(spare + (self.size - clocks) - self._solver.free_unknowns)
 
-    def _with_islands_held(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    def _kept_blocks(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return each kept w's unit weight, and zeros that make a sparse covariance hold its link's entries."""
+        slots = np.arange(2 * self.network.size, self.size)[None]
+        together = np.vstack([self.network.unknowns, self._slots])[:, self._slots[0] > 0]
+        return [(slots, np.ones((1, *slots.shape))), (together, np.zeros((len(together), *together.shape)))]
+
+    def _with_islands_held(self, rows: np.ndarray, values: np.ndarray) -> Equalities:
         """Drop the constraints on islands, and let each island's root be its clock."""
         labels = [equation.label for equation in self.constraints.equations]
         roots = np.flatnonzero(self.island == np.arange(len(self.island)))
         if len(roots) == 0:
-            return rows, values, labels
-        kept = ~rows[:, np.flatnonzero(np.repeat(self.island >= 0, 2))].any(axis=1)
-        held = np.zeros((2 * len(roots), self.size))
-        held[range(len(held)), np.append(2 * roots, 2 * roots + 1)] = 1.0
-        values = np.concatenate([values[kept], np.zeros(len(roots)), self.network.coarse_b[roots]])
-        labels = [label for label, keep in zip(labels, np.ravel(kept), strict=True) if keep]
-        return np.vstack([rows[kept], held]), values, labels + ["an island"] * len(held)
+            return Equalities(rows, values, labels)
+        kept = np.flatnonzero(~rows[:, np.flatnonzero(np.repeat(self.island >= 0, 2))].any(axis=1))
+        held = np.append(2 * roots, 2 * roots + 1), np.append(np.zeros(len(roots)), self.network.coarse_b[roots])
+        return Equalities(rows[kept], values[kept], [labels[row] for row in kept], *held)
 
     def _misfit(self, theta: np.ndarray) -> np.ndarray:
         misfit = np.einsum("rcn,cn->rn", self.columns, theta)

@@ -10,7 +10,7 @@ unknowns are small whatever the clocks read. They are kept as one vector, z = (a
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -113,30 +113,40 @@ class Network:
         """Return, for each clock, the most preferred clock that the links marked `joined` connect it to."""
         if np.array_equal(joined, self.links.rows > 0):
             return self.part
-        part = np.arange(self.size)
-        for _, parents, children in self.walk(joined):
-            part[children] = part[parents]
-        return part
+        return self._roots_of(self.forest(joined))
 
-    def walk(self, joined: np.ndarray, together: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield the links, parents and children of a spanning forest, level by level.
+    def forest(self, joined: np.ndarray, together: int = 1) -> list[tuple[int, int, int]]:
+        """Return the link, parent and child of each branch of a spanning forest, breadth first.
 
         The first `together` roots start at once, so each clock hangs from the nearest of them.
         """
         links = np.flatnonzero(joined)
         i, j = self.links.i[links], self.links.j[links]
-        reached = np.zeros(self.size, dtype=bool)
-        reached[self.roots[:together]] = True
-        waiting = iter(self.roots)
-        while not reached.all():
-            crossing = np.flatnonzero(reached[i] != reached[j])
-            if len(crossing) == 0:
-                reached[next(root for root in waiting if not reached[root])] = True
-                continue
-            children, first = np.unique(np.where(reached[i], j, i)[crossing], return_index=True)
-            chosen = crossing[first]
-            yield links[chosen], i[chosen] + j[chosen] - children, children
-            reached[children] = True
+        ends = np.concatenate([j, i])
+        order = np.argsort(ends, kind="stable")
+        link_at, other_end = np.concatenate([links, links])[order], np.concatenate([i, j])[order]
+        edges = np.searchsorted(ends[order], np.arange(self.size + 1)).tolist()
+        level, waiting, branches = self.roots[:together], iter(self.roots), []
+        reached = set(level)
+        while len(reached) < self.size:
+            parents, level = sorted(level), []
+            for parent in parents:
+                some = slice(edges[parent], edges[parent + 1])
+                for link, child in zip(link_at[some].tolist(), other_end[some].tolist(), strict=True):
+                    if child not in reached:
+                        reached.add(child)
+                        level.append(child)
+                        branches.append((link, parent, child))
+            if not level:
+                level = [next(root for root in waiting if root not in reached)]
+                reached.update(level)
+        return branches
+
+    def _roots_of(self, forest: list[tuple[int, int, int]]) -> np.ndarray:
+        root = list(range(self.size))
+        for _, parent, child in forest:
+            root[child] = root[parent]
+        return np.array(root)
 
     def _order_within(self, tolerance: float | np.ndarray) -> np.ndarray:
         top, factor = self.links.top, self.links.factor
@@ -157,11 +167,15 @@ class Network:
         self.x_i, self.x_j = (local - ((low + high) / 2)[ends]).reshape(2, -1)
 
     def _align(self) -> np.ndarray:
-        links, part = self.links, np.arange(self.size)
-        for tree, parents, children in self.walk(links.rows > 0):
-            side = np.where(links.i[tree] == parents, 1, -1)
-            b = self.coarse_b[parents] + side * (links.origin_i.fraction[tree] - links.origin_j.fraction[tree])
-            whole = side * (links.origin_i.whole[tree] - links.origin_j.whole[tree]) + np.rint(b).astype(np.int64)
-            self.shift[children], self.coarse_b[children] = self.shift[parents] + whole, b - np.rint(b)
-            part[children] = part[parents]
-        return part
+        """Carry the coarse time down a spanning forest, and return each clock's root."""
+        forest = self.forest(self.links.rows > 0)
+        tree, parents, _ = np.array(forest, dtype=int).reshape(-1, 3).T
+        first, second, side = self.links.origin_i, self.links.origin_j, np.where(self.links.i[tree] == parents, 1, -1)
+        wholes = (side * (first.whole[tree] - second.whole[tree])).tolist()
+        fractions = (side * (first.fraction[tree] - second.fraction[tree])).tolist()
+        shift, b = self.shift.tolist(), self.coarse_b.tolist()
+        for (_, parent, child), whole, fraction in zip(forest, wholes, fractions, strict=True):
+            carry = round(b[parent] + fraction)
+            shift[child], b[child] = shift[parent] + whole + carry, b[parent] + fraction - carry
+        self.shift, self.coarse_b = np.array(shift, dtype=np.int64), np.array(b)
+        return self._roots_of(forest)

@@ -47,22 +47,22 @@ class Timescale:
         rest_s = self.fit.b[clocks] + self.lead.fraction + self.fit.a[clocks] * local_s
         return Times(readings.whole + self.fit.network.shift[clocks] + self.lead.whole, readings.fraction) + rest_s
 
-    @cached_property
-    def covariance(self) -> np.ndarray:
-        """The clock unknowns' covariance under the true constraint, for noise of unit variance."""
-        size = 2 * self.fit.network.size
-        covariance = self.fit.covariance[:size, :size]
+    def covariance(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return entries of the clock unknowns' covariance under the true constraint, for noise of unit variance."""
+        entries = self.fit.covariance[rows, columns]
         if self.regauge is None:
-            return covariance
+            return entries
         moves, amounts = self.regauge
-        covariance = covariance - moves @ (amounts @ covariance)
-        return covariance - (covariance @ amounts.T) @ moves.T
+        padded = np.pad(amounts, [(0, 0), (0, self.fit.size - len(moves))])
+        spread = (self.fit.covariance @ padded.T)[: len(moves)]
+        left = moves[rows] @ (amounts @ spread) - spread[rows]
+        return entries + (left * moves[columns] - moves[rows] * spread[columns]).sum(axis=-1)
 
     def variances(self, clocks: np.ndarray, time: Time) -> tuple[np.ndarray, np.ndarray]:
         """Return the variances of skew and of offset, by δω = −δa / α² and δφ = −(δb + x δa) / α."""
-        a, x, alpha, covariance = 2 * clocks, self.local_s(clocks, time), 1 + self.fit.a[clocks], self.covariance
-        offset = covariance[a + 1, a + 1] + 2 * x * covariance[a, a + 1] + x**2 * covariance[a, a]
-        return np.maximum(covariance[a, a], 0) / alpha**4, np.maximum(offset, 0) / alpha**2
+        a, x, alpha = 2 * clocks, self.local_s(clocks, time), 1 + self.fit.a[clocks]
+        skew, both, own = self.covariance(np.array([a, a, a + 1]), np.array([a, a + 1, a + 1]))
+        return np.maximum(skew, 0) / alpha**4, np.maximum(own + 2 * x * both + x**2 * skew, 0) / alpha**2
 
     def middle(self) -> Time:
         """Return the middle of the packets that are on network time."""
