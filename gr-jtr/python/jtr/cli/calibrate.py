@@ -1,18 +1,22 @@
 """`jtr calibrate`: the nodes' delays from known distances."""
 
+from collections.abc import Iterator
+
 import click
 import numpy as np
+from rich.table import Table
 
 from jtr.cli.log_options import log_options
 from jtr.cli.options import speed_option
 from jtr.cli.terminal import console, number, table
 from jtr.errors import InputError
-from jtr.estimate.calibrate import Distances, Excess, fit_delays, measure_excess
-from jtr.estimate.calibration import Calibration, write_calibration
-from jtr.log.exchanges import ExchangeLog
+from jtr.estimate.calibrate import fit_calibration
+from jtr.estimate.calibration import Calibration, deviation_note, write_calibration
+from jtr.estimate.calibration.excess import Excess
+from jtr.estimate.calibration.known_ranges import fixed_ranges, read_true_ranges
+from jtr.estimate.calibration.scatter import Scatter
 from jtr.log.output import check_writable
 from jtr.log.reader import LogSource
-from jtr.log.table import read_columns
 
 
 @click.command()
@@ -29,7 +33,7 @@ from jtr.log.table import read_columns
     "distances_path",
     type=click.Path(dir_okay=False),
     metavar="FILE.csv",
-    help="Columns tx_node, rx_node and range_m: one line a pair, or one for each row of the log if the nodes moved.",
+    help="Columns tx_node, rx_node and range_m: one line a pair or, if the nodes moved, one for each row or exchange.",
 )
 @click.option("--out", required=True, metavar="FILE.toml", help="Where to save the calibration.")
 @speed_option
@@ -40,42 +44,54 @@ def command(
     """Find each node's delay from an uncalibrated LOG in which some distances are known.
 
     One pair gives the sum of its two delays, which is all that its own range needs. A triangle gives each delay.
+    Four nodes, or nodes that move, also show the error that remains, which then counts in the deviations.
     Pass the result to solve, track, report, node or fuse as --calibration.
     """
     if bool(pairs) == (distances_path is not None):
         raise InputError("say which distances are known, with either --distance NODE NODE METRES or --distances FILE")
     check_writable(out, source.path, distances_path)
     log = source.read()
-    known = _fixed(list(pairs)) if distances_path is None else _read_distances(distances_path, log)
-    links = measure_excess(log, known, speed_mps)
-    calibration = fit_delays(links, speed_mps)
+    true_m = read_true_ranges(distances_path, log, source, still=True) if distances_path else fixed_ranges(pairs, log)
+    calibration, excess, scatter = fit_calibration(log, true_m, speed_mps)
     write_calibration(out, calibration)
-    _show(links, calibration, speed_mps)
+    errors = console(stderr=True)
+    errors.print(_links(excess, scatter), _delays(calibration))
+    for line in (*_error_model(calibration, speed_mps), deviation_note(calibration)):
+        errors.print(line, soft_wrap=True)
 
 
-def _fixed(pairs: list[tuple[str, str, float]]) -> Distances:
-    distances_m: dict[tuple[str, str], float] = {}
-    for one, other, distance_m in pairs:
-        if abs(distances_m.setdefault((one, other), distance_m) - distance_m) > 0:
-            raise InputError(f"{one!r} to {other!r} has two distances; give one a pair, or one for each row of the log")
-    return distances_m
+def _links(excess: Excess, scatter: Scatter) -> Table:
+    """A link that is fitted exactly shows nothing as left, for a zero would pass as its accuracy."""
+    left_m = np.where(scatter.fit.checked, scatter.left_m, np.nan)
+    figures = zip(excess.mean_m, excess.spread_m, left_m, strict=True)
+    rows = [(excess.name(link), str(excess.rows[link]), *map(number, each)) for link, each in enumerate(figures)]
+    return table("Links", ("link", "rows", "too long by m", "scatter m", "left after m"), rows)
 
 
-def _read_distances(path: str, log: ExchangeLog) -> Distances | np.ndarray:
-    columns = read_columns(path, {"tx_node": str, "rx_node": str, "range_m": float})
-    names = np.array(log.nodes, dtype=object)
-    if np.array_equal(columns["tx_node"], names[log.tx]) and np.array_equal(columns["rx_node"], names[log.rx]):
-        return columns["range_m"]
-    return _fixed(list(zip(columns["tx_node"], columns["rx_node"], columns["range_m"], strict=True)))
-
-
-def _show(links: list[Excess], calibration: Calibration, speed_mps: float) -> None:
-    delays_s, errors = calibration.delays_s, console(stderr=True)
-    rows = []
-    for link in links:
-        left_m = link.excess_m - speed_mps * sum(delays_s[node] for node in link.nodes) / 2
-        rows.append((" - ".join(link.nodes), str(link.rows), *map(number, (link.excess_m, link.scatter_m, left_m))))
-    errors.print(table("Links", ("link", "rows", "too long by m", "scatter m", "left after m"), rows))
+def _delays(calibration: Calibration) -> Table:
+    model = calibration.error_model
+    std_s = model.delay_std_s if model and model.multipath_seen else {}
     shared = {node for sides in calibration.sums_only for side in sides for node in side}
-    rows = [(node, number(s * 1e9), "only its sums are known" * (node in shared)) for node, s in delays_s.items()]
-    errors.print(table("Delays", ("node", "delay ns", ""), rows, left=(0, 2)))
+    rows = [
+        (
+            node,
+            number(1e9 * delay_s),
+            number(1e9 * std_s.get(node, np.nan)),
+            "only its sums are known" * (node in shared),
+        )
+        for node, delay_s in calibration.delays_s.items()
+    ]
+    return table("Delays", ("node", "delay ns", "± ns", ""), rows, left=(0, 3))
+
+
+def _error_model(calibration: Calibration, speed_mps: float) -> Iterator[str]:
+    if (model := calibration.error_model) is None:
+        return
+    if model.scatter_s:
+        yield f"After the delays, ranges scatter by {speed_mps * model.scatter_s:.3f} m more than their noise explains."
+    elif model.multipath_seen:
+        yield "After the delays, ranges scatter no more than their noise explains."
+    for what, curve in (("A bias is taken out:", model.bias_by_level), ("The scatter is", model.scatter_by_level)):
+        if curve:
+            points = zip(curve.value_s, curve.snr_db, strict=True)
+            yield f"{what} {', '.join(f'{speed_mps * value_s:.3f} m at {level:.0f} dB' for value_s, level in points)}."

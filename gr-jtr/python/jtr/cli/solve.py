@@ -15,13 +15,19 @@ from jtr.cli.log_options import log_options
 from jtr.cli.options import calibration_option, speed_option
 from jtr.cli.solve_output import describe, show, write_rows
 from jtr.errors import InputError, JtrWarning
-from jtr.estimate.calibration import Calibration
+from jtr.estimate.calibration import Calibration, deviation_note
 from jtr.estimate.least_squares.links import LinkSummaries
 from jtr.estimate.least_squares.noise import WEIGHTS
 from jtr.estimate.least_squares.order import MAX_ORDER, check_order
 from jtr.estimate.least_squares.solution import Solution
 from jtr.estimate.least_squares.solve import METHODS, solve
-from jtr.log.exchanges import ExchangeLog
+from jtr.estimate.least_squares.summaries import (
+    holds_summaries,
+    merge_summaries,
+    read_summaries,
+    summarise,
+    write_summaries,
+)
 from jtr.log.output import check_writable
 from jtr.log.reader import LogSource
 from jtr.log.text import listed
@@ -119,7 +125,7 @@ def command(
         check_writable(output, source.path, settings["priors"], *merge)
     if covariance and not as_json:
         raise InputError("the covariance is only given in the JSON; add --json")
-    summed = bool(merge or summarise or Path(source.path).suffix.lower() == ".json")
+    summed = bool(merge or summarise or holds_summaries(source.path))
     if (rows or baselines) and (summed or plan):
         raise InputError("--rows and --baselines need a log's own rows, not summaries or a plan")
     if plan and (summed or calibration):
@@ -131,15 +137,15 @@ def command(
     elif summed:
         links = _summaries(source, merge, calibration, settings)
         if summarise:
-            from jtr.estimate.least_squares.summaries import write_summaries
-
             return write_summaries(summarise, links)
         solution = solve(links, **settings)
     else:
-        log = _read(source, calibration)
-        solution = solve(log, **settings)
+        log = source.read()
+        solution = solve(log, calibration=calibration, **settings)
+        log = calibration.apply(log) if calibration and baselines else log
 
     result = describe(solution, log if baselines else None, dimensions, covariance=covariance)
+    result["deviation_note"] = _note(calibration, bound=bool(plan or settings["sigma_s"]), summed=summed)
     for doubt in _doubts(solution, result):
         warnings.warn(doubt, JtrWarning, stacklevel=1)
     if rows and log is not None:
@@ -147,8 +153,11 @@ def command(
     return click.echo(json.dumps(_strict(result), indent=1, allow_nan=False)) if as_json else show(result)
 
 
-def _read(source: LogSource, calibration: Calibration | None) -> ExchangeLog:
-    return calibration.apply(source.read()) if calibration else source.read()
+def _note(calibration: Calibration | None, *, bound: bool, summed: bool) -> str:
+    if not (bound or summed):
+        return deviation_note(calibration)
+    covered = "are the Cramér-Rao bound for this noise" if bound else "of summaries cover noise only"
+    return f"The deviations {covered}. They leave out errors in antenna and cable delays, and lasting multipath."
 
 
 def _plan(scenario: str, settings: dict[str, Any]) -> Solution:
@@ -163,13 +172,12 @@ def _plan(scenario: str, settings: dict[str, Any]) -> Solution:
 def _summaries(
     source: LogSource, merge: tuple[str, ...], calibration: Calibration | None, settings: dict[str, Any]
 ) -> LinkSummaries:
-    from jtr.estimate.least_squares.summaries import merge_summaries, read_summaries, summarise
-
     if len({Path(path).resolve() for path in (source.path, *merge)}) <= len(merge):
         raise InputError("a summary is given twice, which would count its rows twice")
-    if Path(source.path).suffix.lower() != ".json":
+    if not holds_summaries(source.path):
         weights = "equal" if settings["sigma_s"] else settings["weights"]
-        own = summarise(_read(source, calibration), order=settings["order"], weights=weights)
+        log = calibration.apply(source.read()) if calibration else source.read()
+        own = summarise(log, order=settings["order"], weights=weights)
     elif calibration:
         raise InputError("a calibration applies to rows; give it when the summary is made")
     else:

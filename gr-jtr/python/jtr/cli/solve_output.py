@@ -67,6 +67,7 @@ def show(result: dict[str, Any]) -> None:
             f"(reference: {result['reference']}); noise {number(result['sigma_s'], '.3g')} s a row"
         )
     )
+    out.print(result["deviation_note"], soft_wrap=True)
     nodes, links = result["nodes"], result["links"][:_MOST_TABLE_ROWS]
     compared = "lcls_skew_ppm" in next(iter(nodes.values()))
     headers = [
@@ -77,7 +78,9 @@ def show(result: dict[str, Any]) -> None:
         "± (s)",
         *["LCLS skew (ppm)", "LCLS offset (s)"] * compared,
     ]
-    out.print(table("Clocks", headers, [_clock_row(node, clock) for node, clock in nodes.items()]))
+    out.print(table("Clocks", headers, [_clock_row(*item) for item in list(nodes.items())[:_MOST_TABLE_ROWS]]))
+    if len(nodes) > _MOST_TABLE_ROWS:
+        out.print(f"These are the first {_MOST_TABLE_ROWS:,} of {len(nodes):,} nodes; --json gives all.")
     headers = ["link", "rows", "order", "range (m)", "± (m)", "rate (m/s)", *["SS-TWR (m)", "DS-TWR (m)"] * compared]
     out.print(table("Ranges", headers, map(_link_row, links)))
     if len(links) < len(result["links"]):

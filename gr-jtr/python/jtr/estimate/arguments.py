@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from numbers import Real
-from typing import IO, Any, TypeAlias
+from numbers import Integral, Real
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 
 from jtr.errors import InputError
 from jtr.log.exchanges import OPTIONAL_COLUMNS, Exchange, ExchangeLog
 from jtr.log.reader import read_log
+from jtr.log.text import Source
+from jtr.log.time import Times
 
-File: TypeAlias = "str | os.PathLike[str] | IO[Any]"
-LogLike: TypeAlias = "ExchangeLog | File | Mapping[str, Any] | Sequence[Exchange] | Sequence[Mapping[str, Any]]"
+LogLike: TypeAlias = "ExchangeLog | Source | Mapping[str, Any] | Sequence[Exchange] | Sequence[Mapping[str, Any]]"
 
 _REQUIRED = ("tx_node", "rx_node", "tx_time", "rx_time")
 
@@ -24,7 +25,7 @@ def as_log(value: object) -> ExchangeLog:
     if isinstance(value, ExchangeLog):
         return value
     if is_file(value):
-        return read_log(value)  # type: ignore[arg-type]
+        return read_log(value)
     if hasattr(value, "keys"):
         return _from_columns(value)
     if isinstance(value, (list, tuple)):
@@ -38,19 +39,28 @@ def as_log(value: object) -> ExchangeLog:
     raise wrong_kind(value, "the log", "an ExchangeLog, a path, an open file, or a dictionary of columns")
 
 
-def is_file(value: object, method: str = "read") -> bool:
-    """Say whether a value is a path, or an open file that has this method."""
-    return isinstance(value, (str, os.PathLike)) or hasattr(value, method)
-
-
-def check_file(value: object, what: str, method: str = "read") -> None:
-    if not is_file(value, method):
-        raise wrong_kind(value, what, "a path or an open file")
+def is_file(value: object) -> TypeGuard[Source]:
+    """Say whether a value is a path or an open file."""
+    return isinstance(value, (str, os.PathLike)) or hasattr(value, "read")
 
 
 def check_number(value: object, what: str) -> None:
     if not isinstance(value, Real) or isinstance(value, bool):
         raise wrong_kind(value, what, "a number")
+
+
+def check_whole(value: object, what: str) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool):
+        raise wrong_kind(value, what, "a whole number")
+
+
+def as_times(value: Any) -> Times:
+    """Return times given as several, or as one."""
+    several = isinstance(value, Times) or (np.iterable(value) and not isinstance(value, str))
+    times = Times.of(value if several else [value])
+    if times.whole.ndim != 1:
+        raise wrong_kind(value, "the times", "one time, or a flat sequence of them")
+    return times
 
 
 def as_floats(value: Any, what: str, wanted: str) -> np.ndarray:

@@ -7,7 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jtr.errors import InputError
+from jtr.estimate.arguments import LogLike, as_log, check_number
 from jtr.estimate.least_squares.links import LinkRows, LinkSummaries, reduce_links, runs
+from jtr.estimate.repeats import without_repeats
+from jtr.log.checks import check_speed
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
 from jtr.log.time import Time, Times, as_time
 
@@ -20,13 +23,16 @@ class PairClock:
     offset: Time
 
 
-def two_way_ranges(log: ExchangeLog, *, double_sided: bool = True, speed_mps: float = SPEED_OF_LIGHT_MPS) -> np.ndarray:
+def two_way_ranges(log: LogLike, *, double_sided: bool = True, speed_mps: float = SPEED_OF_LIGHT_MPS) -> np.ndarray:
     """Return, for each row, the range in metres from the shortest exchange that it is part of; NaN if there is none.
 
     Single-sided ranging takes two successive packets in opposite directions: flight = (round trip − reply) / 2.
     It is off by half the reply time times the relative skew. Double-sided ranging takes three, and removes the
     skew with the two that go the same way.
     """
+    check_number(speed_mps, "the wave speed")
+    check_speed(speed_mps)
+    log, place = without_repeats(as_log(log))
     if len(log) == 0:
         return np.zeros(0)
     links, rows = _in_time_order(log)
@@ -46,10 +52,10 @@ def two_way_ranges(log: ExchangeLog, *, double_sided: bool = True, speed_mps: fl
     for member in packets:
         better = length_s < shortest_s[member]
         shortest_s[member[better]], range_m[member[better]] = length_s[better], speed_mps * flight_s[better]
-    return rows.in_log_order(range_m)
+    return rows.in_log_order(range_m)[place]
 
 
-def lcls_clocks(log: ExchangeLog, reference: str, at: Time | str | float) -> dict[str, PairClock]:
+def lcls_clocks(log: LogLike, reference: str, at: Time | str | float) -> dict[str, PairClock]:
     """Return Leng and Wu's low-complexity least-squares clock for each node with two rounds to the reference.
 
     A round is a packet and the next one back. Adding its two equations removes a constant delay, and leaves
@@ -58,7 +64,8 @@ def lcls_clocks(log: ExchangeLog, reference: str, at: Time | str | float) -> dic
 
     Of several clock segments, the link whose packets are nearest to `at` is used.
     """
-    if reference not in log.nodes or len(log) == 0:
+    log = without_repeats(as_log(log))[0]
+    if not isinstance(reference, str) or reference not in log.nodes or len(log) == 0:
         raise InputError(f"LCLS needs a node of the log as its reference, not {reference!r}")
     when, (links, rows) = as_time(at), _in_time_order(log)
     first = _rounds(rows)

@@ -15,7 +15,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jtr.errors import InputError
+from jtr.estimate.arguments import as_floats, check_whole
 
+MAX_NODES = 1024  # a layout costs the cube of their number, which is then some seconds an instant
 _MOST_STEPS = 60
 _RESTARTS = 6
 _MOST_NODES_TO_RESTART = 64
@@ -42,11 +44,13 @@ def relative_positions(ranges_m: ArrayLike, dimensions: int = 2) -> np.ndarray:
     matrix, all in one frame. A node is NaN if the ranges leave it free to move or
     to flip: it needs `dimensions` + 1 ranges within the largest connected group, unless that group is smaller.
     """
-    ranges = np.asarray(ranges_m, dtype=float)
+    ranges = as_floats(ranges_m, "the ranges", "a square matrix in metres, such as `Solution.range_matrix()[0]`")
+    check_whole(dimensions, "the dimensions")
     if dimensions not in (2, 3):
         raise InputError(f"positions have 2 or 3 dimensions, not {dimensions}")
     if ranges.ndim not in (2, 3) or ranges.shape[-1] != ranges.shape[-2]:
         raise InputError(f"ranges must be a square matrix or a sequence of them, not of shape {ranges.shape}")
+    check_layout_size(ranges.shape[-1])
     if ranges.ndim == 2:
         return relative_positions(ranges[None], dimensions)[0]
     matrices = [_symmetric(matrix) for matrix in ranges]
@@ -66,6 +70,11 @@ def relative_positions(ranges_m: ArrayLike, dimensions: int = 2) -> np.ndarray:
         paths = (_path(instants, seed, layouts[seed], hold, noise_m2, ranges.shape[1]) for seed in seeds)
         positions[placed] = min(paths, key=lambda path: path[1])[0]
     return positions
+
+
+def check_layout_size(nodes: int) -> None:
+    if nodes > MAX_NODES:
+        raise InputError(f"positions are found for at most {MAX_NODES:,} nodes, not {nodes:,}; give fewer")
 
 
 def _noise_m2(ranges: np.ndarray, points: np.ndarray) -> float:
@@ -120,9 +129,9 @@ def _placeable(linked: np.ndarray, dimensions: int) -> np.ndarray:
     from scipy.sparse.csgraph import connected_components
 
     for needed in range(dimensions + 1, 0, -1):
-        kept = np.ones(len(linked), dtype=bool)
-        while (weak := kept & (linked[:, kept].sum(axis=1) < needed)).any():
-            kept &= ~weak
+        kept, ranges = np.ones(len(linked), dtype=bool), linked.sum(axis=1)
+        while (weak := kept & (ranges < needed)).any():
+            kept, ranges = kept & ~weak, ranges - linked[weak].sum(axis=0)
         if not kept.any():
             continue
         group = connected_components(linked & kept & kept[:, None], directed=False)[1]
@@ -136,6 +145,8 @@ def _is_rigid(linked: np.ndarray, dimensions: int) -> bool:
     """Rigidity depends on the links alone for almost every layout, so try one at random."""
     if linked.sum() == len(linked) * (len(linked) - 1):
         return True
+    if linked.sum() / 2 < dimensions * len(linked) - dimensions * (dimensions + 1) / 2:
+        return False  # fewer ranges than freedoms (Maxwell's count)
     points = np.random.default_rng(0).normal(size=(len(linked), dimensions))
     free = np.linalg.eigvalsh(_normal_equations(np.where(linked, 1.0, np.nan), points)[0]) < 1e-9
     return bool(free.sum() <= dimensions * (dimensions + 1) // 2)

@@ -112,7 +112,10 @@ def _trouble(view: View, link: Link) -> str:
     """Return the meaning of the link's commonest status other than ok."""
     status = view.track.status[link.rows]
     words, counts = np.unique(status[status != "ok"], return_counts=True)
-    return STATUSES.get(words[counts.argmax()], "").split(";")[0] if len(words) else ""
+    if len(words) == 0:
+        return ""
+    word = str(words[counts.argmax()])
+    return STATUSES.get(word, word).split(";")[0]
 
 
 def _about_zero(values: np.ndarray) -> Limits:

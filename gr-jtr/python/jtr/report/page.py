@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import os
+import re
 from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jtr import __version__
 from jtr.errors import InputError
+from jtr.estimate.arguments import LogLike, as_log, check_number, wrong_kind
+from jtr.estimate.calibration import CalibrationLike, as_calibration, deviation_note
+from jtr.estimate.calibration.known_ranges import KnownRanges, as_true_ranges
 from jtr.estimate.track_result import Track
-from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
-from jtr.log.output import write_text
+from jtr.log.checks import check_speed
+from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
+from jtr.log.output import Target, write_text
+from jtr.log.text import source_name
 from jtr.report.clocks import clocks
 from jtr.report.layout import positions
 from jtr.report.links import health, ranges, residuals
@@ -21,23 +27,36 @@ from jtr.report.view import View, percentile, rms
 
 _HEAD = """<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
+# The ending of another type of file. One such as the `.2` of `run-1.2` is only a part of the name.
+_OTHER_ENDING = re.compile(r"\.(?![sx]?html?\Z|tmp\Z)[a-z][a-z0-9-]*", re.IGNORECASE)
 _SECTIONS = {"Ranges": ranges, "Positions": positions, "Clocks": clocks, "Residuals": residuals, "Link health": health}
 
 
 def write_report(
-    path: str | Path,
-    log: ExchangeLog,
+    path: Target,
+    log: LogLike,
     track: Track,
-    truth_m: ArrayLike | None = None,
+    truth_m: KnownRanges | None = None,
     *,
     title: str = "Ranges and clocks",
     speed_mps: float = SPEED_OF_LIGHT_MPS,
+    calibration: CalibrationLike | None = None,
 ) -> None:
-    """Write the page for a log and its track. `truth_m` is the true range in metres for each row, or NaN."""
-    ranges_m = None if truth_m is None else np.asarray(truth_m, dtype=float)
-    if not len(log) or len(track) != len(log) or (ranges_m is not None and ranges_m.shape != (len(log),)):
-        raise InputError("a report needs a log with rows, and for each row one row of the track and of the truth")
-    view = View(log, track, ranges_m, speed_mps)
+    """Write the page for a log and its track.
+
+    Args:
+        truth_m: the true range in metres for each row, or NaN; or distances by pair of names, or a file of either.
+        calibration: the one that the track was made with, so that the page can say what the deviations cover.
+    """
+    check_page_name(path)
+    check_number(speed_mps, "the wave speed")
+    check_speed(speed_mps)
+    log, title, note = as_log(log), str(title), deviation_note(as_calibration(calibration))
+    if not isinstance(track, Track):
+        raise wrong_kind(track, "the track", "what `jtr.track` returns")
+    if not len(log) or len(track) != len(log):
+        raise InputError("a report needs a log with rows, and for each row one row of the track")
+    view = View(log, track, None if truth_m is None else as_true_ranges(truth_m, log), speed_mps)
     style = Markup((files("jtr.report") / "page.css").read_text(encoding="utf-8"))
     head = tag("head", Markup(_HEAD), tag("title", f"{label(title)} · gr-jtr"), tag("style", style))
     contents = tag("nav", *(tag("a", name, href=f"#{name.lower().split()[0]}") for name in _SECTIONS))
@@ -45,10 +64,23 @@ def write_report(
         "body",
         tag("header", tag("h1", label(title)), contents),
         _summary(view),
+        tag("p", *_with_code(note), class_="note"),
         *(make(view) for make in _SECTIONS.values()),
         tag("footer", f"Time 0 is network time {str(view.epoch)[:-9]} s. Written by gr-jtr {__version__}."),
     )
     write_text(path, f"<!doctype html>\n{tag('html', head, body, lang='en')}\n")
+
+
+def check_page_name(path: Target) -> None:
+    """Refuse a name that promises something other than HTML."""
+    name = Path(source_name(path))
+    if isinstance(path, (str, os.PathLike)) and _OTHER_ENDING.fullmatch(name.suffix):
+        remedy = "; a browser can print it as PDF" * (name.suffix.lower() == ".pdf")
+        raise InputError(f"a report is HTML, not {name.suffix}; name it {name.with_suffix('.html')}{remedy}")
+
+
+def _with_code(text: str) -> list[object]:
+    return [tag("code", part) if k % 2 else part for k, part in enumerate(text.split("`"))]
 
 
 def _summary(view: View) -> Markup:

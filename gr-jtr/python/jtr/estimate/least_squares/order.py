@@ -25,7 +25,8 @@ def check_order(order: int | str) -> int | str:
     """Return the order as a number, or as one of `CHOICES`."""
     if isinstance(order, str) and order.isascii() and order.isdigit() and len(order) < 9:
         order = int(order)
-    if order in CHOICES or (isinstance(order, Integral) and not isinstance(order, bool) and 1 <= order <= MAX_ORDER):
+    whole = isinstance(order, Integral) and not isinstance(order, bool)
+    if (isinstance(order, str) and order in CHOICES) or (whole and 1 <= int(order) <= MAX_ORDER):
         return order
     raise InputError(f"the order must be auto, per-link or a whole number from 1 to {MAX_ORDER}, not {order!r}")
 

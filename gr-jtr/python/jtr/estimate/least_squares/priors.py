@@ -7,7 +7,6 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field, model_validator
@@ -18,6 +17,7 @@ from jtr.estimate.least_squares.links import LinkSummaries
 from jtr.estimate.least_squares.network import Network
 from jtr.estimate.least_squares.order import MAX_ORDER
 from jtr.log.settings import FormatVersion, Settings, check_settings, read_settings
+from jtr.log.text import Source, source_name
 from jtr.log.time import Time, as_time, exact_sum
 
 _AGREEMENT_M = 1e-3
@@ -112,7 +112,7 @@ class Priors(Settings):
         return ranges
 
 
-def read_priors(source: Priors | Mapping[str, Any] | str | Path) -> Priors:
+def read_priors(source: Priors | Mapping[str, Any] | Source) -> Priors:
     """Read a priors file, or check the same tables given as a dictionary."""
     if isinstance(source, Priors):
         return source
@@ -120,7 +120,9 @@ def read_priors(source: Priors | Mapping[str, Any] | str | Path) -> Priors:
         return check_settings(dict(source), Priors, "priors")
     priors = read_settings(source, Priors)
     if priors == Priors():
-        raise InputError(f"{source} holds no priors; add a [[clock]], [[distance]], [[position]] or [[constraint]]")
+        raise InputError(
+            f"{source_name(source)} holds no priors; add a [[clock]], [[distance]], [[position]] or [[constraint]]"
+        )
     return priors
 
 

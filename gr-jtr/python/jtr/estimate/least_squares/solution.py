@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jtr.errors import InputError, UndeterminedError
+from jtr.estimate.arguments import as_times, check_whole
 from jtr.estimate.least_squares.bounds import flight_at, joint_covariance
 from jtr.estimate.least_squares.links import LinkRows
 from jtr.estimate.least_squares.misfit import misfit_notes
 from jtr.estimate.least_squares.reasons import clock_reason, link_reason
 from jtr.estimate.least_squares.timescale import Timescale
-from jtr.estimate.positions import relative_positions
+from jtr.estimate.positions import check_layout_size, relative_positions
 from jtr.log.time import Time, Times, as_time
 
 
@@ -49,17 +50,35 @@ class LinkEstimate:
     reason: str
 
 
+class SolvedRows(NamedTuple):
+    """A log's distinct rows, the `place` of each of its rows among them, and the variance that a calibration adds."""
+
+    grouped: LinkRows
+    place: np.ndarray
+    added_variance_m2: np.ndarray | None
+
+    def in_log_order(self, values: np.ndarray) -> np.ndarray:
+        return self.grouped.in_log_order(values)[self.place]
+
+    def numbered_as_log(self) -> LinkRows:
+        """Return the rows with `source` counting the repeats too, as a message must."""
+        if len(self.place) == len(self.grouped.source):
+            return self.grouped
+        return replace(self.grouped, source=np.unique(self.place, return_index=True)[1][self.grouped.source])
+
+
 class Solution:
     """Clocks and ranges of one fit. What takes no time as an argument holds at network time `at`.
 
     `sigma_s` is the noise of a typical row, and `dof` the residual's degrees of freedom. Deviations are the
-    constrained Cramér-Rao bound for that noise; they are NaN if it was not given and `dof` is 0.
+    constrained Cramér-Rao bound for that noise; they are NaN if it was not given and `dof` is 0. Those of
+    ranges also hold the errors of a calibration, unless the noise was given.
     """
 
     def __init__(
         self,
         scale: Timescale,
-        rows: LinkRows | None,
+        rows: SolvedRows | None,
         *,
         reference: str,
         at: Time,
@@ -129,9 +148,10 @@ class Solution:
 
     def range_at(self, a: str, b: str, times: Iterable[Any], derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Return the range in metres at each network time, and its deviation; with `derivative=1`, the range rate."""
+        check_whole(derivative, "the derivative")
         if derivative < 0:
             raise InputError(f"the derivative must be 0 or more, not {derivative}")
-        when, fit = Times.of(times), self._fit
+        when, fit = as_times(times), self._fit
         links = self._between(a, b)
         gaps_s = [
             np.abs(self._scale.local_s(fit.links.i[[link]], when) - fit.network.x_i[link]) - fit.links.half_span_s[link]
@@ -153,7 +173,8 @@ class Solution:
 
     def positions(self, times: Iterable[Any] | None = None, dimensions: int = 2) -> np.ndarray:
         """Return relative positions in metres, indexed by time (default `at` alone), node and axis, in one frame."""
-        when = Times.of([self.at] if times is None else times)
+        check_layout_size(len(self.nodes))
+        when = as_times(self.at if times is None else times)
         return relative_positions([self.range_matrix(when.at(k))[0] for k in range(len(when))], dimensions)
 
     def range_coefficients(self) -> np.ndarray:
@@ -174,31 +195,32 @@ class Solution:
             raise UndeterminedError(
                 f"there is no clock for {node!r}" + ("" if segment is None else f", segment {segment}")
             )
-        return self._scale.network_times(np.array([clocks.index(wanted)]), Times.of(readings))
+        return self._scale.network_times(np.array([clocks.index(wanted)]), as_times(readings))
 
     @cached_property
     def residuals_s(self) -> np.ndarray:
         """How much later each row's packet came than the fit says. NaN if not fitted."""
         rows = self._log_rows()
-        return rows.in_log_order(-self._fit.residuals(rows))
+        return rows.in_log_order(-self._fit.residuals(rows.grouped))
 
     def row_times(self) -> Times:
         """Return the network time at which each row's packet left; unknown if its sender's clock is."""
         rows = self._log_rows()
-        senders, departures = rows.departures(self._fit.links)
+        senders, departures = rows.grouped.departures(self._fit.links)
         times = self._scale.network_times(senders, departures)
         fraction = np.where(self._fit.island[senders] < 0, times.fraction, np.nan)
         return Times(rows.in_log_order(times.whole), rows.in_log_order(fraction))
 
     def row_ranges_m(self) -> np.ndarray:
         """Return the range when each row's packet left."""
-        rows = self._log_rows()
+        rows = self._log_rows().grouped
         flight_s = self._fit.flights_s(rows.link, self._fit.departure_x(rows.link, rows.x, rows.sign))
-        return rows.in_log_order(np.where(self._ranged[rows.link], self.speed_mps * flight_s, np.nan))
+        return self._log_rows().in_log_order(np.where(self._ranged[rows.link], self.speed_mps * flight_s, np.nan))
 
     def misfit(self) -> list[str]:
         """Return what the residuals show to be wrong with the model, one sentence each."""
-        notes = misfit_notes(self._fit, self._rows, self.speed_mps, self._variance)
+        rows = None if self._rows is None else self._rows.numbered_as_log()
+        notes = misfit_notes(self._fit, rows, self.speed_mps, self._variance)
         clocks = np.flatnonzero(self._fit.island < 0)
         outside = np.abs(self._scale.local_s(clocks, self.at)) / self._fit.network.half_span_s[clocks]
         if outside.min() > 3:
@@ -211,15 +233,27 @@ class Solution:
         Labels are ("omega", node), ("offset", node) and ("range", a, b, power).
         """
         links = self._scale.current_links(self.at)
-        labels, covariance = joint_covariance(
-            self._scale, self._timed, links[self._ranged[links]], self.at, self.speed_mps
-        )
-        return labels, covariance * self._variance
+        links = links[self._ranged[links]]
+        labels, covariance = joint_covariance(self._scale, self._timed, links, self.at, self.speed_mps)
+        covariance *= self._variance
+        ranges = 2 * len(self._timed) + np.arange(len(links))
+        covariance[ranges, ranges] += self._added_variance_m2[links]
+        return labels, covariance
+
+    @cached_property
+    def _added_variance_m2(self) -> np.ndarray:
+        """What the calibration adds on each link. It does not average out, so it is the mean over the link's rows."""
+        if self._rows is None or self._rows.added_variance_m2 is None:
+            return np.zeros(len(self._fit.links))
+        link, added_m2 = self._rows.grouped.link, self._rows.added_variance_m2[self._rows.grouped.source]
+        return np.bincount(link, added_m2) / np.bincount(link) * (self._fit.wanted > 0)  # a known range stays exact
 
     def _motion(self, links: np.ndarray, time: Time | Times, derivative: int) -> tuple[np.ndarray, np.ndarray]:
         with np.errstate(over="ignore", invalid="ignore"):  # a high order, far outside the log
             flight_s, gradient, by_clock = flight_at(self._scale, links, time, derivative)
             both = self.speed_mps * np.array([flight_s, self._deviation(self._fit.variance(gradient, by_clock))])
+        if derivative == 0:
+            both[1] = np.hypot(both[1], np.sqrt(self._added_variance_m2[links]))
         both[:, ~self._ranged[links]] = np.nan
         return both[0], both[1]
 
@@ -228,13 +262,13 @@ class Solution:
 
     def _between(self, a: str, b: str) -> np.ndarray:
         links = self._fit.links
-        ends = [[k for k, (name, _) in enumerate(links.clocks) if name == node] for node in sorted((a, b))]
+        ends = [[k for k, (name, _) in enumerate(links.clocks) if name == node] for node in sorted((str(a), str(b)))]
         found = np.flatnonzero(np.isin(links.i, ends[0]) & np.isin(links.j, ends[1]))
         if len(found) == 0:
             raise UndeterminedError(f"the log has no packets between {a!r} and {b!r}")
         return found
 
-    def _log_rows(self) -> LinkRows:
+    def _log_rows(self) -> SolvedRows:
         if self._rows is None:
             raise UndeterminedError("summaries do not hold the rows; solve the log itself for results by row")
         return self._rows

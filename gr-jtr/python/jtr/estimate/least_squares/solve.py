@@ -10,28 +10,30 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial as bind
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jtr.errors import InputError, JtrWarning, UndeterminedError
+from jtr.estimate.arguments import LogLike, as_log, check_number, is_file, wrong_kind
 from jtr.estimate.least_squares.constraints import Constraints, Equation, hold_clock
 from jtr.estimate.least_squares.fit import Fit
-from jtr.estimate.least_squares.links import LinkRows, LinkSummaries, reduce_links
+from jtr.estimate.least_squares.links import LinkSummaries, reduce_links
 from jtr.estimate.least_squares.listeners import locate_listeners
 from jtr.estimate.least_squares.misfit import is_significant, typical_noise_s
 from jtr.estimate.least_squares.network import Network
 from jtr.estimate.least_squares.noise import SharedDepartures, row_noise
 from jtr.estimate.least_squares.order import FIRST_TOP, MAX_ORDER, check_order, fit_order, wants_more_room
-from jtr.estimate.least_squares.solution import Solution
+from jtr.estimate.least_squares.solution import Solution, SolvedRows
 from jtr.estimate.least_squares.timescale import Timescale, on_mean_clock
+from jtr.estimate.repeats import warn_of_repeats, without_repeats
 from jtr.log.checks import check_speed, check_within
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
-from jtr.log.text import listed
+from jtr.log.text import Source, listed
 from jtr.log.time import MAX_SECONDS, Time, as_time
 
 if TYPE_CHECKING:
+    from jtr.estimate.calibration import Calibration, CalibrationLike
     from jtr.estimate.least_squares.priors import Priors
 
 METHODS = ("mgls", "mpls")
@@ -40,14 +42,15 @@ _CONTRADICTION = 10  # times the noise
 
 
 def solve(
-    log: ExchangeLog | LinkSummaries,
+    log: LogLike | LinkSummaries,
     *,
     method: str = "mgls",
     order: int | str = "auto",
     reference: str | None = None,
     at: Time | str | float | None = None,
     sigma_s: float | None = None,
-    priors: Mapping[str, Any] | str | Path | None = None,
+    priors: Mapping[str, Any] | Source | None = None,
+    calibration: CalibrationLike | None = None,
     weights: str = "sigma",
     shared_departure: float = 0.0,
     partial: bool = False,
@@ -56,7 +59,7 @@ def solve(
     """Fit every clock and every range.
 
     Args:
-        log: the rows, in any order, or their summaries.
+        log: the rows, in any order, or their summaries; or a file of either. A repeated row counts once.
         method: "mgls" fits all links at once; "mpls" fits each pair alone.
         order: L, the number of coefficients of each range; or "auto" or "per-link" to choose it from the data.
         reference: whose clock is network time: a node, "mean" or "nullspace". By default the clocks in `priors`,
@@ -64,6 +67,7 @@ def solve(
         at: the network time at which the results hold; by default the middle of the log.
         sigma_s: every row's timing noise. The deviations are then the Cramér-Rao bound for it.
         priors: known clocks, distances, positions and linear constraints: a TOML file, or its tables.
+        calibration: nodes' delays, to be taken out. Without `sigma_s`, its errors count in the ranges' deviations.
         weights: "sigma" weights rows by the log's `sigma_s` if it has one, "snr" by `snr_db`, "equal" not at all.
         shared_departure: the fraction of a row's noise variance that is its departure stamp's, and so is shared
             by all rows of one broadcast.
@@ -75,21 +79,22 @@ def solve(
         UndeterminedError: a clock cannot be found; the message names the nodes and the cause.
     """
     check_method(method)
-    check_speed(speed_mps)
-    if sigma_s is not None:
-        check_within(sigma_s, "the timing noise", "s", 1e-18, 1e6)
-    if not 0 <= shared_departure <= 0.99:
-        raise InputError(f"the shared departure must be a fraction from 0 to 0.99, not {shared_departure}")
-    if shared_departure and (method == "mpls" or isinstance(log, LinkSummaries)):
+    _check_numbers(speed_mps, sigma_s, shared_departure)
+    if not (reference is None or isinstance(reference, str)):
+        raise wrong_kind(reference, "the reference", "a node's name as text, mean or nullspace")
+    given, calibration = _read_log(log), _read_calibration(calibration)
+    if shared_departure and (method == "mpls" or isinstance(given, LinkSummaries)):
         raise InputError("shared departures tie links together, so they need MGLS and the log itself")
-    if len(log) == 0:
+    if len(given) == 0:
         raise InputError("the log has no rows")
     job = _Job(method == "mpls", check_order(order), reference, _check_time(at), sigma_s, _read(priors), speed_mps)
 
-    if isinstance(log, LinkSummaries):
-        solution = job.run(job.prepare(log), None)
+    if not isinstance(given, LinkSummaries):
+        solution = job.run_log(given, "equal" if sigma_s else weights, shared_departure, calibration)
+    elif calibration:
+        raise InputError("a calibration applies to rows; give it when the summary is made")
     else:
-        solution = job.run_log(log, row_noise(log, "equal" if sigma_s else weights), shared_departure)
+        solution = job.run(job.prepare(given), None)
     if reason := solution.undetermined:
         if not partial or len(solution.nodes) < 2:
             raise UndeterminedError(reason + (", or leave them out with --partial" if len(solution.nodes) > 1 else ""))
@@ -102,13 +107,41 @@ def check_method(method: str) -> None:
         raise InputError(f"the method must be mgls or mpls, not {method!r}")
 
 
+def _check_numbers(speed_mps: float, sigma_s: float | None, shared_departure: float) -> None:
+    check_number(speed_mps, "the wave speed")
+    check_speed(speed_mps)
+    if sigma_s is not None:
+        check_number(sigma_s, "the timing noise")
+        check_within(sigma_s, "the timing noise", "s", 1e-18, 1e6)
+    check_number(shared_departure, "the shared departure")
+    if not 0 <= shared_departure <= 0.99:
+        raise InputError(f"the shared departure must be a fraction from 0 to 0.99, not {shared_departure}")
+
+
 def _check_time(at: Time | str | float | None) -> Time | None:
     if at is not None and abs(as_time(at).whole) >= MAX_SECONDS:
         raise InputError(f"{at} is too large for a time; give seconds")
     return None if at is None else as_time(at)
 
 
-def _read(priors: Mapping[str, Any] | str | Path | None) -> Priors | None:
+def _read_log(log: LogLike | LinkSummaries) -> ExchangeLog | LinkSummaries:
+    if is_file(log):
+        from jtr.estimate.least_squares.summaries import holds_summaries, read_summaries
+
+        if holds_summaries(log):
+            return read_summaries(log)
+    return log if isinstance(log, LinkSummaries) else as_log(log)
+
+
+def _read_calibration(calibration: CalibrationLike | None) -> Calibration | None:
+    if calibration is None:
+        return None
+    from jtr.estimate.calibration import as_calibration  # pydantic is slow to import
+
+    return as_calibration(calibration)
+
+
+def _read(priors: Mapping[str, Any] | Source | None) -> Priors | None:
     if priors is None:
         return None
     from jtr.estimate.least_squares.priors import read_priors  # pydantic is slow to import
@@ -126,7 +159,13 @@ class _Job:
     priors: Priors | None
     speed_mps: float
 
-    def run_log(self, log: ExchangeLog, noise: np.ndarray | None, shared_departure: float) -> Solution:
+    def run_log(
+        self, whole: ExchangeLog, weights: str, shared_departure: float, calibration: Calibration | None
+    ) -> Solution:
+        log, place = without_repeats(whole)
+        warn_of_repeats(len(whole) - len(log))
+        log, noise = calibration.apply(log) if calibration else log, row_noise(log, weights)
+        added_m2 = calibration.added_variance_m2(log, self.speed_mps) if calibration and not self.sigma_s else None
         # One order more than asked for lets the residuals show that it was too low.
         links, rows = reduce_links(log, FIRST_TOP if isinstance(self.order, str) else self.order + 1, noise)
         fit = self.prepare(links)
@@ -134,10 +173,10 @@ class _Job:
             links, rows = reduce_links(log, min(MAX_ORDER, int(links.rows.max())), noise)
             fit = self.prepare(links)
         if not shared_departure:
-            return self.run(fit, rows)
+            return self.run(fit, SolvedRows(rows, place, added_m2))
         departures = SharedDepartures(log, noise, shared_departure)
         links, rows = reduce_links(log, links.top, departures.own_noise)
-        return self.run(fit, rows, links, bind(departures.correction, rows))
+        return self.run(fit, SolvedRows(rows, place, added_m2), links, bind(departures.correction, rows))
 
     def prepare(self, links: LinkSummaries) -> Fit:
         """Choose the orders, and the segment of the reference that is network time."""
@@ -154,7 +193,7 @@ class _Job:
         return self._fit(links, int(np.intersect1d(scale.current_clocks(scale.middle()), segments)[0]))
 
     def run(
-        self, plain: Fit, rows: LinkRows | None, links: LinkSummaries | None = None, shared: Any = None
+        self, plain: Fit, rows: SolvedRows | None, links: LinkSummaries | None = None, shared: Any = None
     ) -> Solution:
         """Fit again if the clock is a virtual one or the noise is correlated, and gather the results."""
         network, constraints = plain.network, plain.constraints

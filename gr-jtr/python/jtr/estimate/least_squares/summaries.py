@@ -7,35 +7,54 @@ of all the rows, to rounding.
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from jtr.errors import InputError
+from jtr.estimate.arguments import LogLike, as_log, is_file, wrong_kind
 from jtr.estimate.least_squares.links import LinkSummaries, grouped_qr, legendre, reduce_links, runs
 from jtr.estimate.least_squares.noise import row_noise
 from jtr.estimate.least_squares.order import FIRST_TOP, MAX_ORDER, check_order
-from jtr.log.exchanges import ExchangeLog
-from jtr.log.output import write_text
+from jtr.estimate.repeats import warn_of_repeats, without_repeats
+from jtr.log.output import Target, write_text
+from jtr.log.safe_files import note_inputs
 from jtr.log.settings import FormatVersion, Settings, check_settings
+from jtr.log.text import BLOCK_BYTES, Source, decode, is_path, read_blocks, source_name
 from jtr.log.time import Times
 
 _Entry = Annotated[float, Field(gt=-1e100, lt=1e100)]
 
 
-def summarise(log: ExchangeLog, *, order: int | str = "auto", weights: str = "sigma") -> LinkSummaries:
+def summarise(log: LogLike, *, order: int | str = "auto", weights: str = "sigma") -> LinkSummaries:
     """Reduce a log to what `solve` needs for any order up to `order`, or up to 7 for "auto"."""
+    log, place = without_repeats(as_log(log))
+    warn_of_repeats(len(place) - len(log))
     if len(log) == 0:
         raise InputError("the log has no rows")
     checked = check_order(order)
     return reduce_links(log, FIRST_TOP if isinstance(checked, str) else checked, row_noise(log, weights))[0]
 
 
-def merge_summaries(parts: Sequence[LinkSummaries]) -> LinkSummaries:
+def merge_summaries(parts: Iterable[LinkSummaries | Source]) -> LinkSummaries:
     """Merge summaries of different rows. A link may be in several, as when each node sums up what it heard."""
+    if is_file(parts) or not isinstance(parts, Iterable):
+        raise wrong_kind(parts, "what is to be merged", "a list of summaries, or of their files")
+    return _merge([_as_summaries(part) for part in parts])
+
+
+def _as_summaries(value: object) -> LinkSummaries:
+    if is_file(value):
+        return read_summaries(value)
+    if not isinstance(value, LinkSummaries):
+        raise wrong_kind(value, "a summary", "what `summarise` returns, or its file")
+    return value
+
+
+def _merge(parts: list[LinkSummaries]) -> LinkSummaries:
     if not parts:
         raise InputError("there are no summaries to merge")
     if len({part.weighted for part in parts}) > 1:
@@ -114,8 +133,9 @@ class _File(Settings):
         return self
 
 
-def write_summaries(path: str | Path, summaries: LinkSummaries) -> None:
+def write_summaries(path: Target, summaries: LinkSummaries) -> None:
     """Write JSON, with each link's R as its upper triangle, row by row."""
+    summaries = _as_summaries(summaries)
     triangles = summaries.factor[np.triu_indices(summaries.top + 3)].T.tolist()
     entries = [
         {
@@ -134,15 +154,38 @@ def write_summaries(path: str | Path, summaries: LinkSummaries) -> None:
     )
 
 
-def read_summaries(path: str | Path) -> LinkSummaries:
-    """Read what `write_summaries` wrote."""
+def holds_summaries(source: Source) -> bool:
+    """Tell summaries from a log, which may be JSON too, without using up an open file or a pipe."""
+    if is_path(source):
+        if source == "-" or not Path(source_name(source)).is_file():
+            return False
+        return _is_summary_text(next(read_blocks(source), b""))
+    file: Any = source
     try:
-        values = json.loads(Path(path).read_bytes())
+        if not file.seekable():
+            return False
+        start, head = file.tell(), file.read(BLOCK_BYTES)
+        file.seek(start)
+    except (AttributeError, OSError, ValueError):
+        return False
+    return _is_summary_text(head.encode(errors="replace") if isinstance(head, str) else head)
+
+
+def _is_summary_text(head: bytes) -> bool:
+    return b'"half_span_s"' in head and b'"origins"' in head
+
+
+def read_summaries(path: Source) -> LinkSummaries:
+    """Read what `write_summaries` wrote."""
+    note_inputs(path)
+    text, name = decode(b"".join(read_blocks(path))), source_name(path)
+    try:
+        values = json.loads(text)
     except (ValueError, RecursionError):
         values = None
     if not isinstance(values, dict) or "weighted" not in values:
-        raise InputError(f"{path} is not a summary; make one with `jtr solve LOG --summarise FILE.json`")
-    file = check_settings(values, _File, str(path))
+        raise InputError(f"{name} is not a summary; make one with `jtr solve LOG --summarise FILE.json`")
+    file = check_settings(values, _File, name)
     ends = [list(zip(link.nodes, link.segments, strict=True)) for link in file.links]
     clocks = tuple(sorted({clock for pair in ends for clock in pair}))
     number = {clock: k for k, clock in enumerate(clocks)}
@@ -154,4 +197,4 @@ def read_summaries(path: str | Path) -> LinkSummaries:
         np.array([getattr(link, n) for link in file.links]) for n in ("half_span_s", "rows", "forward")
     )
     links = LinkSummaries(clocks, i, j, origin_i, origin_j, half_s, rows, forward, factor, file.weighted)
-    return merge_summaries([links])  # which sorts the links and joins any that repeat
+    return _merge([links])  # which sorts the links and joins any that repeat
