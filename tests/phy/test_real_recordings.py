@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from jtr.log.sigmf.samples import read_template
 from jtr.phy.timestamper import Timestamper
-from jtr.radio.recording import read_template
 from support.waveforms import add, noise, starts
 
 RATE_HZ = 1.92e6

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from jtr.phy.clipping import is_clipped
 from support.waveforms import CARRIER_HZ, RATE_HZ, add, delay_bound, detect, noise, rms, starts
 
 
@@ -195,3 +196,9 @@ def test_chunking_changes_nothing(chunk):
     whole = detect(stream, template=template, max_cfo_hz=10e3)
     assert len(whole) == len(times)
     assert detect(stream, template=template, max_cfo_hz=10e3, chunk=chunk) == whole
+
+
+def test_a_peak_that_merely_touches_a_narrow_converters_top_code_is_not_clipped():
+    samples = np.round(noise(np.random.default_rng(0), 500).view(np.float32) * 300) / np.float32(32768)
+    samples[7] = 2047 / 32768
+    assert not is_clipped(samples.view(np.complex64))

@@ -9,8 +9,9 @@ import pytest
 import sigmf
 
 from jtr.errors import InputError, JtrWarning
+from jtr.log.sigmf.samples import read_template
 from jtr.radio.base import Block
-from jtr.radio.recording import RecordingRadio, RecordingWriter, read_template
+from jtr.radio.recording import RecordingRadio, RecordingWriter
 from support.waveforms import noise, save
 
 SAMPLES = noise(np.random.default_rng(0), 1000, 0.05)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class estimate_stream(Adapter):
     ) -> None:
         if quantity not in _LINK_QUANTITIES + _CLOCK_QUANTITIES:
             raise InputError(f"quantity must be one of {', '.join(_LINK_QUANTITIES + _CLOCK_QUANTITIES)}")
-        if not 0 < rate_hz <= 1e4:
+        if not (isinstance(rate_hz, (float, Real)) and 0 < rate_hz <= 1e4):
             raise InputError(f"rate_hz must be above 0 and at most 10000, not {rate_hz}")
         if not (isinstance(history, int) and 1 <= history <= _MAX_HISTORY):
             raise InputError(f"history must be a whole number from 1 to {_MAX_HISTORY}, not {history}")

@@ -4,7 +4,6 @@ import itertools
 import math
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import gnuradio.gr as gr
@@ -17,7 +16,7 @@ from jtr.errors import InputError, JtrError
 from jtr.log.time import Time, exact_difference
 from jtr.sim.medium import Medium
 from jtr.sim.radio import SimulatedRadio
-from jtr.sim.scenario import Scenario, load_scenario
+from jtr.sim.scenario import ScenarioSource, load_scenario
 from jtr.sim.world import World
 
 _MAX_STEP_SAMPLES = 1 << 16
@@ -44,7 +43,7 @@ class simulated_network(Adapter):
     def __init__(
         self,
         *,
-        scenario: str | Path | Scenario = "pair",
+        scenario: ScenarioSource = "pair",
         nodes: int | None = None,
         seed: int = 0,
         duration_s: float | None = None,

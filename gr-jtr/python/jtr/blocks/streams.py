@@ -207,5 +207,6 @@ def send_from_radio(radio: Radio, output_queue: OutputQueue, output: np.ndarray)
     while not len(output_queue):
         if (block := radio.receive()) is None:
             return WORK_DONE
-        output_queue.add_block(block, Timebase(radio.sample_rate_hz, radio.carrier_hz))
+        shift_s = getattr(radio, "shift_s", 0.0)  # a dated recording has one
+        output_queue.add_block(block, Timebase(radio.sample_rate_hz, radio.carrier_hz, shift_s))
     return output_queue.send(output)

@@ -51,7 +51,7 @@ class timestamper(StreamAdapter):
         self._segment = secrets.randbelow(SEGMENT_MODULUS) if first_segment is None else int(first_segment)
         self._listening = Timebase(sample_rate_hz, carrier_hz)
         self._receiver = self._new_receiver()
-        super().__init__(self._listening, has_output=tags, ports=["stamps", "reported", "heard"])
+        super().__init__(self._listening, has_output=bool(tags), ports=["stamps", "reported", "heard"])
         self._held_back = _SEARCH_DELAY_SAMPLES
         self._stream_end: tuple[int, int] | None = None  # the next count, and the stream's segment
         self._next_tick = self._item_of_count_0 = 0

@@ -4,6 +4,7 @@ import warnings
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,7 @@ class transmitter(Adapter):
     ) -> None:
         if stream not in STREAMS:
             raise InputError(f"stream must be one of {', '.join(STREAMS)}, not {stream!r}")
-        if not lead_s >= MIN_LEAD_S:
+        if not (isinstance(lead_s, (float, Real)) and lead_s >= MIN_LEAD_S):
             raise InputError(f"lead_s must be at least {MIN_LEAD_S} s, two of a timestamper's steps, not {lead_s}")
         self._node_id, self._lead_s, self._stream = node_id, lead_s, stream
         self._options: dict[str, Any] = {"burst_rate_hz": burst_rate_hz, "names": names, "seed": seed, "lead_s": lead_s}

@@ -1,8 +1,11 @@
 """`jtr detect`: find and time bursts, or a template, in a SigMF recording."""
 
+import functools
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
+from typing import NamedTuple
 
 import click
 import numpy as np
@@ -11,17 +14,27 @@ from jtr.cli.terminal import progress
 from jtr.errors import InputError, JtrWarning
 from jtr.log.file_kinds import RESULT, STAMP_LOG
 from jtr.log.safe_files import check_different, check_writable
+from jtr.log.sigmf.samples import read_template
 from jtr.log.stamp_file import StampWriter
 from jtr.log.table import TableWriter
 from jtr.net.receiver import NodeOutput, Receiver
-from jtr.phy.arrival import Arrival
+from jtr.phy.arrival import Arrival, Counts
 from jtr.phy.template import MAX_TEMPLATE_SAMPLES
 from jtr.phy.timestamper import FALSE_ALARM_RATE_HZ, Timestamper
-from jtr.radio.recording import RecordingRadio, read_template
+from jtr.radio.recording import RecordingRadio
 
 _MEASURES = ("cfo_hz", "snr_db", "sigma_samples", "phase_rad", "level_dbfs")
 _COLUMNS = ("sample", *_MEASURES, "clipped", "sender", "seq", "time", "segment")
 _BATCH_ROWS = 32  # formatting one row alone costs a third as much as finding it
+_SWAP_TRIAL_SAMPLES = 1 << 26  # half a minute at 2 MS/s, so that a hint does not double the time for a long recording
+
+
+class _Run(NamedTuple):
+    """Samples with no gap. Add `to_file` to a count to get its place in the file, and `shift_s` to its reading."""
+
+    to_file: int = 0
+    segment: int = 0
+    shift_s: float = 0.0
 
 
 @click.command()
@@ -41,6 +54,7 @@ _BATCH_ROWS = 32  # formatting one row alone costs a third as much as finding it
     metavar="PER_S",
     help="How often noise may pass for the template.",
 )
+@click.option("--swap-iq", is_flag=True, help="Exchange the recording's I and Q, which mirrors its spectrum.")
 @click.option("--out", default="-", metavar="FILE", help="CSV, one row an arrival.  [default: standard output]")
 @click.option("--stamps", metavar="FILE", help="Also write the recording node's stamp log, for `jtr assemble`.")
 @click.option(
@@ -51,6 +65,7 @@ def command(
     template: str | None,
     max_cfo: float | None,
     false_alarm_rate: float,
+    swap_iq: bool,
     out: str,
     stamps: str | None,
     node_id: int | None,
@@ -58,33 +73,46 @@ def command(
     """Find and time bursts in RECORDING, a SigMF file of complex samples (NAME.sigmf-meta).
 
     In the output, `sample` is the fractional index in the file at which a burst or template starts, and `time` is
-    the receiver's clock, in seconds, at its centre.
+    the receiver's clock, in seconds, at its centre: Unix time, if the recording is dated.
     """
     _check_options(template, out, stamps, node_id)
-    radio = RecordingRadio(recording)
+    radio = RecordingRadio(recording, swap_iq=swap_iq)
     samples = None if template is None else read_template(template, radio.sample_rate_hz, MAX_TEMPLATE_SAMPLES)
     for target, kind in ((out, RESULT), (stamps, STAMP_LOG)):
         check_writable(target, kind=kind)
     receiver = _receiver(radio, node_id, needs_id=stamps is not None)
-    receiver.timestamper = Timestamper(
+    make_timestamper = functools.partial(
+        Timestamper,
         radio.sample_rate_hz,
         radio.carrier_hz,
         template=samples,
         max_cfo_hz=max_cfo,
         false_alarm_rate_hz=false_alarm_rate,
     )
+    receiver.timestamper = make_timestamper()
     with ExitStack() as stack:
         table = stack.enter_context(TableWriter(out, "arrivals", _COLUMNS))
         stamp_log = stack.enter_context(StampWriter(stamps)) if stamps else None
-        rows: list[tuple[Arrival, int, int]] = []
+        rows: list[tuple[Arrival, _Run]] = []
         stack.callback(_write, table, rows, radio.sample_rate_hz)  # so that an interrupted run keeps what it found
-        for heard, shift, segment in _replay(radio, receiver):
-            rows += [(arrival, shift, segment) for arrival in heard.arrivals]
+        for heard, run in _replay(radio, receiver):
+            rows += [(arrival, run) for arrival in heard.arrivals]
             if len(rows) >= _BATCH_ROWS:
                 _write(table, rows, radio.sample_rate_hz)
             if stamp_log:
-                stamp_log.write(heard.stamps + heard.reported)
-    _summarise(radio, receiver.timestamper, template is not None, max_cfo)
+                stamp_log.write([replace(own, time=own.time + run.shift_s) for own in heard.stamps] + heard.reported)
+    counts = receiver.timestamper.counts
+    _summarise(radio, counts)
+    if not radio.sample_count:
+        warnings.warn(f"{radio.metadata.data_path} holds no samples", JtrWarning, stacklevel=1)
+    elif not counts.decoded and _finds_any(recording, not swap_iq, make_timestamper()):
+        remedy = "leave out" if swap_iq else "give"
+        message = f"I and Q seem to be swapped, since the signal is found with them exchanged; {remedy} --swap-iq"
+        warnings.warn(message, JtrWarning, stacklevel=1)
+    elif not counts.decoded and template is None:
+        click.echo("This looked for the gr-jtr burst; for another signal, give --template.", err=True)
+    elif not counts.decoded and not max_cfo:
+        click.echo("Frequency was not searched; if the radios may be off tune, give --max-cfo.", err=True)
 
 
 def _check_options(template: str | None, out: str, stamps: str | None, node_id: int | None) -> None:
@@ -105,45 +133,49 @@ def _receiver(radio: RecordingRadio, node_id: int | None, needs_id: bool) -> Rec
     )
 
 
-def _replay(radio: RecordingRadio, receiver: Receiver) -> Iterator[tuple[NodeOutput, int, int]]:
-    """Yield what was heard, with the shift from the receive counter to the place in the file, and the segment."""
-    position, run = 0, (0, 0)
+def _replay(radio: RecordingRadio, receiver: Receiver) -> Iterator[tuple[NodeOutput, _Run]]:
+    position, run = 0, _Run()
     with progress() as bar:
         task = bar.add_task("Searching", total=radio.sample_count)
         while block := radio.receive():
-            if run != (position - block.start, block.segment):
-                yield receiver.flush(), *run
-                run = (position - block.start, block.segment)
-            yield receiver.push(block), *run
+            if run != (now := _Run(position - block.start, block.segment, radio.shift_s)):
+                yield receiver.flush(), run
+                run = now
+            yield receiver.push(block), run
             position += len(block.samples)
             bar.update(task, completed=position)
-    yield receiver.flush(), *run
+    yield receiver.flush(), run
 
 
-def _write(table: TableWriter, rows: list[tuple[Arrival, int, int]], sample_rate_hz: float) -> None:
-    """Move arrivals, each with its shift and segment, from the list to the table."""
+def _write(table: TableWriter, rows: list[tuple[Arrival, _Run]], sample_rate_hz: float) -> None:
+    """Move arrivals from the list to the table."""
     if not rows:
         return
-    arrivals, shifts, segments = zip(*rows, strict=True)
+    taken, arrivals = rows.copy(), [arrival for arrival, _ in rows]
     rows.clear()
     table.write(
-        np.array([arrival.index + shift + arrival.fraction for arrival, shift in zip(arrivals, shifts, strict=True)]),
+        np.array([arrival.index + run.to_file + arrival.fraction for arrival, run in taken]),
         *(np.array([getattr(arrival, name) for arrival in arrivals]) for name in (*_MEASURES, "clipped")),
         [str(arrival.frame.sender) if arrival.frame else "" for arrival in arrivals],
         [str(arrival.frame.seq) if arrival.frame else "" for arrival in arrivals],
-        [arrival.time(sample_rate_hz) for arrival in arrivals],
-        list(segments),
+        [arrival.time(sample_rate_hz) + run.shift_s for arrival, run in taken],
+        [run.segment for _, run in taken],
     )
 
 
-def _summarise(radio: RecordingRadio, timestamper: Timestamper, has_template: bool, max_cfo: float | None) -> None:
-    counts = timestamper.counts
+def _summarise(radio: RecordingRadio, counts: Counts) -> None:
     left_out = {"overlapped or cut": counts.collided, "unreadable": counts.failed}
     notes = "".join(f"; {count} {why}" for why, count in left_out.items() if count)
     click.echo(f"{counts.decoded} found in {radio.sample_count / radio.sample_rate_hz:.6g} s{notes}", err=True)
-    if not radio.sample_count:
-        warnings.warn(f"{radio.metadata.data_path} holds no samples", JtrWarning, stacklevel=1)
-    elif not counts.decoded and not has_template:
-        click.echo("This looked for the gr-jtr burst; for another signal, give --template.", err=True)
-    elif not counts.decoded and not max_cfo:
-        click.echo("Frequency was not searched; if the radios may be off tune, give --max-cfo.", err=True)
+
+
+def _finds_any(recording: str, swap_iq: bool, timestamper: Timestamper) -> bool:
+    searched = 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JtrWarning)  # the first search has given them
+        radio = RecordingRadio(recording, swap_iq=swap_iq)
+        while searched < _SWAP_TRIAL_SAMPLES and (block := radio.receive()):
+            if timestamper.push(block.samples, block.start):
+                return True
+            searched += len(block.samples)
+        return bool(timestamper.flush())

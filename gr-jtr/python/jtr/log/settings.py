@@ -5,8 +5,9 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, TypeVar, get_args
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_args
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from jtr.errors import InputError
@@ -19,7 +20,15 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(BaseModel)
+
 MAX_SETTINGS_BYTES = 4 << 20
+_DEEPEST = 8  # no model nests its tables and lists so far
+
+SettingsSource = Source | Mapping[str, Any]
 
 # Declare `format: FormatVersion = 1` in a file's model. The default is the newest format that can be read.
 FormatVersion = Annotated[int, Field(ge=1)]
@@ -38,7 +47,16 @@ _SLIPS = (
 )
 
 
-class Settings(BaseModel):
+class _Checked(ModelMetaclass):
+    """Has `Scenario(key=value)` and its like raise what a file with that key would."""
+
+    def __call__(cls: Any, *arguments: Any, **values: Any) -> Any:
+        if arguments:
+            raise InputError(f"{cls.__name__} takes only keywords; read a file or a name with the `load_` function")
+        return check_settings(values, cls, cls.__name__)
+
+
+class Settings(BaseModel, metaclass=_Checked):
     """A table of a TOML file. Unknown keys, NaN and infinity are refused."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -57,7 +75,7 @@ class Settings(BaseModel):
 S = TypeVar("S", bound=Settings)
 
 
-def read_settings(source: Source | Mapping[str, Any], model: type[S]) -> S:
+def read_settings(source: SettingsSource, model: type[S]) -> S:
     """Return a `model` from a TOML file, by its path or open, or from a dictionary with the same keys."""
     if isinstance(source, Mapping):
         return check_settings(source, model, "the dictionary")
@@ -89,7 +107,7 @@ def read_toml(source: Source) -> dict[str, Any]:
 
 def check_settings(values: Mapping[str, Any], model: type[S], source: str) -> S:
     """Return `values` as a `model`, or name the first key that is wrong."""
-    values = dict(values)
+    values = _plain(values)
     if "format" in model.model_fields and isinstance(values.get("format"), int):
         newest = model.model_fields["format"].default
         check_version(values["format"], source, newest if isinstance(newest, int) else 1)
@@ -99,6 +117,15 @@ def check_settings(values: Mapping[str, Any], model: type[S], source: str) -> S:
         # A misspelt key is also a missing one, and the spelling is the more useful complaint.
         first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         raise InputError(f"{source}: {_explain_value(first, model)}") from None
+
+
+def _plain(value: Any, depth: int = _DEEPEST) -> Any:
+    """Return dictionaries, lists and numbers in place of other mappings and of NumPy's arrays and scalars."""
+    if isinstance(value, (np.ndarray, np.generic)):
+        return value.tolist()
+    if depth and isinstance(value, Mapping):
+        return {key: _plain(item, depth - 1) for key, item in value.items()}
+    return [_plain(item, depth - 1) for item in value] if depth and isinstance(value, list) else value
 
 
 def _explain_syntax(message: str, text: str, path: str) -> str:

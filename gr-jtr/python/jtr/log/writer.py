@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from jtr.errors import InputError
-from jtr.log.exchanges import OPTIONAL_COLUMNS, ExchangeLog
+from jtr.log.exchanges import OPTIONAL_COLUMNS, Exchange, ExchangeLog
 from jtr.log.formatting import BATCH_ROWS, csv_rows
 from jtr.log.header import version_line
 from jtr.log.output import Output, Target
+
+_REQUIRED = ("tx_node", "rx_node", "tx_time", "rx_time")
+_Rows = ExchangeLog | Sequence[Exchange] | Mapping[str, Any]
 
 
 class LogWriter:
@@ -27,8 +31,8 @@ class LogWriter:
         self._output = Output(path, overwrite=overwrite)
         self._output.write(_header(self._columns))
 
-    def write(self, log: ExchangeLog) -> None:
-        _write_rows(self._output, _checked(log), self._columns)
+    def write(self, log: _Rows) -> None:
+        _write_rows(self._output, _as_log(log), self._columns)
 
     def close(self) -> None:
         self._output.close()
@@ -40,25 +44,30 @@ class LogWriter:
         self._output.close(failed=failure is not None)
 
 
-def write_log(path: Target, log: ExchangeLog) -> None:
+def write_log(path: Target, log: _Rows) -> None:
     """Write a whole log, with the optional columns that it has. If that fails, an old file stays as it was."""
     with Output(path, live=False) as output:
-        columns = [name for name in OPTIONAL_COLUMNS if getattr(_checked(log), name) is not None]
+        log = _as_log(log)
+        columns = [name for name in OPTIONAL_COLUMNS if getattr(log, name) is not None]
         output.write(_header(columns))
         _write_rows(output, log, columns)
 
 
-def _checked(log: ExchangeLog) -> ExchangeLog:
+def _as_log(log: object) -> ExchangeLog:
+    if isinstance(log, (list, tuple)) and all(isinstance(row, Exchange) for row in log):
+        return ExchangeLog.from_rows(log)
+    if isinstance(log, Mapping) and set(_REQUIRED) <= set(log) <= {*_REQUIRED, *OPTIONAL_COLUMNS}:
+        return ExchangeLog.from_arrays(**log)
     if not isinstance(log, ExchangeLog):
         raise InputError(
-            f"an ExchangeLog is needed, not {type(log).__name__}; make one with read_log, ExchangeLog.from_rows or "
-            "ExchangeLog.from_arrays, or take a simulation's .log"
+            f"cannot write this {type(log).__name__} as a log; give an ExchangeLog, such as a simulation's `log`, "
+            f"a list of Exchange, or a dictionary with the columns {', '.join(_REQUIRED)}"
         )
     return log
 
 
 def _header(columns: list[str]) -> str:
-    return version_line("exchange log") + ",".join(["tx_node", "rx_node", "tx_time", "rx_time", *columns]) + "\n"
+    return version_line("exchange log") + ",".join([*_REQUIRED, *columns]) + "\n"
 
 
 def _write_rows(output: Output, log: ExchangeLog, columns: list[str]) -> None:

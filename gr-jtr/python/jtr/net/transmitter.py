@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterable, Mapping
+from numbers import Real
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Transmitter:
     ) -> None:
         check_node(node_id, sample_rate_hz)
         fastest_hz = sample_rate_hz / BURST_SAMPLES
-        if not 1e-3 <= burst_rate_hz <= fastest_hz:
+        if not (isinstance(burst_rate_hz, (float, Real)) and 1e-3 <= burst_rate_hz <= fastest_hz):
             raise InputError(f"at this sample rate send 0.001 to {fastest_hz:.4g} bursts a second, not {burst_rate_hz}")
         check_within(lead_s, "the lead", "s", 0, 10)
         if seed is not None:

@@ -4,8 +4,12 @@ Symbol k is centred on sample 1.5 k. The pulse is a root raised cosine that ends
 symbols, so the burst starts and ends at zero and stays within ±0.375 of the sample rate.
 """
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
+from jtr.errors import InputError
 from jtr.phy.fourier import forward, inverse
 from jtr.phy.frame import CODED_BITS, Frame, encode, pseudorandom_signs
 
@@ -77,6 +81,10 @@ def symbols_of(frame: Frame) -> np.ndarray:
     return symbols
 
 
-def modulate(frame: Frame) -> np.ndarray:
+def modulate(frame: Frame | Mapping[str, Any]) -> np.ndarray:
     """Return the BURST_SAMPLES complex64 samples that carry a frame; none exceeds 1 in magnitude."""
+    if isinstance(frame, Mapping) and {"sender", "seq"} <= set(frame) <= {"sender", "seq", "payload"}:
+        frame = Frame(**frame)
+    if not isinstance(frame, Frame):
+        raise InputError(f"cannot modulate {frame!r:.40}; give Frame(sender, seq, payload), or a dictionary of those")
     return inverse(spectrum_of(symbols_of(frame)))[:BURST_SAMPLES]

@@ -1,39 +1,39 @@
-"""Turns candidates into arrivals of our own burst.
+"""Finds, decodes and times our own burst."""
 
-Once the CRC has passed every sample of the burst is known, so all of it is fitted. What the fit leaves gives
-the noise, and shows whether the burst was overlapped, cut short or lost samples.
-"""
-
+import functools
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from jtr.errors import InputError
-from jtr.phy import burst
 from jtr.phy.arrival import Arrival, Counts
-from jtr.phy.burst import BURST_CENTRE, BURST_POWER, BURST_SAMPLES, FFT_SAMPLES
+from jtr.phy.burst import BURST_SAMPLES, FFT_SAMPLES
+from jtr.phy.burst_toa import BurstToa
 from jtr.phy.cfar import Candidate, CfarDetector
-from jtr.phy.clipping import is_clipped
-from jtr.phy.demodulator import MAX_CFO, UP_CHIRP, CoarseSync, acquire, demodulate
-from jtr.phy.frame import Frame
-from jtr.phy.residuals import Residuals
+from jtr.phy.demodulator import MAX_CFO, UP_CHIRP, WHOLE_UP_CHIRP, CoarseSync, acquire, demodulate
+from jtr.phy.pulse_blanking import Blanked, blank_pulses
+from jtr.phy.ridge_sync import acquire_on_ridge
 from jtr.phy.sample_buffer import SampleBuffer
 from jtr.phy.template import Template
-from jtr.phy.toa import MAX_SFO, ToaEstimator, decibels, expected_sfo
 
 _MEAN = np.full(BURST_SAMPLES, 1 / BURST_SAMPLES, np.complex64)
 _SILENT_EDGE = 12  # samples at each end of the burst that hold nothing worth having
-_CHIRPS_TO_CENTRE = BURST_CENTRE - burst.DOWN.start * burst.SAMPLES_PER_SYMBOL
-_MAX_STEPS = 6
-_LINEAR_DELAY = 0.08  # a step this short is exact to 0.0002 sample
+_THRESHOLD = 16.0  # low, since it is the CRC that keeps false alarms out
+
+
+class _Failure(NamedTuple):
+    """A burst that gave no arrival."""
+
+    start: int
+    readable: bool
 
 
 class BurstReceiver:
-    """`reach` is how far from a candidate it reads. The CRC, not `threshold`, keeps false alarms out."""
+    """`reach` is how far from a candidate it reads."""
 
     reach = BURST_SAMPLES + 512
-    threshold = 16.0
     oldest = math.inf
 
     def __init__(self, sample_rate_hz: float, carrier_hz: float | None, max_cfo_hz: float | None) -> None:
@@ -44,91 +44,98 @@ class BurstReceiver:
                 "leave the largest frequency offset unset to search all of that"
             )
         self._max_cfo = MAX_CFO if max_cfo_hz is None else max_cfo_hz / sample_rate_hz
-        self._sample_rate_hz, self._carrier_hz = sample_rate_hz, carrier_hz
         # What follows the up chirp is its own burst; what comes before may be a far stronger one.
         self.cfar = CfarDetector(Template(UP_CHIRP.samples), smallest_of=False)
-        self._estimator = ToaEstimator(FFT_SAMPLES, BURST_SAMPLES, BURST_CENTRE)
+        self._toa = BurstToa(sample_rate_hz, carrier_hz)
         self.counts = Counts()
         self.restart()
 
     def restart(self) -> None:
         self.cfar.restart()
-        self._dead_time_until = -math.inf
+        self._dead_until = -math.inf
 
-    def resolve(self, buffer: SampleBuffer, candidates: list[Candidate], frontier: float) -> list[Arrival]:
-        """Return the arrivals among some candidates; none needs to wait for those beyond the frontier."""
-        arrivals = []
-        for candidate in candidates:
-            if candidate.position < self._dead_time_until:
-                continue
-            sync = acquire(buffer, candidate, self._max_cfo)
-            if sync is None:
-                continue
-            arrival = self._receive(buffer, candidate, sync)
-            if arrival is None:
-                self._dead_time_until = candidate.position + 4 * self.cfar.decimation  # the same peak's other flank
-            else:
-                self._dead_time_until = arrival.index + BURST_SAMPLES - 2 * _SILENT_EDGE
-                self.counts.decoded += 1
-                arrivals.append(arrival)
+    def search(self, buffer: SampleBuffer, position: int, final: bool) -> list[Arrival]:
+        """Return the arrivals of the frame at `position`.
+
+        The samples are searched as they are, and again with pulses blanked if there are any. So blanking, which
+        would harm a burst under strong narrowband noise, can only add arrivals.
+        """
+        arrivals, failures = self._receive_all(buffer, None, self.cfar.scan(buffer, position, _THRESHOLD), [])
+        if blanked := blank_pulses(buffer, position - self.reach, self.cfar.whitener.dc, stream_ends=final):
+            more, _ = self._receive_all(buffer, blanked.buffer, self._scan_blanked(blanked, position), arrivals)
+            arrivals = sorted(arrivals + more, key=lambda arrival: arrival.index)
+            failures = [f for f in failures if all(abs(f.start - a.index) > BURST_SAMPLES for a in more)]
+        if arrivals:
+            self._dead_until = _end_of(arrivals[-1])
+        self.counts.decoded += len(arrivals)
+        self.counts.collided += sum(failure.readable for failure in failures)
+        self.counts.failed += sum(not failure.readable for failure in failures)
         return arrivals
 
-    def _receive(self, buffer: SampleBuffer, candidate: Candidate, sync: CoarseSync) -> Arrival | None:
+    @functools.cached_property
+    def _whole_chirp_cfar(self) -> CfarDetector:
+        """Slower than `cfar`, but one pulse cannot hide all that it looks for."""
+        return CfarDetector(Template(WHOLE_UP_CHIRP.samples), smallest_of=False)
+
+    def _scan_blanked(self, blanked: Blanked, position: int) -> list[Candidate]:
+        """Return the frame's candidates that have a pulse in their burst, placed as `cfar` would place them."""
+        cfar, shift = self._whole_chirp_cfar, UP_CHIRP.offset - WHOLE_UP_CHIRP.offset
+        cfar.restart()
+        candidates, start, end = [], position, position + self.cfar.step
+        for pulse in blanked.pulses:
+            start = max(start, pulse - self.reach)
+            if start < min(end, pulse + BURST_SAMPLES // 4):  # a CFO may move a peak to after the pulse
+                candidates += cfar.scan(blanked.buffer, start - shift, _THRESHOLD)
+                start += cfar.step
+        return [found._replace(position=found.position + shift) for found in candidates if found.position + shift < end]
+
+    def _receive_all(
+        self, buffer: SampleBuffer, blanked: SampleBuffer | None, candidates: list[Candidate], known: list[Arrival]
+    ) -> tuple[list[Arrival], list[_Failure]]:
+        arrivals, failures, dead_until = [], [], self._dead_until
+        for candidate in candidates:
+            position = candidate.position
+            if position < dead_until or any(a.index - BURST_SAMPLES // 4 < position < _end_of(a) for a in known):
+                continue
+            sync = (acquire_on_ridge if blanked else acquire)(blanked or buffer, candidate, self._max_cfo)
+            if sync is None:
+                continue
+            outcome = self._receive(buffer, blanked, candidate, sync)
+            if isinstance(outcome, Arrival):
+                arrivals.append(outcome)
+                dead_until = _end_of(outcome)
+            else:
+                failures.append(outcome)
+                dead_until = position + 4 * self.cfar.decimation  # the same peak's other flank
+        return arrivals, failures
+
+    def _receive(
+        self, buffer: SampleBuffer, blanked: SampleBuffer | None, candidate: Candidate, sync: CoarseSync
+    ) -> Arrival | _Failure:
         if not buffer.holds(sync.index + _SILENT_EDGE, sync.index + BURST_SAMPLES - _SILENT_EDGE):
-            self.counts.collided += 1
-            return None
-        samples = candidate.whitener.whitened(buffer, sync.index, BURST_SAMPLES)
-        samples = samples - complex(samples @ _MEAN)  # carrier leakage can come and go with the burst
+            return _Failure(sync.index, readable=True)
+        samples = _whitened(blanked or buffer, candidate, sync)
         response = candidate.whitener.response(FFT_SAMPLES, sync.cfo)
         frame, cfo = demodulate(samples, sync, response)
         if frame is None:
-            self.counts.failed += 1
-            return None
-        raw = buffer.read(sync.index, BURST_SAMPLES)
-        clipped = is_clipped(raw, noise_like=True)
-        arrival = self._time(samples, frame, replace(sync, cfo=cfo), response, clipped)
-        self.counts.collided += arrival is None
-        return arrival
+            return _Failure(sync.index, readable=False)
+        raw, kept = buffer.read(sync.index, BURST_SAMPLES), None
+        if blanked:
+            samples, kept = _whitened(buffer, candidate, sync), _unblanked(blanked, candidate, sync, raw)
+        arrival = self._toa.arrival(raw, samples, response, frame, replace(sync, cfo=cfo), kept)
+        return arrival or _Failure(sync.index, readable=True)
 
-    def _time(
-        self, samples: np.ndarray, frame: Frame, sync: CoarseSync, response: np.ndarray | None, clipped: bool
-    ) -> Arrival | None:
-        sent = burst.spectrum_of(burst.symbols_of(frame))
-        if response is not None:
-            sent *= response
-        cfo = sync.cfo
-        delay = sync.delay + expected_sfo(cfo * self._sample_rate_hz, self._carrier_hz) * _CHIRPS_TO_CENTRE
-        for _ in range(_MAX_STEPS):
-            spectrum, mixing = sent * self._estimator.delayer(delay), self._estimator.mixer(-cfo)
-            fit = self._estimator.fit(samples * mixing, spectrum, tone=mixing)  # the mean took some burst with it
-            if fit is None or abs(fit.delay) > 2 or abs(fit.sfo) > MAX_SFO:
-                return None
-            cfo += fit.cfo
-            if abs(fit.delay) < _LINEAR_DELAY and abs(fit.cfo) * BURST_SAMPLES < 0.03:
-                break
-            delay += fit.delay
-        else:
-            return None
-        assert fit is not None
-        residuals = Residuals(fit, spectrum)
-        if not residuals.is_stationary(tolerated=0.2 if clipped else 0.05):
-            return None
 
-        cfo_hz = cfo * self._sample_rate_hz
-        sfo = fit.likely_sfo(expected_sfo(cfo_hz, self._carrier_hz), residuals.toa_noise, sigmas=4)
-        delay += fit.delay / residuals.sharpness
-        start = delay - sfo * BURST_CENTRE
-        return Arrival(
-            index=sync.index + math.floor(start),
-            fraction=start % 1,
-            centre_offset=BURST_CENTRE * (1 + sfo),
-            sigma_samples=math.hypot(
-                fit.delay_sigma(residuals.toa_noise) / residuals.sharpness, residuals.phase_noise_sigma()
-            ),
-            cfo_hz=cfo_hz,
-            phase_rad=fit.phase_rad(cfo, delay),
-            snr_db=decibels(residuals.signal / residuals.noise),
-            level_dbfs=decibels(abs(fit.gain) ** 2 * BURST_POWER),
-            clipped=clipped,
-            frame=frame,
-        )
+def _whitened(buffer: SampleBuffer, candidate: Candidate, sync: CoarseSync) -> np.ndarray:
+    samples = candidate.whitener.whitened(buffer, sync.index, BURST_SAMPLES)
+    return samples - complex(samples @ _MEAN)  # carrier leakage can come and go with the burst
+
+
+def _unblanked(blanked: SampleBuffer, candidate: Candidate, sync: CoarseSync, raw: np.ndarray) -> np.ndarray:
+    """Return which whitened samples hold nothing of a pulse, which the whitener spreads over its own length."""
+    hit, taps = blanked.read(sync.index, BURST_SAMPLES) != raw, candidate.whitener.taps
+    return ~hit if taps is None else np.convolve(hit, np.ones(len(taps)))[:BURST_SAMPLES] == 0
+
+
+def _end_of(arrival: Arrival) -> int:
+    return arrival.index + BURST_SAMPLES - 2 * _SILENT_EDGE

@@ -60,7 +60,7 @@ class CfarDetector:
 
     def restart(self) -> None:
         """Forget the noise estimate, for a new stream."""
-        self._whitener, self._since_estimate = Whitener(), _ESTIMATE_EVERY_SAMPLES
+        self.whitener, self._since_estimate = Whitener(), _ESTIMATE_EVERY_SAMPLES
 
     def scan(self, buffer: SampleBuffer, position: int, threshold: float) -> list[Candidate]:
         """Return the peaks among the `step` positions from this one that are `threshold` times the noise."""
@@ -69,14 +69,14 @@ class CfarDetector:
             self._estimate_noise(buffer, max(start, buffer.first))
         self._since_estimate += self.step
         return [
-            Candidate(position + offset * self.decimation, cfo, power, noise, greatest_noise, self._whitener)
-            for cfo, outputs in self._matched_filter.powers(buffer.read(start, self.span, self._whitener.dc))
+            Candidate(position + offset * self.decimation, cfo, power, noise, greatest_noise, self.whitener)
+            for cfo, outputs in self._matched_filter.powers(buffer.read(start, self.span, self.whitener.dc))
             for offset, power, noise, greatest_noise in self._peaks(outputs, threshold)
         ]
 
     def _estimate_noise(self, buffer: SampleBuffer, start: int) -> None:
-        self._whitener = self._noise_estimator.estimate(buffer.read(start, max(0, min(self.step, buffer.end - start))))
-        self._matched_filter.set_whitener(self._whitener)
+        self.whitener = self._noise_estimator.estimate(buffer.read(start, max(0, min(self.step, buffer.end - start))))
+        self._matched_filter.set_whitener(self.whitener)
         self._since_estimate = 0
 
     def _peaks(self, outputs: np.ndarray, threshold: float) -> list[tuple[int, float, float, float]]:

@@ -3,6 +3,7 @@
 import functools
 import math
 from fractions import Fraction
+from numbers import Real
 
 import numpy as np
 
@@ -30,9 +31,9 @@ class Corrector:
     """
 
     def __init__(self, sample_rate_hz: float, carrier_hz: float) -> None:
-        if not 0 < sample_rate_hz < math.inf:
+        if not (isinstance(sample_rate_hz, (float, Real)) and 0 < sample_rate_hz < math.inf):
             raise InputError(f"the sample rate must be a positive number of Hz, not {sample_rate_hz}")
-        if not 0 <= carrier_hz < math.inf:
+        if not (isinstance(carrier_hz, (float, Real)) and 0 <= carrier_hz < math.inf):
             raise InputError(f"the carrier must be a number of Hz, or 0 to leave it alone, not {carrier_hz}")
         self._rate = Fraction(sample_rate_hz)
         self._carrier_cycles = carrier_hz / sample_rate_hz

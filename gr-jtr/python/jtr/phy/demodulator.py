@@ -31,9 +31,10 @@ class _Chirp(NamedTuple):
 
 
 UP_CHIRP = _Chirp.of(burst.UP, burst.UP_SWEEP, 180)
+WHOLE_UP_CHIRP = _Chirp.of(burst.UP, burst.UP_SWEEP, 480)
 _DOWN_CHIRP = _Chirp.of(burst.DOWN, burst.DOWN_SWEEP, 288)
 _PEAK_GAP_PER_CFO = 1 / UP_CHIRP.rate - 1 / _DOWN_CHIRP.rate
-_UP_LAGS = 6
+UP_LAGS = 6
 _DOWN_BINS = 1024
 _DOWN_FILTER = forward(_DOWN_CHIRP.samples, _DOWN_BINS).conj()
 _DOWN_THRESHOLD = 20
@@ -67,7 +68,7 @@ def acquire(buffer: SampleBuffer, candidate: Candidate, max_cfo: float) -> Coars
     A frequency offset f moves a chirp's peak by −f / rate, so the two peaks give both time and frequency.
     """
     whitener, position = candidate.whitener, candidate.position
-    lags = math.ceil(max_cfo * _PEAK_GAP_PER_CFO) + _UP_LAGS
+    lags = math.ceil(max_cfo * _PEAK_GAP_PER_CFO) + UP_LAGS
     first = _DOWN_CHIRP.offset - UP_CHIRP.offset - lags
     samples = whitener.whitened(buffer, position + first, 2 * lags + len(_DOWN_CHIRP.samples))
     spectrum, up_chirp = forward(samples, _DOWN_BINS) * _DOWN_FILTER, UP_CHIRP.samples
@@ -78,8 +79,8 @@ def acquire(buffer: SampleBuffer, candidate: Candidate, max_cfo: float) -> Coars
     if not float(match[match.argmax()]) ** 2 > _DOWN_THRESHOLD * energy(samples) / len(samples):
         return None
     down = first + _peak_place(match) - _DOWN_CHIRP.offset
-    samples = whitener.whitened(buffer, position - _UP_LAGS, 2 * _UP_LAGS + len(up_chirp))
-    up = _peak_place(np.abs(np.correlate(samples, up_chirp))) - _UP_LAGS - UP_CHIRP.offset
+    samples = whitener.whitened(buffer, position - UP_LAGS, 2 * UP_LAGS + len(up_chirp))
+    up = _peak_place(np.abs(np.correlate(samples, up_chirp))) - UP_LAGS - UP_CHIRP.offset
     cfo = (down - up) / _PEAK_GAP_PER_CFO
     start = up + cfo / UP_CHIRP.rate
     return CoarseSync(position + round(start), start - round(start), cfo)
@@ -101,7 +102,9 @@ def demodulate(samples: np.ndarray, sync: CoarseSync, response: np.ndarray | Non
     if gain == 0:
         return None, sync.cfo
     symbols *= len(_TRAINING) / gain
-    frame = decode(symbols.take(burst.DATA).view(np.float32)) or decode(_equalised(symbols).view(np.float32))
+    soft_bits = symbols.take(burst.DATA).view(np.float32)
+    # Limiting keeps the few bits under a pulse from outvoting the rest of their words.
+    frame = decode(soft_bits) or decode(_equalised(symbols).view(np.float32)) or decode(soft_bits.clip(-0.7, 0.7))
     return frame, sync.cfo + offset / SAMPLES_PER_SYMBOL
 
 

@@ -34,9 +34,13 @@ class Frame:
         for name, value, limit in (("sender", self.sender, 255), ("seq", self.seq, 65535)):
             if not (isinstance(value, (int, np.integer)) and 0 <= value <= limit):
                 raise InputError(f"a frame's {name} must be a whole number from 0 to {limit}, not {value!r}")
-        if len(self.payload) > PAYLOAD_BYTES:
-            raise InputError(f"a frame's payload holds at most {PAYLOAD_BYTES} bytes, not {len(self.payload)}")
-        object.__setattr__(self, "payload", bytes(self.payload).ljust(PAYLOAD_BYTES, b"\0"))
+        try:
+            payload = bytes(iter(self.payload))
+        except (TypeError, ValueError):
+            raise InputError(f"a frame's payload must be bytes, such as b'hi', not {self.payload!r:.40}") from None
+        if len(payload) > PAYLOAD_BYTES:
+            raise InputError(f"a frame's payload holds at most {PAYLOAD_BYTES} bytes, not {len(payload)}")
+        object.__setattr__(self, "payload", payload.ljust(PAYLOAD_BYTES, b"\0"))
 
 
 def pseudorandom_signs(label: str, count: int) -> np.ndarray:

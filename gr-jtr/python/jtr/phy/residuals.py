@@ -27,34 +27,38 @@ class Residuals:
     With X the model's spectrum and R the residual's, the delay's error is Σ ω Im(R X*) / Σ ω² |X|². So the sum
     of those terms' squares gives its variance whatever the noise's colour, and counts the jitter that echoes add.
     `toa_noise` is the white noise that would do as much. `signal` and `noise` are powers on the model's scale.
+    If the fit `kept` only some samples, all of this is about those.
     """
 
-    def __init__(self, fit: ToaFit, spectrum: np.ndarray) -> None:
-        self._model, self._spectrum, self._blocks = fit.model, spectrum, _blocks(fit.model, fit.residual)
-        self._residual_spectrum = forward(fit.residual, FFT_SAMPLES)
-        cross, power = self._residual_spectrum * spectrum.conj(), power_of(spectrum)
+    def __init__(self, fit: ToaFit, spectrum: np.ndarray, kept: np.ndarray | None = None) -> None:
+        self._fit, self._spectrum, self._kept = fit, spectrum, kept
+        self._blocks = _blocks(fit.model, fit.residual, kept)
+        count = BURST_SAMPLES if kept is None else np.count_nonzero(kept)
+        residual_spectrum = forward(fit.residual if kept is None else fit.residual * kept, FFT_SAMPLES)
+        fitted = spectrum if kept is None else forward(fit.model * kept, FFT_SAMPLES)
+        cross, power = residual_spectrum * fitted.conj(), power_of(fitted)
         curvature = float(_OMEGA_SQUARED @ power)
-        self.toa_noise = max(2 * float(_OMEGA_SQUARED @ cross.imag**2) / curvature / BURST_SAMPLES, _ROUNDING)
+        self.toa_noise = max(2 * float(_OMEGA_SQUARED @ cross.imag**2) / curvature / count, _ROUNDING)
         # A filter that droops makes the true correlation peak blunter than the model's.
         self.sharpness = max(1 + float(_OMEGA_SQUARED @ cross.real) / curvature, 0.2)
 
         band_cross = cross.reshape(-1, _CHANNEL_BINS) @ _COMPLEX_ONES
         self._channel = band_cross / (power.reshape(-1, _CHANNEL_BINS) @ _REAL_ONES + 1e-20)
-        unexplained = energy(self._residual_spectrum) - float(np.vdot(self._channel, band_cross).real)
-        self.noise = max(unexplained / (FFT_SAMPLES - len(self._channel)) / BURST_SAMPLES, _ROUNDING)
+        unexplained = energy(residual_spectrum) - float(np.vdot(self._channel, band_cross).real)
+        self.noise = max(unexplained / (FFT_SAMPLES - len(self._channel)) / count, _ROUNDING)
         self.signal = energy(fit.model) / BURST_SAMPLES
+
+    def equalised(self) -> np.ndarray:
+        """Return the residual of every sample, less what the channel's response explains."""
+        return self._fit.residual - inverse(self._spectrum * np.repeat(self._channel, _CHANNEL_BINS))[:BURST_SAMPLES]
 
     def is_stationary(self, tolerated: float) -> bool:
         """Say whether the burst fits equally well all along; `tolerated` is a share of the signal's power."""
         if _is_stationary(self._blocks, tolerated):
             return True
         # A chirp visits one frequency at a time, so an uneven channel alone makes it fit unevenly.
-        equalised = inverse(self._residual_spectrum - self._spectrum * np.repeat(self._channel, _CHANNEL_BINS))[
-            :BURST_SAMPLES
-        ]
-        return _is_stationary(self._blocks[_DATA_BLOCKS], tolerated) and _is_stationary(
-            _blocks(self._model, equalised), tolerated
-        )
+        equalised = _blocks(self._fit.model, self.equalised(), self._kept)
+        return _is_stationary(self._blocks[_DATA_BLOCKS], tolerated) and _is_stationary(equalised, tolerated)
 
     def phase_noise_sigma(self) -> float:
         """Return the deviation, in samples, that the oscillators' phase noise adds; the data's blocks show it."""
@@ -70,15 +74,18 @@ class _Block(NamedTuple):
     gain: complex
 
 
-def _blocks(model: np.ndarray, residual: np.ndarray) -> list[_Block]:
+def _blocks(model: np.ndarray, residual: np.ndarray, kept: np.ndarray | None) -> list[_Block]:
+    if kept is not None:  # close the gaps, so that every block is as long as usual
+        chosen = np.flatnonzero(kept)[-(np.count_nonzero(kept) // _BLOCK) * _BLOCK :]
+        model, residual = model[chosen], residual[chosen]
     signal = np.square(model.view(np.float32)).reshape(-1, 2 * _BLOCK) @ _REAL_BLOCK
-    residual_power = np.square(residual.view(np.float32)).reshape(-1, 2 * _BLOCK) @ _REAL_BLOCK
+    power = np.square(residual.view(np.float32)).reshape(-1, 2 * _BLOCK) @ _REAL_BLOCK
     gain = (residual * model.conj()).reshape(-1, _BLOCK) @ _COMPLEX_BLOCK / signal
-    return list(map(_Block, (residual_power * (len(signal) / sum(signal.tolist()))).tolist(), gain.tolist()))
+    return list(map(_Block, (power * (len(signal) / sum(signal.tolist()))).tolist(), gain.tolist()))
 
 
 def _is_stationary(blocks: list[_Block], tolerated: float) -> bool:
     """Look for a block with more residual than the quiet ones (an overlap) or less of the burst (a cut or a slip)."""
-    residual_power = sorted(block.residual_power for block in blocks)
-    quiet, lost = residual_power[len(residual_power) // 4], -min(block.gain.real for block in blocks)
-    return residual_power[-1] < 2.2 * quiet + tolerated and lost < max(0.3, 5 * math.sqrt(quiet / (2 * _BLOCK_SYMBOLS)))
+    powers = sorted(block.residual_power for block in blocks)
+    quiet, lost = powers[len(powers) // 4], -min(block.gain.real for block in blocks)
+    return powers[-1] < 2.2 * quiet + tolerated and lost < max(0.3, 5 * math.sqrt(quiet / (2 * _BLOCK_SYMBOLS)))

@@ -19,8 +19,8 @@ class Template:
     `looks` is how many such outputs its length holds.
     """
 
-    def __init__(self, samples: np.ndarray) -> None:
-        self.samples = _checked(np.asarray(samples))
+    def __init__(self, samples: object) -> None:
+        self.samples = _checked(as_samples(samples, "a template is a SigMF file or one row of samples"))
         self.length = len(self.samples)
         power = power_of(forward(self.samples, fast_length(2 * self.length))).astype(float)
         self.width = float(np.mean(power**2) / np.mean(power) ** 2)
@@ -43,9 +43,19 @@ def _mean_and_spread(values: np.ndarray, weights: np.ndarray) -> tuple[float, fl
     return mean, math.sqrt(np.average((values - mean) ** 2, weights=weights))
 
 
-def _checked(samples: np.ndarray) -> np.ndarray:
+def as_samples(given: object, wanted: str) -> np.ndarray:
+    """Return one row of numbers, or say what was `wanted`."""
+    try:
+        samples = np.asarray(given)
+    except ValueError:  # rows of different lengths
+        samples = np.asarray(None)
     if samples.ndim != 1 or samples.dtype.kind not in "iufc":
-        raise InputError(f"a template is one row of samples, not {samples.dtype} of shape {samples.shape}")
+        found = f"{samples.dtype} of shape {samples.shape}" if samples.ndim else f"this {type(given).__name__}"
+        raise InputError(f"{wanted}, not {found}")
+    return samples
+
+
+def _checked(samples: np.ndarray) -> np.ndarray:
     if not MIN_TEMPLATE_SAMPLES <= len(samples) <= MAX_TEMPLATE_SAMPLES:
         limits = f"{MIN_TEMPLATE_SAMPLES} to {MAX_TEMPLATE_SAMPLES:,}"
         raise InputError(f"a template must have {limits} samples, not {len(samples):,}")

@@ -26,7 +26,7 @@ _GRID_LOSS = 0.33  # the search's grid can lower a peak by this much: 3.9 dB in 
 
 
 class TemplateReceiver:
-    """`reach` is how far from a candidate it reads, and `threshold` is what the CFAR detector asks of one."""
+    """`reach` is how far from a candidate it reads."""
 
     def __init__(
         self,
@@ -56,8 +56,8 @@ class TemplateReceiver:
         self._is_simple = template.looks < _FEW_LOOKS
         self._under_looks = (template.length + 2 * self._fine_search.pad * self._is_simple) / template.width - 1
         self._above_under = _threshold(log_odds, self._under_looks)
-        self.threshold = min(15.0, 0.6 * self._above_around)
-        self._least = min(self._above_around, max(template.looks, self.threshold))
+        self._threshold = min(15.0, 0.6 * self._above_around)
+        self._least = min(self._above_around, max(template.looks, self._threshold))
         self.counts = Counts()
         self.restart()
 
@@ -71,12 +71,14 @@ class TemplateReceiver:
         """The position of the first candidate that is still undecided."""
         return min((candidate.position for candidate in self._waiting), default=math.inf)
 
-    def resolve(self, buffer: SampleBuffer, candidates: list[Candidate], frontier: float) -> list[Arrival]:
-        """Return the arrivals that no candidate from `frontier` on could change.
+    def search(self, buffer: SampleBuffer, position: int, final: bool) -> list[Arrival]:
+        """Search the frame at `position`, and return the arrivals that no later frame could change.
 
         Of overlapping matches only the strongest is an arrival, so each run of candidates that overlap is decided
         at once. A run that goes on for ever is decided in parts.
         """
+        candidates = self.cfar.scan(buffer, position, self._threshold)
+        frontier = math.inf if final else position + self.cfar.step
         waiting = sorted(self._waiting + candidates, key=lambda candidate: candidate.position)
         arrivals, first = [], 0
         for last, candidate in enumerate(waiting, 1):

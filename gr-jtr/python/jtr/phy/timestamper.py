@@ -2,15 +2,19 @@
 
 import math
 import numbers
+import os
 import warnings
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jtr.errors import InputError, JtrWarning
+from jtr.log.text import Source
 from jtr.phy.arrival import Arrival, Counts
 from jtr.phy.burst_receiver import BurstReceiver
 from jtr.phy.sample_buffer import SampleBuffer
-from jtr.phy.template import Template
+from jtr.phy.template import MAX_TEMPLATE_SAMPLES, Template, as_samples
 from jtr.phy.template_receiver import TemplateReceiver
 from jtr.phy.threads import one_blas_thread
 
@@ -27,7 +31,8 @@ class Timestamper:
     Args:
         sample_rate_hz: the stream's nominal rate.
         carrier_hz: its centre frequency, if known. It tells how far a frequency offset stretches a burst.
-        template: samples to look for, at the stream's rate, in place of the gr-jtr burst.
+        template: what to look for in place of the gr-jtr burst: samples at the stream's rate, or a SigMF
+            recording of them.
         max_cfo_hz: the largest frequency offset to search. By default a fifth of the sample rate for the
             burst, and no search for a template.
         false_alarm_rate_hz: how often noise may pass for a template. The burst's CRC keeps its rate far lower.
@@ -38,7 +43,7 @@ class Timestamper:
         sample_rate_hz: float,
         carrier_hz: float | None = None,
         *,
-        template: np.ndarray | None = None,
+        template: ArrayLike | Source | None = None,
         max_cfo_hz: float | None = None,
         false_alarm_rate_hz: float = FALSE_ALARM_RATE_HZ,
     ) -> None:
@@ -46,6 +51,10 @@ class Timestamper:
         _check_hertz("carrier frequency", 0 if carrier_hz is None else carrier_hz, 0)
         _check_hertz("largest frequency offset", 0 if max_cfo_hz is None else max_cfo_hz, 0)
         _check_hertz("false-alarm rate", false_alarm_rate_hz, 1e-30)
+        if isinstance(template, (str, os.PathLike)) or hasattr(template, "read"):
+            from jtr.log.sigmf.samples import read_template  # the SigMF package is slow to load
+
+            template = read_template(cast(Source, template), sample_rate_hz, MAX_TEMPLATE_SAMPLES)
         self._receiver = (
             BurstReceiver(sample_rate_hz, carrier_hz, max_cfo_hz)
             if template is None
@@ -62,11 +71,11 @@ class Timestamper:
         """How many were `decoded`, how many `collided` or were cut, and how many `failed` their CRC."""
         return self._receiver.counts
 
-    def push(self, samples: np.ndarray, start: int | None = None) -> list[Arrival]:
+    def push(self, samples: ArrayLike, start: int | None = None) -> list[Arrival]:
         """Take the next samples. `start` is the counter at the first; if it jumps, nothing is timed across the gap."""
-        samples = np.asarray(samples)
-        if samples.ndim != 1 or samples.dtype.kind not in "iufc":
-            raise InputError(f"push one row of complex samples, not {samples.dtype} of shape {samples.shape}")
+        samples = as_samples(samples, "push one row of complex samples")
+        if start is not None and not (isinstance(start, (int, numbers.Real)) and abs(start) < math.inf):
+            raise InputError(f"start must be the count of the first sample, a whole number, not {start!r:.40}")
         arrivals = []
         if start is not None and start != self._buffer.end:
             arrivals = self.flush()
@@ -98,9 +107,8 @@ class Timestamper:
         receiver = self._receiver
         with one_blas_thread:
             self._zero_bad_samples()
-            found = receiver.cfar.scan(self._buffer, self._position, receiver.threshold)
-            self._position += receiver.cfar.step
-            arrivals = receiver.resolve(self._buffer, found, math.inf if final else self._position)
+            arrivals = receiver.search(self._buffer, self._position, final)
+        self._position += receiver.cfar.step
         self._buffer.release(int(min(receiver.oldest, self._position)) - self._behind)
         return arrivals
 

@@ -108,14 +108,18 @@ class ToaEstimator:
         self._columns = self._buffer[:, :count]
         self._real = self._buffer.view(np.float32)[:, : 2 * count]
 
-    def fit(self, samples: np.ndarray, spectrum: np.ndarray, tone: np.ndarray | None = None) -> ToaFit | None:
+    def fit(
+        self, samples: np.ndarray, spectrum: np.ndarray, tone: np.ndarray | None = None, kept: np.ndarray | None = None
+    ) -> ToaFit | None:
         """Return the step from a model that is already close, or None if the samples hold nothing of it.
 
-        Any multiple of `tone`, which has magnitude 1, is left out of the error.
+        Any multiple of `tone`, which has magnitude 1, is left out of the error. Only the samples marked in `kept`
+        are fitted, but the residual covers all.
         """
         buffer, columns, real = self._buffer, self._columns, self._real
         model = inverse(spectrum)[: len(samples)]
-        gain = complex(np.vdot(model, samples)) / energy(model)
+        used = model if kept is None else model * kept
+        gain = complex(np.vdot(used, samples)) / energy(used)
         if not 1e-30 < abs(gain) < 1e30:
             return None
         columns[_GAIN] = model
@@ -125,8 +129,10 @@ class ToaEstimator:
         np.multiply(real[_DELAY], self._time, out=real[_SFO])
         np.subtract(samples * (1 / gain), model, out=columns[_ERROR])
         if tone is not None:
-            columns[_ERROR] -= tone * (complex(np.vdot(tone, columns[_ERROR])) / len(tone))
-        products = (real @ real[:_ERROR, :, None])[..., 0].astype(float)  # a row at a time is quicker
+            used, count = (tone, len(tone)) if kept is None else (tone * kept, np.count_nonzero(kept))
+            columns[_ERROR] -= tone * (complex(np.vdot(used, columns[_ERROR])) / count)
+        weighted = real if kept is None else real * kept.repeat(2)
+        products = (weighted @ real[:_ERROR, :, None])[..., 0].astype(float)  # a row at a time is quicker
         # A column may be zero, or repeat another.
         covariance = np.linalg.inv(products[:, :_ERROR] * _LOADING + _FLOOR)
         step = covariance @ products[:, _ERROR]

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import json
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,33 +11,38 @@ import numpy as np
 from sigmf import SigMFFile
 
 from jtr import __version__
-from jtr.errors import InputError, JtrWarning
+from jtr.errors import InputError
 from jtr.log.file_kinds import RECORDING
 from jtr.log.safe_files import OutputFile, check_writable
+from jtr.log.sigmf.metadata import FORMAT, file_names, read_metadata
+from jtr.log.sigmf.samples import read_samples
 from jtr.radio.base import Block
-from jtr.radio.sigmf_meta import FORMAT, Metadata, file_names, read_metadata
 
-_BLOCK_SAMPLES = 1 << 16
 _META_END = b"\n  ]\n}\n"
 
 
 class RecordingRadio:
     """Replays a recording of any complex datatype, in constant memory, with its gaps and clock segments.
 
-    Integer samples are scaled to ±1. `carrier_hz` is 0 if the recording does not state one.
+    Integer samples are scaled to ±1. `carrier_hz` is 0 if the recording does not state one. `shift_s` is what to add
+    to the counter's reading in the latest block, to get the recording's dates exactly. `swap_iq` exchanges I and Q.
     """
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, *, swap_iq: bool = False) -> None:
         self.metadata = read_metadata(path)
         if self.metadata.sample_rate_hz is None:
             raise InputError(f'{self.metadata.meta_path}: add the sample rate to "global", as core:sample_rate')
         self.sample_rate_hz: float = self.metadata.sample_rate_hz
         self.carrier_hz = self.metadata.carrier_hz or 0.0
         self.sample_count = sum(capture.count for capture in self.metadata.captures)
-        self._blocks = _read_blocks(self.metadata)
+        self.shift_s = 0.0
+        self._blocks, self._swap_iq = read_samples(self.metadata), swap_iq
 
     def receive(self) -> Block | None:
-        return next(self._blocks, None)
+        for samples, start, capture in self._blocks:
+            self.shift_s = capture.shift_s
+            return Block(_swapped(samples) if self._swap_iq else samples, start, capture.segment)
+        return None
 
     def transmit(self, burst: np.ndarray, at_sample: int) -> None:
         """Send nothing: whatever was sent is already in the recording."""
@@ -47,49 +51,8 @@ class RecordingRadio:
         self._blocks = iter(())  # dropping the generator closes its file
 
 
-def read_template(path: str | Path, sample_rate_hz: float, max_samples: int) -> np.ndarray:
-    """Return all the samples of a short recording, which must be at that sample rate if it states one.
-
-    They may be real, as a BPSK code's are.
-    """
-    metadata = read_metadata(path, allow_real=True)
-    rate_hz, count = metadata.sample_rate_hz or sample_rate_hz, sum(capture.count for capture in metadata.captures)
-    if not 0 < count <= max_samples:
-        raise InputError(f"the template {path} has {count:,} samples; it must have some, and at most {max_samples:,}")
-    # Rates that were measured differ a little, which is harmless while the template slips by under 0.1 sample.
-    if abs(rate_hz / sample_rate_hz - 1) > min(0.1 / count, 1e-3):
-        raise InputError(
-            f"the template's sample rate is {rate_hz:.10g} Hz and the recording's is {sample_rate_hz:.10g} Hz; "
-            "resample the template to the recording's rate"
-        )
-    return np.concatenate([block.samples for block in _read_blocks(metadata)])
-
-
-def _read_blocks(metadata: Metadata) -> Iterator[Block]:
-    if metadata.spare_bytes:
-        message = f"{metadata.data_path} ends within a sample; it was cut short, or core:datatype is wrong"
-        warnings.warn(message, JtrWarning, stacklevel=2)
-    with metadata.data_path.open("rb") as file:
-        for capture in metadata.captures:
-            file.seek(capture.byte)
-            for done in range(0, capture.count, _BLOCK_SAMPLES):
-                count = min(_BLOCK_SAMPLES, capture.count - done)
-                parts = np.empty((1 + metadata.is_complex) * count, metadata.component)
-                if file.readinto(parts.view(np.uint8).data) != parts.nbytes:
-                    raise InputError(f"{metadata.data_path} became shorter while it was being read")
-                scaled = _scaled(parts)
-                samples = scaled.view(np.complex64) if metadata.is_complex else scaled.astype(np.complex64)
-                yield Block(samples, capture.start + done, capture.segment)
-
-
-def _scaled(parts: np.ndarray) -> np.ndarray:
-    if parts.dtype.kind == "f":
-        with np.errstate(over="ignore", invalid="ignore"):  # the timestamper reports what is not a number
-            return parts.astype(np.float32, copy=False)
-    full_scale = 2.0 ** (8 * parts.itemsize - 1)
-    if parts.dtype.kind == "u":  # centred before rounding to float32, which would drop a weak signal's bits
-        parts = np.subtract(parts, full_scale, dtype=np.float64 if parts.itemsize == 4 else np.float32)
-    return np.multiply(parts, np.float32(1 / full_scale), dtype=np.float32)
+def _swapped(samples: np.ndarray) -> np.ndarray:
+    return samples.view(np.float32).reshape(-1, 2)[:, ::-1].ravel().view(np.complex64)
 
 
 class RecordingWriter:

@@ -1,5 +1,6 @@
 """The files of one simulated run."""
 
+import os
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -35,7 +36,7 @@ class RunFolder(ExitStack):
 
 
 def check_replaceable(folder: Path, *inputs: str) -> None:
-    if folder.exists() and not folder.is_dir():
+    if os.path.exists(folder) and not folder.is_dir():
         raise InputError(f"{folder} is a file; give a folder for the results")
     if (truth := folder / "truth.csv").is_file():
         with truth.open("rb") as file:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -11,7 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, fie
 
 from jtr.errors import InputError
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
-from jtr.log.settings import FormatVersion, Settings, check_settings, read_settings
+from jtr.log.settings import FormatVersion, Settings, SettingsSource, check_settings, read_settings
 
 BUILT_IN = ("demo", "pair", "paper")
 MAX_TIME_S = 1e8
@@ -175,6 +176,9 @@ class Scenario(Settings):
             raise ValueError(f"{node.name} moves at over a quarter of the wave speed; slow it down")
 
 
+ScenarioSource = Scenario | SettingsSource
+
+
 def _merged(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     merged = dict(values)
     for key, change in changes.items():
@@ -183,12 +187,12 @@ def _merged(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def load_scenario(source: str | Path | Scenario) -> Scenario:
-    """Return the built-in scenario of that name, or read a TOML file."""
+def load_scenario(source: ScenarioSource) -> Scenario:
+    """Return a built-in scenario by its name, or read a TOML file, by its path or open, or a dictionary of its keys."""
     if isinstance(source, Scenario):
         return source
-    if source in BUILT_IN:
-        return read_settings(Path(__file__).with_name("scenarios") / f"{source}.toml", Scenario)
-    if not Path(source).exists():
-        raise InputError(f"{source}: no such scenario; give a TOML file or one of {', '.join(BUILT_IN)}")
+    if isinstance(source, str) and source in BUILT_IN:
+        source = Path(__file__).with_name("scenarios") / f"{source}.toml"
+    elif isinstance(source, (str, os.PathLike)) and not os.path.exists(source):
+        raise InputError(f"{source!s:.200}: no such scenario; give a TOML file or one of {', '.join(BUILT_IN)}")
     return read_settings(source, Scenario)

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 
 from jtr.log.exchanges import ExchangeLog
 from jtr.sim.network import Network, Observer
-from jtr.sim.scenario import Scenario, load_scenario
+from jtr.sim.scenario import ScenarioSource, load_scenario
 from jtr.sim.stamps_only import stamp_logs
 from jtr.sim.truth import Truth, truth_of
 from jtr.sim.world import World
@@ -25,8 +24,8 @@ class Simulation:
         return truth_of(self._world, self.log)
 
 
-def simulate(scenario: str | Path | Scenario, *, seed: int = 0, stamps_only: bool | None = None) -> Simulation:
-    """Run a built-in scenario, a TOML file or a `Scenario`; `stamps_only` overrides what it says."""
+def simulate(scenario: ScenarioSource, *, seed: int = 0, stamps_only: bool | None = None) -> Simulation:
+    """Run a scenario, given in any form that `load_scenario` takes; `stamps_only` overrides what it says."""
     scenario = load_scenario(scenario)
     world = World(scenario if stamps_only is None else scenario.updated(stamps_only=stamps_only), seed)
     return Simulation(whole_log(world), world)

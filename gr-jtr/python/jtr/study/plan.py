@@ -10,12 +10,12 @@ from jtr.errors import InputError
 from jtr.estimate.least_squares.solution import Solution
 from jtr.estimate.least_squares.solve import solve
 from jtr.log.time import Time
-from jtr.sim.scenario import Scenario, load_scenario
+from jtr.sim.scenario import ScenarioSource, load_scenario
 from jtr.sim.simulate import simulate
 
 
 def plan(
-    scenario: str | Path | Scenario,
+    scenario: ScenarioSource,
     *,
     method: str = "mgls",
     order: int | str = "auto",

@@ -10,13 +10,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jtr.errors import InputError, JtrError, JtrWarning
-from jtr.sim.scenario import Scenario, load_scenario
+from jtr.sim.scenario import Scenario, ScenarioSource, load_scenario
 from jtr.study.experiments import NAMES, PARTIAL_PACKETS, Case, Estimator, experiments
 from jtr.study.trials import bound, squared_errors
 from jtr.study.truth import case_truth
@@ -47,7 +46,7 @@ class StudyRow:
 
 
 def run_study(
-    scenario: str | Path | Scenario = "paper",
+    scenario: ScenarioSource = "paper",
     *,
     runs: int = 1000,
     only: Sequence[str] = NAMES,
@@ -63,7 +62,10 @@ def run_study(
     a Dask scheduler's address. Neither changes the result. `progress` is told the tasks done and their total.
     """
     planned = load_scenario(scenario)
+    only = list(only) if isinstance(only, Iterable) and not isinstance(only, str) else [only]
     _check(planned, runs, only, order, jobs)
+    if not callable(progress) or not isinstance(scheduler, str | None):
+        raise InputError("progress must be a function of two numbers, and scheduler an address as text")
     chosen = [each for each in experiments(planned.sigma_s, order) if each.name in only]
     wanted: dict[Case, list[Estimator]] = {}
     for experiment in chosen:
@@ -93,7 +95,7 @@ def _check(scenario: Scenario, runs: int, only: Sequence[str], order: int, jobs:
     for name, (value, most) in {**limits, "jobs": (1 if jobs is None else jobs, MAX_JOBS)}.items():
         if not isinstance(value, Integral) or not 1 <= value <= most:
             raise InputError(f"a study's {name} must be a whole number from 1 to {most:,}, not {value}")
-    if not only or set(only) - set(NAMES):
+    if not only or not all(isinstance(name, str) and name in NAMES for name in only):
         raise InputError(f"choose experiments from {', '.join(NAMES)}")
     if scenario.sigma_s == 0:
         raise InputError("the scenario has no timing noise to sweep; set its sigma_s")

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+import os
 from typing import Literal
 
 from pydantic import Field, model_validator
 
 from jtr.errors import InputError
-from jtr.log.settings import FormatVersion, Settings, read_settings
+from jtr.log.settings import FormatVersion, Settings, SettingsSource, read_settings
 from jtr.resources import shipped_folder
 
 MAX_BURST_SAMPLES = 4096
@@ -55,10 +55,14 @@ def profile_names() -> list[str]:
     return sorted(path.stem for path in shipped_folder("hw_profiles").glob("*.toml"))
 
 
-def load_profile(source: str | Path) -> Profile:
-    """Read a shipped profile by name, or a TOML file."""
-    if str(source) in profile_names():
-        return read_settings(shipped_folder("hw_profiles") / f"{source}.toml", Profile)
-    if not Path(source).is_file():
-        raise InputError(f"no profile {str(source)!r}; give a TOML file or one of {', '.join(profile_names())}")
+def load_profile(source: Profile | SettingsSource) -> Profile:
+    """Return a shipped profile by its name, or read a TOML file, by its path or open, or a dictionary of its keys."""
+    if isinstance(source, Profile):
+        return source
+    if isinstance(source, (str, os.PathLike)):
+        if str(source) in profile_names():
+            source = shipped_folder("hw_profiles") / f"{source}.toml"
+        elif not os.path.isfile(source):
+            names = ", ".join(profile_names())
+            raise InputError(f"no profile {str(source)[:200]!r}; give a TOML file or one of {names}")
     return read_settings(source, Profile)

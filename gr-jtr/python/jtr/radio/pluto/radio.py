@@ -12,10 +12,13 @@ import warnings
 import numpy as np
 
 from jtr.errors import InputError, JtrWarning, RadioError
+from jtr.log.checks import check_within
+from jtr.log.settings import SettingsSource
+from jtr.phy.template import as_samples
 from jtr.radio.base import Block
 from jtr.radio.pluto.device import Device
 from jtr.radio.pluto.gain import find_gain
-from jtr.radio.pluto.profile import MAX_BURST_SAMPLES, Profile
+from jtr.radio.pluto.profile import MAX_BURST_SAMPLES, Profile, load_profile
 from jtr.radio.pluto.stream import Counts, Stream, choose_stream
 
 _POLL_S = 0.05
@@ -32,11 +35,11 @@ class PlutoRadio:
 
     Args:
         uri: `ip:ADDRESS[:PORT]` or `usb:BUS.DEVICE.INTERFACE`.
-        profile: The settings; see `load_profile`.
+        profile: The settings, in any form that `load_profile` takes.
     """
 
-    def __init__(self, uri: str, profile: Profile) -> None:
-        self.profile = profile
+    def __init__(self, uri: str, profile: Profile | SettingsSource) -> None:
+        self.profile = profile = load_profile(profile)
         self.sample_rate_hz, self.carrier_hz = float(profile.sample_rate_hz), float(profile.carrier_hz)
         self.lead_s = profile.lead_s
         self.counts = Counts()
@@ -84,8 +87,9 @@ class PlutoRadio:
 
     def transmit(self, burst: np.ndarray, at_sample: int) -> None:
         """Queue a burst. One that is late goes as soon as it can; `counts` tells of late and unsent ones."""
-        burst = np.array(burst, dtype=np.complex64)
-        if burst.ndim != 1 or len(burst) > MAX_BURST_SAMPLES or not np.isfinite(burst).all():
+        burst = as_samples(burst, "a burst must be one row of samples").astype(np.complex64)
+        check_within(at_sample, "the count to send at", "samples", -(2**63), 2**63)
+        if len(burst) > MAX_BURST_SAMPLES or not np.isfinite(burst).all():
             raise InputError(f"a burst must be one row of at most {MAX_BURST_SAMPLES} finite samples")
         with self._lock:
             if self._closing.is_set() or len(self._waiting) >= _MAX_WAITING_BURSTS:

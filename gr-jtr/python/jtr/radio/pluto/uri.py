@@ -11,7 +11,7 @@ _IP = re.compile(r"ip:(?P<host>[\d.]{7,15})(:(?P<port>[1-9]\d{0,4}))?", re.ASCII
 
 def check_uri(uri: str) -> str:
     """Return `ip:ADDRESS[:PORT]` or `usb:BUS.DEVICE.INTERFACE`; refuse what would start a scan or a name look-up."""
-    uri = uri.strip()
+    uri = str(uri).strip()
     match = _IP.fullmatch(uri)
     if _USB.fullmatch(uri) or (match and _is_one_host(match["host"]) and int(match["port"] or 0) < 1 << 16):
         return uri

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import threading
-from pathlib import Path
+from numbers import Integral, Real
 
 from jtr.errors import InputError
 from jtr.sim.emulator.iiod import IiodServer
 from jtr.sim.emulator.pluto import FIRMWARES, EmulatedPluto
 from jtr.sim.emulator.testbed import Testbed
-from jtr.sim.scenario import Scenario, load_scenario
+from jtr.sim.scenario import ScenarioSource, load_scenario
 
 MAX_RADIOS = 32
 
@@ -30,7 +30,7 @@ class PlutoEmulator:
 
     def __init__(
         self,
-        scenario: str | Path | Scenario,
+        scenario: ScenarioSource,
         *,
         seed: int = 0,
         firmware: str = "stock",
@@ -44,7 +44,8 @@ class PlutoEmulator:
             raise InputError(f"there is no firmware {firmware!r}; choose {' or '.join(FIRMWARES)}")
         if count > MAX_RADIOS:
             raise InputError(f"the scenario has {count} nodes; the emulator serves at most {MAX_RADIOS}")
-        if not 0 <= first_port <= (1 << 16) - count or not patience_s > 0:
+        numbers = isinstance(first_port, (int, Integral)) and isinstance(patience_s, (float, Real))
+        if not (numbers and 0 <= first_port <= (1 << 16) - count and patience_s > 0):
             raise InputError(f"first_port must be from 0 to {(1 << 16) - count}, and patience_s above 0")
         self._testbed = Testbed(scenario, seed, real_time=real_time, patience_s=patience_s)
         self.plutos = [EmulatedPluto(self._testbed, node, firmware) for node in range(count)]

@@ -1,6 +1,7 @@
 """Reads and checks what a SigMF recording says about itself. The samples are not touched here."""
 
 import json
+import os
 import re
 import tarfile
 from dataclasses import dataclass, field
@@ -13,6 +14,8 @@ from sigmf import sigmffile
 from jtr.errors import InputError
 from jtr.log.header import check_version
 from jtr.log.safe_files import note_inputs
+from jtr.log.sigmf.capture_time import CaptureClock
+from jtr.log.text import Source
 
 FORMAT = 1  # of the `jtr:` fields
 _MAX_META_BYTES = 1 << 28
@@ -21,12 +24,16 @@ _DATATYPE = re.compile(r"[cr]((f32|f64|[iu]32|[iu]16)(_[lb]e)?|[iu]8(_[lb]e)?)")
 
 @dataclass(frozen=True)
 class Capture:
-    """`count` samples with no gap, from byte `byte` of the data file and from `start` on the receive counter."""
+    """`count` samples with no gap, from byte `byte` of the data file and from `start` on the receive counter.
+
+    The clock is ahead of the counter by `shift_s`, the part of a sample that a date leaves over.
+    """
 
     byte: int
     count: int
     start: int
     segment: int
+    shift_s: float
 
 
 @dataclass(frozen=True)
@@ -62,9 +69,15 @@ def file_names(path: str | Path) -> tuple[Path, Path]:
     return names["meta_fn"], names["data_fn"]
 
 
-def read_metadata(path: str | Path, *, allow_real: bool = False) -> Metadata:
+def read_metadata(source: Source, *, allow_real: bool = False) -> Metadata:
     """Read a recording, or an uncompressed .sigmf archive of one."""
-    meta_path, data_path, text, extent = _open_archive(Path(path)) if _is_archive(path) else _open_pair(path)
+    named = getattr(source, "name", None) if hasattr(source, "read") else source  # the samples lie beside it
+    if not isinstance(named, (str, os.PathLike)) or "\0" in (path := os.fsdecode(named)):
+        raise InputError(f"{source!r:.40} is not a recording; give the path of its .sigmf-meta file")
+    try:
+        meta_path, data_path, text, extent = _open_archive(Path(path)) if _is_archive(path) else _open_pair(path)
+    except OSError as error:
+        raise InputError(f"cannot read {path[:200]}: {error.strerror}") from None
     try:
         metadata = _parse(_as_sigmf(text), meta_path, data_path, extent, allow_real)
     except InputError as error:
@@ -134,10 +147,11 @@ def _parse(
         data_path = _data_file(info, data_path)
         extent = (0, data_path.stat().st_size)
     end = extent[0] + extent[1] - _whole(info, "core:trailing_bytes", 0)
-    captures, spare_bytes = _captures(meta, extent[0], end, (1 + is_complex) * component.itemsize)
     sample_rate_hz = _hertz(info, "core:sample_rate")
     if sample_rate_hz is not None and sample_rate_hz <= 0:
         raise InputError(f"core:sample_rate must be above zero, not {sample_rate_hz:g}")
+    clock = CaptureClock(sample_rate_hz)
+    captures, spare_bytes = _captures(meta, clock, extent[0], end, (1 + is_complex) * component.itemsize)
     carriers = {_hertz(capture, "core:frequency") for capture in meta.get_captures()} - {None}
     carrier_hz = max(carriers.pop() or 0.0, 0.0) if len(carriers) == 1 else None
     return Metadata(
@@ -166,7 +180,9 @@ def _data_file(info: dict[str, Any], usual: Path) -> Path:
     return usual.with_name(name)
 
 
-def _captures(meta: sigmffile.SigMFFile, byte: int, end: int, sample_bytes: int) -> tuple[list[Capture], int]:
+def _captures(
+    meta: sigmffile.SigMFFile, clock: CaptureClock, byte: int, end: int, sample_bytes: int
+) -> tuple[list[Capture], int]:
     """Return the captures as far as the data reach, and the bytes left over after the last whole sample."""
     entries = meta.get_captures()
     offset = _whole(meta.get_global_info(), "core:offset", 0)
@@ -177,12 +193,17 @@ def _captures(meta: sigmffile.SigMFFile, byte: int, end: int, sample_bytes: int)
     base = offset if firsts[0] >= offset else 0
     bounds = [base, *firsts[1:], 1 << 64]
     captures: list[Capture] = []
+    counted = any("core:global_index" in entry for entry in entries)  # which is exact, as a date seldom is
     for entry, first, low, high in zip(entries, firsts, bounds, bounds[1:], strict=False):
         byte += _whole(entry, "core:header_bytes", 0)
         count = min(high - low, max(end - byte, 0) // sample_bytes)
-        start = _whole(entry, "core:global_index", first + offset - base) - (first - low)
+        index = _whole(entry, "core:global_index", first + offset - base)
+        if count and not counted:
+            undated = None if captures else meta.get_global_info().get("core:datetime")  # where some tools put it
+            clock.begin_capture(index, entry.get("core:datetime", undated))
         if count:
-            captures.append(Capture(byte, count, start, _whole(entry, "jtr:segment", 0)))
+            start, segment = index + clock.offset - (first - low), _whole(entry, "jtr:segment", 0) + clock.jumps
+            captures.append(Capture(byte, count, start, segment, clock.shift_s))
         byte += count * sample_bytes
     return captures, max(end - byte, 0)
 
