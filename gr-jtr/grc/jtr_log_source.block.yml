@@ -23,6 +23,28 @@ parameters:
     dtype: raw
     default: None
     hide: part
+-   id: wrap_at
+    label: Wrap (count)
+    dtype: raw
+    default: None
+    hide: part
+-   id: time_unit
+    label: Time Unit
+    dtype: raw
+    default: None
+    hide: part
+-   id: columns
+    label: Columns
+    dtype: raw
+    default: None
+    hide: part
+-   id: ftm
+    label: Wi-Fi FTM
+    dtype: bool
+    default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
 
 outputs:
 -   domain: message
@@ -31,7 +53,7 @@ outputs:
 asserts:
 - ${ len(path) > 0 }
 - ${ tick_rate_hz is None or tick_rate_hz > 0 }
-- ${ wrap_bits is None or wrap_bits > 0 }
+- ${ wrap_bits is None or isinstance(wrap_bits, dict) or wrap_bits > 0 }
 
 templates:
     imports: from gnuradio import jtr
@@ -41,6 +63,10 @@ templates:
             real_time=${real_time},
             tick_rate_hz=${tick_rate_hz},
             wrap_bits=${wrap_bits},
+            wrap_at=${wrap_at},
+            time_unit=${time_unit},
+            columns=${columns},
+            ftm=${ftm},
         )
 
 documentation: |-
@@ -48,5 +74,9 @@ documentation: |-
 
     Real Time: keep the log's own pace.
     Tick Rate, Wrap: for a log whose times are the ticks of a counter, and one that wraps.
+    Give Wrap in bits or as a count, for all nodes or by name: {"tag": 32, "*": 40}.
+    Time Unit: "ms", "us", "ns" or "ps", in quotes, if the times are not seconds.
+    Columns: the log's own titles or numbers, such as {"t1": "Sent"}.
+    Wi-Fi FTM: t1 and t4 are the responder's.
 
 file_format: 1

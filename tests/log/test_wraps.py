@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jtr.errors import JtrWarning
+from jtr.errors import InputError, JtrWarning
 from jtr.log import text
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.reader import iter_log, read_log
@@ -66,9 +66,9 @@ def test_drift_bridges_gaps_longer_than_a_wrap_and_says_so(path, rng):
 
 
 @pytest.mark.parametrize("gap_s", [0.06, 2.0245, 10])
-def test_gaps_too_long_to_count_are_reported(path, gap_s):
+def test_gaps_too_long_to_count_are_refused(path, gap_s):
     log = CounterLog.make(np.arange(100) * gap_s, nodes=2)
-    with pytest.warns(JtrWarning, match="wraps cannot be counted.*add a host_time column"):
+    with pytest.raises(InputError, match=r"wraps cannot be counted.*add a host_time column"):
         log.miscounted(log.write(path, 32), 32)
 
 

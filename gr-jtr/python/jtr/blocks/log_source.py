@@ -3,6 +3,7 @@
 import itertools
 import threading
 import time
+from collections.abc import Mapping
 from pathlib import Path
 
 from jtr.blocks.base import Adapter
@@ -25,7 +26,11 @@ class log_source(Adapter):
         path: Any log that the commands read.
         real_time: Whether to keep the log's own pace. Otherwise rows go as fast as gr-jtr's blocks take them.
         tick_rate_hz: The counter's rate, if the times are ticks.
-        wrap_bits: The counter's width, if it wraps.
+        wrap_bits: The counter's width, if it wraps; or a dictionary of widths by node.
+        wrap_at: Or the count at which it returns to zero.
+        time_unit: The stamps' unit, if it is not seconds: "ms", "us", "ns" or "ps".
+        columns: The log's own title or number for each column, such as {"t1": "Sent"}.
+        ftm: Whether the log is of Wi-Fi FTM, where t1 and t4 are the responder's.
     """
 
     def __init__(
@@ -34,12 +39,24 @@ class log_source(Adapter):
         path: str | Path = "log.csv",
         real_time: bool = False,
         tick_rate_hz: float | None = None,
-        wrap_bits: int | None = None,
+        wrap_bits: int | Mapping[str, int] | None = None,
+        wrap_at: float | Mapping[str, float] | None = None,
+        time_unit: str | None = None,
+        columns: Mapping[str, str | int] | None = None,
+        ftm: bool = False,
     ) -> None:
         super().__init__(ports=["exchanges"])
         if path == "-":
             raise InputError("a flowgraph cannot read its log from standard input; give a file")
-        parts = iter_log(path, tick_rate_hz=tick_rate_hz, wrap_bits=wrap_bits)
+        parts = iter_log(
+            path,
+            tick_rate_hz=tick_rate_hz,
+            wrap_bits=wrap_bits,
+            wrap_at=wrap_at,
+            time_unit=time_unit,
+            columns=columns or {},
+            ftm=ftm,
+        )
         first = list(itertools.islice(parts, 1))  # so that a bad file fails here
         self._rows = (row for part in itertools.chain(first, parts) for row in part.rows())
         self._real_time = real_time

@@ -1,15 +1,21 @@
 """The argument and options of every command that reads an exchange log."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
 import click
 
+from jtr.errors import InputError
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
-from jtr.log.header import UNITS_HZ
 from jtr.log.layouts import LogFormat
+from jtr.log.moduli import OTHERS
 from jtr.log.reader import LogSource
+from jtr.log.schema import UNITS_HZ
+
+_Command = Callable[..., Any]
+_LOG_PATH = click.Path(allow_dash=True, readable=False)
 
 
 def _column_titles(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
@@ -19,9 +25,36 @@ def _column_titles(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]
     return {name.strip(): title for name, _, title in parts}
 
 
+def _by_node(convert: Callable[[str], Any]) -> Callable[..., dict[str, Any] | None]:
+    """Read values that are each for all nodes, or for one as NODE=VALUE."""
+
+    def callback(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> dict[str, Any] | None:
+        parts = (value.rpartition("=") for value in values)
+        return {node or OTHERS: convert(value) for node, _, value in parts} or None
+
+    return callback
+
+
 _FORMAT_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "tick_rate_hz": ("--tick-rate", {"type": float, "metavar": "HZ", "help": "Stamps are counter ticks at this rate."}),
-    "wrap_bits": ("--wrap-bits", {"type": int, "metavar": "N", "help": "The counter has N bits, and wraps."}),
+    "wrap_bits": (
+        "--wrap-bits",
+        {
+            "multiple": True,
+            "callback": _by_node(click.INT),
+            "metavar": "[NODE=]N",
+            "help": "The counter has N bits, and wraps. May be repeated, for nodes that differ.",
+        },
+    ),
+    "wrap_at": (
+        "--wrap-at",
+        {
+            "multiple": True,
+            "callback": _by_node(str),
+            "metavar": "[NODE=]COUNT",
+            "help": "The counter returns to 0 at COUNT, in the stamps' unit. May be repeated.",
+        },
+    ),
     "time_unit": ("--time-unit", {"type": click.Choice(list(UNITS_HZ)), "help": "The stamps' unit.  [default: s]"}),
     "hexadecimal": ("--hex", {"is_flag": True, "help": "Stamps are hexadecimal, though they do not start with 0x."}),
     "columns": (
@@ -30,22 +63,48 @@ _FORMAT_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
             "multiple": True,
             "callback": _column_titles,
             "metavar": "NAME=TITLE",
-            "help": "The log's own title for a column, such as tx_time=Sent. May be repeated.",
+            "help": "The log's own title for a column, such as tx_time=Sent, or its number from 1. May be repeated.",
         },
     ),
+    "ftm": ("--ftm", {"is_flag": True, "help": "The log is of Wi-Fi FTM: t1 and t4 are the responder's."}),
     "encoding": ("--encoding", {"metavar": "NAME", "help": "Code page of a log that is not UTF-8 or UTF-16."}),
 }
 
 
-def log_options(function: Callable[..., Any]) -> Callable[..., Any]:
+def log_options(function: _Command) -> _Command:
     """Add LOG and the options that describe it; the command gets them as one `source: LogSource`."""
+    return _with_source(function, click.argument("log", type=_LOG_PATH))
 
+
+def several_log_options(function: _Command) -> _Command:
+    """As `log_options`, for one or more logs. The `source` gives them end to end, and has their `paths`."""
+    return _with_source(function, click.argument("log", nargs=-1, required=True, type=_LOG_PATH))
+
+
+def stamp_log_options(function: _Command) -> _Command:
+    """Add the options that describe a stamp log; the command gets them as one `log_format: LogFormat`."""
+    return _with_format(function, [name for name in _FORMAT_OPTIONS if name != "ftm"])
+
+
+def _with_format(function: _Command, names: list[str]) -> _Command:
     @functools.wraps(function)
-    def with_source(*arguments: Any, log: str, **options: Any) -> Any:
-        given = {name: options.pop(name) for name in _FORMAT_OPTIONS}
+    def with_format(*arguments: Any, **options: Any) -> Any:
+        given = {name: options.pop(name) for name in names}
         log_format = LogFormat(**given, speed_mps=options.get("speed_mps", SPEED_OF_LIGHT_MPS))
-        return function(*arguments, source=LogSource(log, log_format), **options)
+        return function(*arguments, log_format=log_format, **options)
 
-    for name, (flag, settings) in reversed(_FORMAT_OPTIONS.items()):
-        click.option(flag, name, **settings)(with_source)
-    return click.argument("log", type=click.Path(allow_dash=True, readable=False))(with_source)
+    for name in reversed(names):
+        flag, settings = _FORMAT_OPTIONS[name]
+        click.option(flag, name, **settings)(with_format)
+    return with_format
+
+
+def _with_source(function: _Command, argument: Callable[[_Command], _Command]) -> _Command:
+    @functools.wraps(function)
+    def with_source(*arguments: Any, log: str | tuple[str, ...], log_format: LogFormat, **options: Any) -> Any:
+        paths = [log] if isinstance(log, str) else log
+        if len(set(map(os.path.realpath, paths))) < len(paths):
+            raise InputError("a log is given twice, which would count its rows twice; give each once")
+        return function(*arguments, source=LogSource(paths[0], log_format, *paths[1:]), **options)
+
+    return argument(_with_format(with_source, list(_FORMAT_OPTIONS)))

@@ -11,9 +11,9 @@ from typing import NamedTuple
 from jtr.errors import InputError
 from jtr.log.drift import MAX_SKEW
 from jtr.log.exchanges import Exchange
-from jtr.log.stamp import SEQ_MODULUS, Stamp
+from jtr.log.stamp import SEQ_MODULUS, Stamp, as_stamps
 
-_MAX_NAMES = 1024
+MAX_NAMES = 1024
 _SAME_STAMP_S = 1e-5  # far above what a piggybacked stamp is rounded by, far below the time between bursts
 _SAME_OFFSET_S = 1e-3
 
@@ -50,7 +50,7 @@ class Assembler:
     """
 
     def __init__(self, *, window_bursts: int = 1024) -> None:
-        if not 1 <= window_bursts <= SEQ_MODULUS // 2:
+        if window_bursts not in range(1, SEQ_MODULUS // 2 + 1):
             raise InputError(f"the window must be 1 to {SEQ_MODULUS // 2} bursts, not {window_bursts}")
         self.counts = AssemblerCounts()
         self._window = window_bursts
@@ -59,7 +59,7 @@ class Assembler:
 
     def push(self, stamps: Iterable[Stamp]) -> list[Exchange]:
         """Return the rows that these stamps complete."""
-        return [row for stamp in stamps for row in self._take(stamp)]
+        return [row for stamp in as_stamps(stamps) for row in self._take(stamp)]
 
     @property
     def waiting(self) -> int:
@@ -70,7 +70,7 @@ class Assembler:
         self.counts.stamps += 1
         for name in (stamp.sender, stamp.node):
             if name not in self._bursts:
-                if len(self._bursts) == _MAX_NAMES:
+                if len(self._bursts) == MAX_NAMES:
                     self.counts.refused += 1
                     return []
                 self._bursts[name] = OrderedDict()

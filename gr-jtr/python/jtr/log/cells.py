@@ -18,6 +18,7 @@ MAX_LINE_BYTES = 1 << 20
 _MARGIN = b"\0" * 64  # lets a word be read beyond either end of any cell
 _LF, _CR, _QUOTE = b'\n\r"'
 _QUOTED = rb'"[^"]*(?:""[^"]*)*'
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # the multiplier of Fibonacci hashing
 LOW_BYTES = np.array([(1 << 8 * n) - 1 for n in range(9)], dtype=np.uint64)
 
 
@@ -72,12 +73,8 @@ class Column:
             ]
             key = words[0]
             for word in words[1:]:
-                key = key * np.uint64(0x9E3779B97F4A7C15) + word
-            keys = np.sort(key)
-            keys = np.concatenate([keys[:1], keys[1:][keys[1:] != keys[:-1]]])
-            index = np.searchsorted(keys, key)
-            example = np.empty(len(keys), dtype=np.intp)
-            example[index] = np.arange(len(index))
+                key = key * _GOLDEN + word
+            example, index = _group(key)
             if all(np.array_equal(word[example][index], word) for word in words[1:]):  # or the hash collided
                 return [self.raw(row) for row in example.tolist()], index
         seen: dict[bytes, int] = {}
@@ -113,6 +110,22 @@ class Lines:
     def cells(self, row: int) -> list[str]:
         stops = self.stops[self.first[row] - 1 : self.first[row] + self.count[row]].tolist()
         return [cell_text(self.block.data[a + 1 : b]) for a, b in itertools.pairwise(stops)]
+
+
+def _group(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return one row for each different key, and for each row which of those it is like.
+
+    A hash table takes a fifth of the time of sorting, and a log's few names seldom collide in it.
+    """
+    slots = (keys * _GOLDEN >> np.uint64(48)).view(np.int64)
+    table = np.zeros(1 << 16, dtype=np.int32)
+    table[slots] = rows = np.arange(len(keys))
+    like = table[slots]
+    if not np.array_equal(keys[like], keys):
+        return np.unique(keys, return_index=True, return_inverse=True)[1:]
+    example = np.flatnonzero(like == rows)
+    table[slots[example]] = np.arange(len(example))
+    return example, table[slots]
 
 
 def cell_text(raw: bytes) -> str:

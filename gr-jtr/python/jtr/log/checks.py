@@ -1,6 +1,7 @@
 """Checks of arguments that several packages take."""
 
 from collections.abc import Collection
+from numbers import Real
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from jtr.log.text import listed
 
 
 def check_within(value: float, what: str, unit: str, least: float, most: float) -> None:
-    if not least <= value <= most:
-        raise InputError(f"{what} must be from {least:g} to {most:g} {unit}, not {value}")
+    if not (isinstance(value, Real) and least <= float(value) <= most):
+        given = value if isinstance(value, Real) else repr(value)[:40]
+        raise InputError(f"{what} must be from {least:g} to {most:g} {unit}, not {given}")
 
 
 def check_speed(speed_mps: float) -> None:

@@ -31,9 +31,9 @@ class Line:
 class Drifts:
     """`lines[tx][rx]` for each direction of each link, and how well such lines foretell."""
 
-    def __init__(self, turn_s: float, modulus: int) -> None:
+    def __init__(self, turn_s: float, tick: float) -> None:
         self.lines: dict[int, dict[int, Line]] = defaultdict(dict)
-        self._turn_s, self._tick = turn_s, 1 / modulus
+        self._turn_s, self._tick = turn_s, tick
         self._noise = 1e-9 / turn_s
 
     def missing_turns(self, tx: int, rx: int, sent: float, offset: float) -> int:

@@ -74,11 +74,13 @@ class ExchangeLog:
         **optional: ArrayLike,
     ) -> ExchangeLog:
         """Build a log from names and times (floats, decimal strings or `Times`), and optional columns by name."""
+        if not (np.iterable(tx_node) and np.iterable(rx_node)):
+            raise InputError("tx_node and rx_node must be lists of names, with one for each row")
         senders, receivers = [str(name) for name in tx_node], [str(name) for name in rx_node]
         departures, arrivals = Times.of(tx_time), Times.of(rx_time)
         if unknown := sorted(set(optional) - set(OPTIONAL_COLUMNS)):
             raise InputError(f"a log has no column {unknown[0]!r}; its optional ones are {', '.join(OPTIONAL_COLUMNS)}")
-        columns = {name: np.asarray(values, dtype=type(OPTIONAL_COLUMNS[name])) for name, values in optional.items()}
+        columns = {name: _optional_column(name, values) for name, values in optional.items() if values is not None}
         shapes = {(len(receivers),), departures.whole.shape, arrivals.whole.shape, *(c.shape for c in columns.values())}
         if shapes != {(len(senders),)}:
             raise InputError("the columns differ in length; give each one value for each row")
@@ -93,13 +95,21 @@ class ExchangeLog:
 
     @classmethod
     def from_rows(cls, rows: Sequence[Exchange]) -> ExchangeLog:
-        """Build a log from rows, such as an `Assembler` returns."""
+        """Build a log from rows, such as an `Assembler` returns. A row may be a dictionary of its fields."""
+        try:
+            rows = [row if isinstance(row, Exchange) else Exchange(**row) for row in rows]
+        except TypeError:
+            wanted = "an Exchange, or a dictionary with tx_node, rx_node, tx_time and rx_time"
+            raise InputError(f"give a list of rows, each {wanted}; read_log takes other forms") from None
         names = ("tx_node", "rx_node", "tx_time", "rx_time", *OPTIONAL_COLUMNS)
         return cls.from_arrays(**{name: [getattr(row, name) for row in rows] for name in names})
 
     @classmethod
     def concatenate(cls, parts: Sequence[ExchangeLog]) -> ExchangeLog:
         """Join logs end to end, matching their nodes by name."""
+        parts = list(parts) if np.iterable(parts) else [parts]  # type: ignore[list-item]
+        if not all(isinstance(part, ExchangeLog) for part in parts):
+            raise InputError("give a list of ExchangeLogs to join; read_log makes one from a file")
         if not parts:
             return cls.from_rows([])
         nodes, tx, rx = join_nodes([(part.nodes, part.tx, part.rx) for part in parts])
@@ -116,11 +126,17 @@ class ExchangeLog:
 
     def __getitem__(self, rows: slice | np.ndarray) -> ExchangeLog:
         """Return the chosen rows. `nodes` stays as it is, so some may have no row left."""
+        if isinstance(rows, str):
+            raise InputError(f"a log is indexed by rows; for a column, use log.{rows}")
+        if isinstance(rows, (int, np.integer)):
+            rows = np.array([rows])
         names = ("tx", "rx", "tx_time", "rx_time", *OPTIONAL_COLUMNS)
         return replace(self, **{name: getattr(self, name)[rows] for name in names if getattr(self, name) is not None})
 
     def column(self, name: str) -> np.ndarray:
         """Return an optional column, filled with its blank value if the log lacks it."""
+        if name not in list(OPTIONAL_COLUMNS):
+            raise InputError(f"{name!r} is not an optional column; those are {', '.join(OPTIONAL_COLUMNS)}")
         values = getattr(self, name)
         return np.full(len(self), OPTIONAL_COLUMNS[name]) if values is None else values
 
@@ -131,6 +147,13 @@ class ExchangeLog:
             Exchange(self.nodes[self.tx[k]], self.nodes[self.rx[k]], self.tx_time.at(k), self.rx_time.at(k), *rest)
             for k, rest in enumerate(optional)
         ]
+
+
+def _optional_column(name: str, values: ArrayLike) -> np.ndarray:
+    try:
+        return np.asarray(values, dtype=type(OPTIONAL_COLUMNS[name]))
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be numbers, with {OPTIONAL_COLUMNS[name]} in a row that has none") from None
 
 
 def link_codes(tx: np.ndarray, rx: np.ndarray, nodes: int) -> np.ndarray:

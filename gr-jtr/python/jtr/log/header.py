@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from jtr.errors import InputError
 from jtr.log.cells import MAX_LINE_BYTES, cell_text
+from jtr.log.numbers import parse_number
+from jtr.log.schema import SUBSECOND, Schema, simplify
 from jtr.log.text import decode
 
 FORMAT = 1
 MAX_TITLE_LINES = 200
-UNITS_HZ = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9, "ps": 10**12}
 
 _DELIMITERS = (b",", b";", b"\t", b"|", b" ")
 _VERSION_LINE = re.compile(r"#\s*gr-jtr (\w[\w ]*?)\W+format (\d{1,9})")
 _LINE = re.compile(rb"([^\r\n]*)(\r*\n|\r(?=\r*[^\r\n]))")
+_RULE = re.compile(r"(?=.*([-=_*~\u2500-\u257f]{3}|:-|-:))[-=_*~\u2500-\u257f+|:,;#\s\"]+")
+_ALIGNED_TITLE = re.compile(r"[\w()\[\]/%#-]+([. ][\w()\[\]/%#-]+)*")
 
 
 def version_line(kind: str) -> str:
@@ -30,36 +33,9 @@ def check_version(version: int, what: str, newest: int = FORMAT) -> None:
         raise InputError(f"{what} is in format {version}, and this gr-jtr reads up to format {newest}; upgrade gr-jtr")
 
 
-def simplify(title: str) -> str:
-    """Reduce "TX Time", "tx-time" and "txTime" to one spelling."""
-    return re.sub(r"[\W_]+", "", title.casefold().replace("μ", "u"))
-
-
-@dataclass(frozen=True)
-class Schema:
-    """The columns of a kind of table. A header must have all the columns of one of `layouts`."""
-
-    kind: str
-    layouts: Sequence[Sequence[str]]
-    optional: Sequence[str] = ()
-    aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    timed: Sequence[str] = ()  # columns whose title may end in a unit, as in "t1 (ns)"
-    given: Mapping[str, str] = field(default_factory=dict)  # the user's own titles for columns
-    remedy: str = ""
-
-    def match(self, titles: Sequence[str]) -> dict[str, list[tuple[int, str | None]]]:
-        """Return, for each column that is there, the places of its titles and the units that they state."""
-        places: dict[str, list[int]] = {}
-        for place, title in enumerate(titles):
-            places.setdefault(simplify(title), []).append(place)
-        taken = {name: places.pop(simplify(title), []) for name, title in self.given.items()}
-        found = {name: [(place, _stated_unit(titles[place])) for place in at] for name, at in taken.items() if at}
-        for name in dict.fromkeys(itertools.chain(*self.layouts, self.optional)):
-            units = (None, *UNITS_HZ) if name in self.timed else (None,)
-            for spelling, unit in itertools.product((name, *self.aliases.get(name, ())), units):
-                if name not in found and name not in taken and (at := places.get(simplify(spelling + (unit or "")))):
-                    found[name] = [(place, unit) for place in at]
-        return found
+def is_rule(line: str) -> bool:
+    """Tell whether a line is only drawn, as above and below a header."""
+    return _RULE.fullmatch(line[:1000]) is not None
 
 
 @dataclass(frozen=True)
@@ -76,24 +52,25 @@ class Header:
 
 
 def find_header(blocks: Iterator[bytes], schema: Schema, name: str) -> tuple[Header, Iterator[bytes]]:
-    """Read up to the header, past comments and a title, and return it with the rest of the stream."""
+    """Read up to the first row, past comments and a title, and return the header with the rest of the stream."""
     lines = _LineReader(blocks, name)
     commented: Header | None = None  # numpy.savetxt writes its header as a comment
     titles: list[bytes] = []
     while len(titles) < MAX_TITLE_LINES and (line := lines.next()) is not None:
-        if not line.strip():
+        if not line.strip() or is_rule(decode(line)):
             continue
         if line.lstrip(b' "').startswith(b"#"):
             _check_version_line(decode(line), schema, name)
             header = _as_header(line, lines, schema, name)
             if header and not simplify(header.titles[0]) and header.delimiter != b" ":
-                return header, lines.rest()  # a first column whose title is "#"
+                return _with_rows(header, lines)  # a first column whose title is "#"
             commented = _as_header(line.lstrip(b"# "), lines, schema, name) or commented
         elif header := _as_header(line, lines, schema, name):
-            return header, lines.rest()
-        elif commented and len(_titles(line, commented.delimiter)) == len(commented.titles):
-            header = Header(**{**vars(commented), "line": lines.number - 1})
-            return header, itertools.chain([line + lines.ending], lines.rest())
+            return _with_rows(header, lines)
+        elif commented and (delimiter := _row_delimiter(line, commented)):
+            return replace(commented, delimiter=delimiter, line=lines.number - 1), lines.rest(line)
+        elif header := _as_first_row(line, titles[-1:], lines, schema, name):
+            return header, lines.rest(line)
         else:
             titles.append(line)
     raise InputError(_why_no_header(titles, schema, name))
@@ -119,42 +96,89 @@ class _LineReader:
         self._at, self.number, self.ending = found.end(), self.number + 1, found[2]
         return found[1]
 
-    def rest(self) -> Iterator[bytes]:
-        return itertools.chain([self._data[self._at :]], self._blocks)
+    def rest(self, last: bytes | None) -> Iterator[bytes]:
+        """Return what is unread, with the `last` line that was read put back."""
+        return itertools.chain([(last + self.ending if last else b"") + self._data[self._at :]], self._blocks)
+
+    @property
+    def newline(self) -> bytes:
+        return b"\r" if self.ending == b"\r" else b"\n"
 
 
-def _titles(line: bytes, delimiter: bytes) -> list[str]:
+def _with_rows(header: Header, lines: _LineReader) -> tuple[Header, Iterator[bytes]]:
+    """Look at the first row, whose cells may not be separated as the titles are."""
+    while (line := lines.next()) is not None and (not line.strip() or is_rule(decode(line))):
+        pass
+    delimiter = _row_delimiter(line or b"", header) or header.delimiter
+    return replace(header, delimiter=delimiter, line=lines.number - 1), lines.rest(line)
+
+
+def _row_delimiter(line: bytes, header: Header) -> bytes | None:
+    """Return what cuts a row into one cell for each title, if anything does."""
+    if header.delimiter != b" " and header.delimiter in line:
+        return header.delimiter if len(_cells(line, header.delimiter)) == len(header.titles) else None
+    for delimiter in _DELIMITERS:
+        cells = _cells(line, delimiter)
+        if len(cells) >= len(header.titles) and not any(cells[len(header.titles) :]):
+            # A note with as many words as there are titles is no row.
+            return delimiter if delimiter == header.delimiter or any(map(_is_number, cells)) else None
+    return None
+
+
+def _cells(line: bytes, delimiter: bytes) -> list[str]:
     if delimiter == b" ":
         return [cell_text(cell) for cell in line.split()]
     border = re.escape(delimiter)
     return [cell_text(cell) for cell in re.findall(rb'( *"[^"]*" *|[^%b]*)%b' % (border, border), line + delimiter)]
 
 
-def _stated_unit(title: str) -> str | None:
-    last = re.findall(r"[^\W_]+", title)[1:][-1:]
-    return simplify(last[0]) if last and simplify(last[0]) in UNITS_HZ else None
+def _readings(line: bytes) -> Iterator[tuple[bytes, list[str]]]:
+    """Yield each way of cutting a line into titles, with the delimiter that it suggests."""
+    yield from ((delimiter, _cells(line, delimiter)) for delimiter in _DELIMITERS[:-1])
+    for gap in (rb"\s+(?![\s(\[])", rb"\s{2,}"):  # "t1 (ns)" is one title, and between wide gaps so is "TX time"
+        titles = [cell_text(cell) for cell in re.split(gap, line.strip())]
+        if all(map(_ALIGNED_TITLE.fullmatch, titles)):  # or it is a sentence that mentions the columns
+            yield b" ", titles
 
 
 def _as_header(line: bytes, lines: _LineReader, schema: Schema, name: str) -> Header | None:
-    for delimiter in _DELIMITERS:
-        titles = _titles(line, delimiter)
-        if delimiter == b" " and not all(re.fullmatch(r"[\w()\[\]-]+", title) for title in titles):
-            continue  # a sentence that mentions the columns
-        found = schema.match(titles)
-        layout = next((layout for layout in schema.layouts if set(layout) <= set(found)), None)
-        if layout is None:
-            continue
-        where = f"{name}, line {lines.number}"
-        if missing := [title for column, title in schema.given.items() if column not in found]:
-            raise InputError(f"{where}: the header has no column {missing[0]!r}; it has {_listed(titles)}")
-        if twice := [column for column, places in found.items() if len(places) > 1]:
-            raise InputError(f"{where}: the header has {twice[0]} twice; rename or remove one of them")
-        columns = {column: places[0][0] for column, places in found.items()}
-        units = {column: unit for column, ((_, unit),) in found.items() if unit}
-        return Header(
-            titles, layout, columns, units, delimiter, b"\r" if lines.ending == b"\r" else b"\n", lines.number
-        )
+    for delimiter, titles in _readings(line):
+        # Where only numbers find the columns, any line would do. `_as_first_row` then looks for the rows.
+        if schema.layout_of(schema.match(titles)) and not (
+            schema.is_numbered(titles) and schema.layout_of(schema.match([""] * len(titles)))
+        ):
+            return _header(titles, delimiter, schema, f"{name}, line {lines.number}", lines.newline, lines.number)
     return None
+
+
+def _as_first_row(line: bytes, above: list[bytes], lines: _LineReader, schema: Schema, name: str) -> Header | None:
+    """Take a line for the first row if it has times in the columns that are given by number."""
+    for delimiter in (b";", b"\t", b"|", b",", b" "):  # a comma may be a decimal mark, so it comes late
+        cells = _cells(line, delimiter)
+        blank = [""] * len(cells)
+        found = schema.match(blank)
+        times = [cells[found[column].places[0]] for column in schema.layout_of(found) or () if column in schema.timed]
+        if 2 * sum(map(_is_number, times)) > len(times):  # one of them may be damaged
+            fitting = (titles for title in above for _, titles in _readings(title) if len(titles) == len(cells))
+            where = f"{name}, line {lines.number}"
+            return _header(next(fitting, blank), delimiter, schema, where, lines.newline, lines.number - 1)
+    return None
+
+
+def _is_number(cell: str) -> bool:
+    return parse_number(cell) is not None or re.fullmatch(r"[0-9a-fA-F]{6,32}", cell) is not None
+
+
+def _header(titles: list[str], delimiter: bytes, schema: Schema, where: str, newline: bytes, line: int) -> Header:
+    found = schema.match(titles)
+    if missing := [title for column, title in schema.given.items() if column not in found]:
+        there = _listed(titles) if any(titles) else f"{len(titles)} columns, numbered from 1"
+        raise InputError(f"{where}: the header has no column {missing[0]!r}; it has {there}")
+    if twice := [column.removesuffix(SUBSECOND) for column, match in found.items() if len(match.places) > 1]:
+        raise InputError(f"{where}: the header has {twice[0]} twice; rename or remove one of them")
+    columns = {column: match.places[0] for column, match in found.items()}
+    units = {column: match.unit for column, match in found.items() if match.unit}
+    return Header(titles, schema.layout_of(found) or (), columns, units, delimiter, newline, line)
 
 
 def _check_version_line(line: str, schema: Schema, name: str) -> None:
@@ -171,12 +195,18 @@ def _why_no_header(lines: list[bytes], schema: Schema, name: str) -> str:
         return f"{name} is empty; it needs a header with {', '.join(wanted)}, and rows below that"
     if re.search(rb"[\x01-\x08\x0e-\x19]", b"".join(lines[:5])):
         return f"{name} is not text; it should be CSV with the columns {', '.join(wanted)}"
-    candidates = (_titles(line, delimiter) for line in lines[:20] for delimiter in _DELIMITERS[:-1])
+    candidates = (titles for line in lines[:20] for _, titles in _readings(line))
     titles = max(candidates, key=lambda titles: (len(schema.match(titles)), len(titles)))
+    return why_no_columns(titles, schema, f"{name}: no header", "the likeliest line")
+
+
+def why_no_columns(titles: Sequence[str], schema: Schema, lead: str, nearest_miss: str) -> str:
     found = schema.match(titles)
     nearest = max(schema.layouts, key=lambda layout: len(set(layout) & set(found)) / len(layout))
     missing = ", ".join(schema.given.get(column, column) for column in nearest if column not in found)
-    return f"{name}: no header with {missing}; the likeliest line has {_listed(titles)}{schema.remedy}"
+    if not missing:
+        return f"{lead} and no line with times in the columns given, which are numbered from 1"
+    return f"{lead} with {missing}; {nearest_miss} has {_listed(titles)}{schema.remedy}"
 
 
 def _listed(titles: Sequence[str]) -> str:

@@ -20,12 +20,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from jtr.errors import JtrWarning
-from jtr.log.assembler import Assembler
+from jtr.errors import InputError, JtrWarning
+from jtr.log.assembler import MAX_NAMES, Assembler
 from jtr.log.drift import MAX_SKEW
 from jtr.log.exchanges import Exchange
+from jtr.log.layouts import LogFormat
 from jtr.log.stamp import Stamp
-from jtr.log.stamp_file import read_stamps
+from jtr.log.stamp_file import stamps_of
 from jtr.log.time import Time
 
 _PROBES = 32  # stamps kept from the start of each run, for each sender
@@ -52,12 +53,12 @@ class _Run:
         return self.start + self.rate * seconds
 
 
-def merge_stamp_logs(paths: Sequence[str | Path]) -> Iterator[tuple[list[Exchange], int]]:
+def merge_stamp_logs(paths: Sequence[str | Path], log_format: LogFormat) -> Iterator[tuple[list[Exchange], int]]:
     """Yield the rows in time order, in batches, each with the number of arrivals so far that have no row."""
     runs: list[list[_Run]] = [[] for _ in paths]
-    _link_overlaps(_find_matches(paths, runs))
+    _link_overlaps(_find_matches(paths, log_format, runs))
     _lay_out([run for own in runs for run in own])
-    streams = [_placed(path, own) for path, own in zip(paths, runs, strict=True)]
+    streams = [_placed(_reread(path, log_format), own) for path, own in zip(paths, runs, strict=True)]
     unpaired = 0
     for _, placed in itertools.groupby(heapq.merge(*streams, key=lambda item: item[:2]), key=lambda item: item[0]):
         assembler = Assembler()  # time lines share no burst, even if they share numbers
@@ -81,9 +82,9 @@ def _by_run(stamps: Iterator[Stamp], runs: list[_Run]) -> Iterator[tuple[_Run, f
         yield run, stamp.time - run.first, stamp
 
 
-def _reread(path: str | Path) -> Iterator[Stamp]:
+def _reread(path: str | Path, log_format: LogFormat) -> Iterator[Stamp]:
     """Read a log again without repeating its warnings."""
-    stamps = read_stamps(path)
+    stamps = stamps_of(path, log_format)
     while True:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JtrWarning)
@@ -93,18 +94,26 @@ def _reread(path: str | Path) -> Iterator[Stamp]:
         yield from batch
 
 
-def _find_matches(paths: Sequence[str | Path], runs: list[list[_Run]]) -> dict[tuple[_Run, _Run, str], list[_Match]]:
+def _find_matches(
+    paths: Sequence[str | Path], log_format: LogFormat, runs: list[list[_Run]]
+) -> dict[tuple[_Run, _Run, str], list[_Match]]:
     probes: dict[tuple[str, int], list[tuple[_Run, float]]] = defaultdict(list)
     kept: Counter[tuple[_Run, str]] = Counter()
+    names: dict[str, None] = {}
     for path, own in zip(paths, runs, strict=True):
-        for run, seconds, stamp in _by_run(read_stamps(path), own):
+        for run, seconds, stamp in _by_run(stamps_of(path, log_format), own):
+            names[stamp.node] = names[stamp.sender] = None
+            if len(names) > MAX_NAMES:
+                limit = f"more than {MAX_NAMES:,} nodes, which is the limit for assembling"
+                raise InputError(f"{path}: {limit}; split the network, or check that node and sender hold names")
             run.length_s = seconds
             if kept[run, stamp.sender] < _PROBES:
                 kept[run, stamp.sender] += 1
                 probes[stamp.sender, stamp.seq].append((run, seconds))
+    log_format.moduli.check_names(list(names))
     matches: dict[tuple[_Run, _Run, str], list[_Match]] = defaultdict(list)
     for path, own in zip(paths, runs, strict=True):
-        for run, seconds, stamp in _by_run(_reread(path), own):
+        for run, seconds, stamp in _by_run(_reread(path, log_format), own):
             for other, probe_s in probes.get((stamp.sender, stamp.seq), ()):
                 if other is not run:
                     matches[other, run, stamp.sender].append((probe_s, seconds))
@@ -179,6 +188,6 @@ def _groups(runs: list[_Run]) -> list[list[_Run]]:
     return groups
 
 
-def _placed(path: str | Path, runs: list[_Run]) -> Iterator[tuple[int, float, Stamp]]:
-    for run, seconds, stamp in _by_run(_reread(path), runs):
+def _placed(stamps: Iterator[Stamp], runs: list[_Run]) -> Iterator[tuple[int, float, Stamp]]:
+    for run, seconds, stamp in _by_run(stamps, runs):
         yield run.timeline or 0, run.place(seconds), stamp

@@ -16,7 +16,7 @@ from fractions import Fraction
 import numpy as np
 
 from jtr.log.cells import LOW_BYTES, Column
-from jtr.log.time import MAX_SECONDS, Times
+from jtr.log.time import MAX_SECONDS, Times, uncopied_times
 
 _U = np.uint64
 _ZEROS = _U(0x3030303030303030)
@@ -50,6 +50,9 @@ class Numbers:
     def __getitem__(self, rows: slice | np.ndarray) -> Numbers:
         return Numbers(self.whole[rows], self.fraction[rows])
 
+    def floats(self) -> np.ndarray:
+        return self.whole.astype(float) + self.fraction
+
     def seconds(self, rate_hz: Fraction) -> Times:
         """Convert from units of which `rate_hz` make a second. A value too large to be a time is not known."""
         whole, fraction = self.whole, self.fraction
@@ -58,8 +61,10 @@ class Numbers:
                 whole = whole.astype(object) * rate_hz.denominator
             rest = (whole % rate_hz.numerator).astype(float)
             whole, fraction = whole // rate_hz.numerator, (rest + fraction * rate_hz.denominator) / rate_hz.numerator
+        if whole.min(initial=0) > -MAX_SECONDS and whole.max(initial=0) < MAX_SECONDS:
+            return uncopied_times(whole, fraction)
         fits = np.abs(whole) < MAX_SECONDS
-        return Times(whole, fraction) if fits.all() else Times(whole * fits, np.where(fits, fraction, np.nan))
+        return Times(whole * fits, np.where(fits, fraction, np.nan))
 
 
 def parse_number(text: str, *, hexadecimal: bool = False, comma_separated: bool = False) -> Decimal | None:

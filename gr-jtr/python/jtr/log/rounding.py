@@ -30,9 +30,9 @@ class RoundingCheck:
         self._grids: dict[tuple[int, int], tuple[int, float, float]] = {}  # (node, digits): count, decimal, binary
 
     def look_at(self, arrivals: Numbers, nodes: np.ndarray) -> None:
-        rows = np.arange(self._rows, self._rows + len(nodes))
+        first = min(max(_FIRST_ROWS - self._rows, 0), len(nodes))
+        chosen = np.r_[0:first, first + -(self._rows + first) % _THEN_EVERY : len(nodes) : _THEN_EVERY]
         self._rows += len(nodes)
-        chosen = np.flatnonzero((rows < _FIRST_ROWS) | (rows % _THEN_EVERY == 0))
         columns = (nodes[chosen].tolist(), arrivals.whole[chosen].tolist(), arrivals.fraction[chosen].tolist())
         for node, whole, fraction in zip(*columns, strict=True):
             if whole or fraction:

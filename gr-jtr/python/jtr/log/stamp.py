@@ -1,9 +1,12 @@
 """What one node knows of one burst."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
-from jtr.log.time import Time
+from jtr.errors import InputError
+from jtr.log.time import Time, as_time
 
 SEQ_MODULUS = 1 << 16
 
@@ -27,6 +30,21 @@ class Stamp:
     phase_rad: float = math.nan
     clipped: bool = False
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.time, Time):
+            object.__setattr__(self, "time", as_time(self.time))
+
     @property
     def is_departure(self) -> bool:
         return self.node == self.sender
+
+
+def as_stamps(stamps: Any) -> list[Stamp]:
+    """Return one stamp or several, each a `Stamp` or a dictionary of its fields, as a list."""
+    several = isinstance(stamps, Iterable) and not isinstance(stamps, (str, Mapping))
+    given = list(stamps) if several else [stamps]
+    try:
+        return [stamp if isinstance(stamp, Stamp) else Stamp(**stamp) for stamp in given]
+    except TypeError:
+        wanted = "a Stamp, or a dictionary with node, sender, seq and time"
+        raise InputError(f"each stamp must be {wanted}; read_stamps reads them from a file") from None

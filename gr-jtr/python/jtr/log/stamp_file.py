@@ -4,33 +4,41 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import fields
-from fractions import Fraction
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jtr.log.header import Schema, version_line
-from jtr.log.numbers import read_numbers
+from jtr.log.cells import Lines
+from jtr.log.csv_reader import CsvReader
+from jtr.log.formatting import csv_lines, format_column
+from jtr.log.header import version_line
+from jtr.log.layouts import LogFormat, LogOptions
 from jtr.log.optional import OptionalColumns
-from jtr.log.output import Output, csv_lines, format_column
-from jtr.log.sheet import Sheet
-from jtr.log.stamp import Stamp
+from jtr.log.output import Output, Target
+from jtr.log.records import Table
+from jtr.log.stamp import Stamp, as_stamps
+from jtr.log.stamp_wraps import StampCounters
 from jtr.log.time import Time
+from jtr.log.time_columns import read_host_times, read_times
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_KIND = "stamp log"
 _COLUMNS = [field.name for field in fields(Stamp)]
-_SCHEMA = Schema("stamp log", [_COLUMNS[:4]], _COLUMNS[4:])
 _BATCH_ROWS = 1024
 
 
 class StampWriter:
     """Writes a stamp log as it grows. Without `overwrite`, an existing file is refused."""
 
-    def __init__(self, path: str | Path, *, overwrite: bool = True) -> None:
+    def __init__(self, path: Target, *, overwrite: bool = True) -> None:
         self._output = Output(path, overwrite=overwrite)
-        self._output.write(version_line(_SCHEMA.kind) + ",".join(_COLUMNS) + "\n")
+        self._output.write(version_line(_KIND) + ",".join(_COLUMNS) + "\n")
 
     def write(self, stamps: Iterable[Stamp]) -> None:
-        if rows := list(stamps):
+        if rows := as_stamps(stamps):
             cells = [format_column([getattr(stamp, name) for stamp in rows]) for name in _COLUMNS]
             self._output.write("\n".join(csv_lines(cells)) + "\n")
 
@@ -40,30 +48,55 @@ class StampWriter:
     def __enter__(self) -> StampWriter:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, failure: object, *_: object) -> None:
+        self._output.close(failed=failure is not None)
 
 
-def read_stamps(path: str | Path) -> Iterator[Stamp]:
-    """Yield a stamp log's stamps in its order, in constant memory. Damaged lines are skipped, with a warning."""
-    sheet = Sheet(path, _SCHEMA)
-    optional = OptionalColumns(sheet)
-    present = [name for name in _COLUMNS[4:] if name in sheet.header.columns]
-    for block in sheet:
+def read_stamps(path: Table, **options: Unpack[LogOptions]) -> Iterator[Stamp]:
+    """Yield a stamp log's stamps in its order, in constant memory. The arguments are those of `read_log`.
+
+    Damaged lines are skipped, with a warning. A file with no `node` column is of the node that it is named after.
+    """
+    return stamps_of(path, LogFormat.from_keywords(options))
+
+
+def stamps_of(path: Table, log_format: LogFormat) -> Iterator[Stamp]:
+    schema = log_format.schema(_KIND, [_COLUMNS[1:4]], [*_COLUMNS, "host_time"], {}, ("time", "host_time"))
+    table = CsvReader(path, schema, log_format.encoding)
+    rate_hz = log_format.rate_hz(table.header, table.name, ["time"])
+    optional, counters = OptionalColumns(table), StampCounters(table.name, log_format.moduli, rate_hz)
+    present = [name for name in _COLUMNS[4:] if name in table.header.columns]
+    first_line = table.header.line + 1
+    for block in table:
         for at in range(0, len(block), _BATCH_ROWS):
             lines = block[at : at + _BATCH_ROWS]
-            nodes, senders = (np.array(t, dtype=object)[k] for t, k in (sheet.texts(lines, n) for n in _COLUMNS[:2]))
+            nodes, senders = _names(table, lines, "node"), _names(table, lines, "sender")
             seq = optional.read(lines, "seq")
-            times = read_numbers(sheet.column(lines, "time")).seconds(Fraction(1))
+            stamps = read_times(table, lines, "time", hexadecimal=log_format.hexadecimal)
+            is_zero = (stamps.floats() == 0) & (
+                rate_hz != 1
+            )  # a counter may start there, but hardly ever returns to it
             faults = [
                 (nodes == "", "node", "is empty"),
                 (senders == "", "sender", "is empty"),
                 (seq < 0, "seq", "is not a packet number"),
-                (np.isnan(times.fraction), "time", "is not a time"),
+                (np.isnan(stamps.seconds(rate_hz).fraction), "time", "is not a time"),
+                (is_zero & (lines.number > first_line), "time", "is zero, as when the radio has failed to stamp"),
             ]
-            good = sheet.sift(lines, faults)
-            columns = [nodes, senders, seq, times.whole, times.fraction, *(optional.read(lines, n) for n in present)]
-            for node, sender, number, whole, fraction, *rest in zip(*(c[good].tolist() for c in columns), strict=True):
+            good = table.sift(lines, faults)
+            lines, nodes = lines[good], nodes[good]
+            host_s = read_host_times(table, lines) if log_format.moduli.narrowest() else None
+            times = counters.unwrap(nodes, stamps[good], host_s).seconds(rate_hz)
+            columns = [nodes, senders[good], seq[good], times.whole, times.fraction]
+            columns += [optional.read(lines, name) for name in present]
+            for node, sender, number, whole, fraction, *rest in zip(*(c.tolist() for c in columns), strict=True):
                 yield Stamp(node, sender, number, Time(whole, fraction), **dict(zip(present, rest, strict=True)))
-    if sheet.rows:  # a node that was killed in its first line heard nothing, which is no fault
-        sheet.finish()
+    if table.rows:  # a node that was killed in its first line heard nothing, which is no fault
+        table.finish()
+
+
+def _names(table: CsvReader, lines: Lines, column: str) -> np.ndarray:
+    if column not in table.header.columns:
+        return np.full(len(lines), Path(table.name).name.partition(".")[0] or table.name, dtype=object)
+    texts, index = table.texts(lines, column)
+    return np.array(texts, dtype=object)[index]

@@ -96,7 +96,8 @@ class Time:
     def __sub__(self, other: Any) -> Any:
         if isinstance(other, (Time, Times)):
             return (self.whole - other.whole) + (self.fraction - other.fraction)
-        return self + (-other if isinstance(other, (int, float, Fraction, Decimal)) else -_seconds(other)[()])
+        negated: Any = -other if isinstance(other, (int, float, Fraction, Decimal)) else -_seconds(other)[()]
+        return self + negated
 
     def __rsub__(self, other: Any) -> Any:
         return (as_time(other) if isinstance(other, _NUMBER) else Times(0, _seconds(other))) - self
@@ -189,7 +190,10 @@ class Times:
     @classmethod
     def concatenate(cls, parts: Sequence[Times]) -> Times:
         """Join arrays of times end to end."""
-        return cls(np.concatenate([part.whole for part in parts]), np.concatenate([part.fraction for part in parts]))
+        parts = [cls.of(part) for part in parts] or [cls([], [])]
+        return uncopied_times(
+            *(np.concatenate([getattr(part, name) for part in parts]) for name in ("whole", "fraction"))
+        )
 
     def __len__(self) -> int:
         return len(self.whole)
@@ -269,6 +273,15 @@ class Times:
         for row in np.flatnonzero(unusual).tolist():
             texts[row] = format_time(int(self.whole[row]), float(self.fraction[row]))
         return texts
+
+
+def uncopied_times(whole: np.ndarray, fraction: np.ndarray) -> Times:
+    """Make `Times` of arrays that nothing else will change. A copy of a long log's costs a tenth of reading it."""
+    if whole.dtype != np.int64 or not (fraction.min(initial=0) >= 0 and fraction.max(initial=0) < 1):
+        return Times(whole, fraction)
+    times = Times.__new__(Times)
+    times.whole, times.fraction = whole, fraction
+    return times
 
 
 def _seconds(value: Any) -> np.ndarray:

@@ -10,19 +10,22 @@ The slip is taken to lie within one turn, mostly on the side that is expected. T
 Both stamps of a row have one slip, so each checks the other. Nothing is learnt from a row whose stamps disagree
 unless its link's next row bears it out, so a corrupt stamp spoils no other row. And the drift between the
 two clocks overrules the count where it is sure (see `drift`).
+
+Where counters differ in width, a turn is that of the narrowest, and a wider one gives the rough time.
 """
 
 from __future__ import annotations
 
 import math
-import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
-from jtr.errors import JtrWarning
 from jtr.log.drift import MAX_SKEW, Drifts
 from jtr.log.numbers import Numbers
+from jtr.log.packets import Packets
 
 _BACKWARD = 0.2  # of a turn: how far a slip may lie on the side that is not expected
 _NEAR_LIMIT = 0.05
@@ -33,6 +36,7 @@ _DISORDER_S = 1.0
 _ABSURD_S = 1e8
 _MOST_ROWS_BY_ORDER = 30
 _MOST_HOPS = 8
+_NEVER = 1 << 16  # a clock that does not wrap counts as so many times wider, which a float still resolves
 
 
 @dataclass(slots=True)
@@ -47,6 +51,9 @@ class _Node:
     def lead_at(self, time: float) -> float:
         return self.lead + self.rate * (time - self.seen)
 
+    def shift(self, turns: int) -> None:
+        self.lead, self.origin = self.lead + turns, (self.origin[0], self.origin[1] + turns)
+
     def error_at(self, time: float) -> float:
         return self.rate_error * abs(time - self.seen)
 
@@ -54,40 +61,49 @@ class _Node:
 class WrapCounter:
     """Adds whole turns to stamps, row by row; a row's result depends only on the rows before it."""
 
-    def __init__(self, name: str, bits: int, rate_hz: float) -> None:
-        self._name, self._bits, self._modulus = name, bits, 1 << bits
-        self._turn_s = self._modulus / rate_hz
+    def __init__(self, modulus: Fraction, rate_hz: Fraction) -> None:
+        self._modulus, self._turn_s = modulus, float(modulus / rate_hz)
         self._nodes: dict[int, _Node] = {}
-        self._drifts = Drifts(self._turn_s, self._modulus)
+        self._drifts = Drifts(self._turn_s, 1 / float(modulus) if rate_hz != 1 else 0.0)
         self._offsets: dict[tuple[int, int], tuple[float, float]] = {}  # each link's last (time, offset)
         self._has_host = self._by_host = False  # the log, and the row in hand
         self._host_epoch_s = self._now = 0.0
         self._longest_gap = self._latest = 0.0  # of recent rows: the longest gap, and the latest host
-        self._rows = self._absurd_hosts = self._rows_by_order = self._line = self._largest = 0
+        self._rows = self._absurd_hosts = self._rows_by_order = self._line = 0
         self._senders: dict[tuple[int, int], tuple[int, int]] = {}  # each link's last one, and how often it changed
         self._doubts: dict[str, tuple[int, int]] = {}  # count and first line
 
     def unwrap(
-        self, sent: Numbers, heard: Numbers, columns: dict[str, np.ndarray], *, any_order: bool
-    ) -> tuple[Numbers, Numbers]:
-        """Return the stamps with their turns added. With `any_order`, shuffled rows are taken by host time."""
-        hosts = columns.get("host_time", np.full(len(sent.whole), np.nan))
-        shuffled = any_order and (np.diff(hosts) < -_DISORDER_S).any()
-        departures, arrivals = sent.whole.tolist(), heard.whole.tolist()
-        self._largest = max(self._largest, *departures, *arrivals)
-        parts = sent.fraction.tolist(), heard.fraction.tolist()
-        tx, rx, lines, host_s = (c.tolist() for c in (columns["tx"], columns["rx"], columns["line"], hosts))
-        modulus = self._modulus
-        for k in np.argsort(hosts, kind="stable").tolist() if shuffled else range(len(hosts)):
-            self._line = lines[k]
-            departure, arrival = departures[k] % modulus, arrivals[k] % modulus
-            phases = (departure + parts[0][k]) / modulus, (arrival + parts[1][k]) / modulus
-            turns = self._count(tx[k], rx[k], *phases, self._rough_time(host_s[k]))
-            departures[k], arrivals[k] = departure + turns[0] * modulus, arrival + turns[1] * modulus
-        return Numbers(_integers(departures), sent.fraction), Numbers(_integers(arrivals), heard.fraction)
+        self, part: Packets, host_s: np.ndarray, moduli: Sequence[Fraction | None], *, any_order: bool
+    ) -> tuple[Packets, np.ndarray]:
+        """Return the packets with their turns added, and the order in which they were taken. `moduli` is by node."""
+        shuffled = any_order and (np.diff(host_s) < -_DISORDER_S).any()
+        order = np.argsort(host_s, kind="stable") if shuffled else np.arange(len(part))
+        widths = [modulus or self._modulus * _NEVER for modulus in moduli]
+        spans = [float(width / self._modulus) for width in widths]
+        ends = np.concatenate([part.columns["tx"], part.columns["rx"]])
+        stamps = Numbers.concatenate([part.sent, part.heard])
+        groups = [(width, np.array([own == width for own in widths])[ends]) for width in set(widths)]
+        given, phases = np.zeros(len(ends), dtype=object), np.zeros(len(ends))
+        for width, rows in groups:
+            given[rows], phases[rows] = split_turns(stamps[rows], width)
+        columns = (*ends.reshape(2, -1), *phases.reshape(2, -1), host_s, part.columns["line"])
+        counted = []
+        for tx, rx, sent, heard, host, self._line in zip(*(c[order].tolist() for c in columns), strict=True):
+            row = tx, rx, sent, heard, self._rough_time(host)
+            counted.append(self._count(*row) if spans[tx] == spans[rx] == 1 else self._count_mixed(*row, spans))
+        turns = np.empty((len(part), 2), dtype=object)
+        turns[order] = counted
+        added = (turns.T.ravel() - given) * np.array([modulus is not None for modulus in moduli])[ends]
+        whole, fraction = stamps.whole.astype(object), stamps.fraction.copy()
+        for width, rows in groups:
+            done = add_turns(stamps[rows], added[rows], width)
+            whole[rows], fraction[rows] = done.whole, done.fraction
+        stamps = Numbers(whole.astype(np.int64) if np.abs(whole).max() < 1 << 63 else whole, fraction)
+        return Packets(stamps[: len(part)], stamps[len(part) :], part.columns), order
 
-    def finish(self) -> None:
-        """Say so if the count cannot be trusted."""
+    def doubt(self) -> str | None:
+        """Say why the count cannot be trusted."""
         turn = f"a wrap of {self._turn_s:.3g} s"
         remedy = "check --tick-rate and --wrap-bits" if self._has_host else "add a host_time column, in seconds"
         late = "host_time is late by" if self._has_host else "the rows are out of order, or their gap is"
@@ -104,14 +120,10 @@ class WrapCounter:
             for count, line in [self._doubts.get(kind, (0, 0))]
             if count > harmless
         ]
-        used, breaks = self._largest.bit_length(), self._doubts.get("break", (0, 0))[0]
-        if used > self._bits or (used < self._bits and breaks > max(self._rows // 50, 3)):
-            messages.insert(0, f"the largest stamp has {used} bits, not the {self._bits} of --wrap-bits")
         if self._rows > 20 * len(self._senders) and max((count for _, count in self._senders.values()), default=0) == 1:
             cause = "the rows seem to be sorted by sender, but wraps are counted in the order of events"
             messages.insert(0, f"{cause}; keep that order, or {remedy}")
-        if messages:
-            warnings.warn(f"{self._name}: {messages[0]}", JtrWarning, stacklevel=2)
+        return next(iter(messages), None)
 
     def _rough_time(self, host_s: float) -> float:
         """Go by the row before if the host's time is missing or absurd. If it stays absurd, its clock was set."""
@@ -137,7 +149,7 @@ class WrapCounter:
         else:  # believe the end that is nearer to what was expected
             share = abs(self._slip(rx_phase, 0.0)) + rx_error < abs(self._slip(tx_phase, 0.0)) + tx_error
         tx_lead, rx_lead = tx_lead - share * apart, rx_lead + (1 - share) * apart
-        slip = self._best_slip(tx_phase + share * apart, time, min(tx_error, rx_error))
+        slip = self._best_slip(tx_phase + share * apart, time, min(tx_error, rx_error), agreed=abs(apart) < _AGREED)
         tx_turns, rx_turns = round(time + tx_lead + slip - sent), round(time + rx_lead + slip - heard)
         offset = (rx_turns - tx_turns) + (heard - sent)
         if not self._continues(tx, rx, time + slip, offset) and abs(apart) > _AGREED:
@@ -153,6 +165,29 @@ class WrapCounter:
         self._latest = max(-slip, 0.998 * self._latest) if self._rows_by_order < _MOST_ROWS_BY_ORDER else 0.0
         self._now = time + slip + mended if self._by_host or mended else max(self._now, time + slip)
         return tx_turns + mended, rx_turns + mended
+
+    def _count_mixed(
+        self, tx: int, rx: int, sent: float, heard: float, time: float, spans: list[float]
+    ) -> tuple[int, int]:
+        """Return each stamp's turns of its own counter, which `spans` so many of the narrowest."""
+        readings, turns = {tx: sent * spans[tx], rx: heard * spans[rx]}, {tx: 0, rx: 0}
+        wide = sorted(
+            (end for end in readings if spans[end] > 1 and end in self._nodes),
+            key=lambda end: (-spans[end], -self._nodes[end].rows),
+        )
+        for end in wide:
+            ahead = time + self._nodes[end].lead_at(time) - readings[end]
+            if end == wide[0] and not self._by_host:
+                turns[end] = math.ceil((ahead - min(_DISORDER_S / self._turn_s, _BACKWARD * spans[end])) / spans[end])
+                time += turns[end] * spans[end] - ahead
+            else:
+                turns[end] = round(ahead / spans[end])
+                miss = turns[end] * spans[end] - ahead
+                if not self._by_host and abs(_centred(miss)) < _AGREED:  # it joined after a gap that nothing measured
+                    self._nodes[end].shift(round(miss))
+            readings[end] += turns[end] * spans[end]
+        narrow = self._count(tx, rx, readings[tx], readings[rx], time)
+        return turns[tx] if spans[tx] > 1 else narrow[0], turns[rx] if spans[rx] > 1 else narrow[1]
 
     def _watch_senders(self, tx: int, rx: int) -> None:
         """Count the changes of sender, which a log that is sorted by sender has only one of on each link."""
@@ -170,7 +205,7 @@ class WrapCounter:
         low = self._lowest_slip(error)
         return (phase - low) % 1 + low
 
-    def _best_slip(self, phase: float, time: float, error: float) -> float:
+    def _best_slip(self, phase: float, time: float, error: float, *, agreed: bool) -> float:
         """Where rows come thick and fast, their order is better than a host that has been seen to be very late."""
         slip = self._slip(phase, error)
         gap = (time + phase - self._now + _NEAR_LIMIT) % 1 - _NEAR_LIMIT
@@ -180,7 +215,7 @@ class WrapCounter:
             self._rows_by_order = self._rows_by_order + 1 if abs(in_order - slip) > 0.5 else 0
             return in_order
         self._rows_by_order = 0
-        if abs(_centred(slip - self._lowest_slip(error))) < _NEAR_LIMIT and abs(slip) > _NEAR_LIMIT:
+        if agreed and abs(_centred(slip - self._lowest_slip(error))) < _NEAR_LIMIT and abs(slip) > _NEAR_LIMIT:
             self._doubt("limit")
         return slip
 
@@ -218,8 +253,6 @@ class WrapCounter:
         if last is None:
             return False
         change = abs(_centred(offset - last[1])) - 2 * MAX_SKEW * abs(time - last[0])
-        if change * self._turn_s > 1e-3:
-            self._doubt("break")
         return change < _AGREED / 2
 
     def _mend(self, tx: int, rx: int, sent: float, offset: float, slip: float) -> int:
@@ -254,19 +287,18 @@ class WrapCounter:
         self._doubts[kind] = count + 1, line
 
 
-def warn_if_wrapping(sent: Numbers, heard: Numbers, tx: np.ndarray, rx: np.ndarray, name: str) -> None:
-    """Say so if ticks that were not said to wrap do: a link's offset then jumps by just the counter's span."""
-    bits = int(max(sent.whole.max(), heard.whole.max())).bit_length()
-    order = np.lexsort((tx, rx))
-    same_link = (np.diff(tx[order]) == 0) & (np.diff(rx[order]) == 0)
-    jumps = np.abs(np.diff((heard.whole - sent.whole)[order].astype(float)))[same_link] / 2.0**bits
-    if (np.abs(jumps - 1) < 1e-3).any():
-        warnings.warn(f"{name}: the counters seem to wrap; if so, give --wrap-bits {bits}", JtrWarning, stacklevel=2)
+def split_turns(stamps: Numbers, modulus: Fraction) -> tuple[np.ndarray, np.ndarray]:
+    """Return the whole turns that stamps already have, as Python integers, and the rest of each in turns."""
+    scaled = stamps.whole.astype(object) * modulus.denominator
+    rest = ((scaled % modulus.numerator).astype(float) + stamps.fraction * modulus.denominator) / modulus.numerator
+    return scaled // modulus.numerator + np.floor(rest).astype(np.int64), rest % 1
+
+
+def add_turns(stamps: Numbers, turns: np.ndarray, modulus: Fraction) -> Numbers:
+    scaled = turns * modulus.numerator
+    rest = (scaled % modulus.denominator).astype(float) / modulus.denominator
+    return Numbers(stamps.whole + scaled // modulus.denominator, stamps.fraction + rest)
 
 
 def _centred(turns: float) -> float:
     return turns - round(turns)
-
-
-def _integers(values: list[int]) -> np.ndarray:
-    return np.array(values, dtype=np.int64 if max(map(abs, values)) < 1 << 63 else object)

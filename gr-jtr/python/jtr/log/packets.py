@@ -1,0 +1,79 @@
+"""Rows whose stamps are still in the file's units, and unfolding a line that holds a whole exchange into them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+
+from jtr.log.exchanges import OPTIONAL_COLUMNS, ExchangeLog
+from jtr.log.numbers import Numbers
+from jtr.log.readings import Readings, centred
+
+_OF_ONE_PACKET = ("seq", "cfo_hz", "phase_rad")  # on a line with several packets, nothing says which
+
+
+@dataclass(frozen=True, eq=False)
+class Packets:
+    """`columns` has tx, rx, line, and what else the file gives."""
+
+    sent: Numbers
+    heard: Numbers
+    columns: dict[str, np.ndarray]
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Packets]) -> Packets:
+        names = dict.fromkeys(name for part in parts for name in part.columns)
+        columns = {name: np.concatenate([part._column(name) for part in parts]) for name in names}
+        return cls(Numbers.concatenate([p.sent for p in parts]), Numbers.concatenate([p.heard for p in parts]), columns)
+
+    @classmethod
+    def from_lines(
+        cls, stamps: list[Numbers], columns: dict[str, np.ndarray], rate_hz: Fraction, wraps_s: np.ndarray
+    ) -> Packets:
+        """Make one row for each pair of `stamps`. `wraps_s` has the time in which each node's counter wraps."""
+        if len(stamps) == 2:
+            return cls(stamps[0], stamps[1], columns)
+        count = len(columns["line"])
+        columns = {name: values for name, values in columns.items() if name not in _OF_ONE_PACKET}
+        packets = [cls(sent, heard, columns) for sent, heard in zip(stamps[::2], stamps[1::2], strict=True)]
+        from_responder = [np.zeros(count, dtype=bool), np.ones(count, dtype=bool)]
+        if len(packets) == 3:
+            # The third packet is usually the initiator's, but some radios answer twice. Its clock offset tells.
+            out, back, last = ((p.heard.floats() - p.sent.floats()) / float(rate_hz) for p in packets)
+            wrap_s = np.minimum(wraps_s[columns["tx"]], wraps_s[columns["rx"]])
+            from_responder.append(
+                np.abs(centred(last - out, wrap_s)) > 10 * np.abs(centred(last - back, wrap_s)) + 1e-5
+            )
+        turned = [packet._turned(where) for packet, where in zip(packets, from_responder, strict=True)]
+        return cls.concatenate(turned)[np.arange(count * len(packets)).reshape(-1, count).T.ravel()]
+
+    def __len__(self) -> int:
+        return len(self.sent.whole)
+
+    def __getitem__(self, rows: np.ndarray) -> Packets:
+        return Packets(self.sent[rows], self.heard[rows], {name: c[rows] for name, c in self.columns.items()})
+
+    def readings(self, rate_hz: Fraction) -> Readings:
+        sent_s, heard_s = self.sent.floats() / float(rate_hz), self.heard.floats() / float(rate_hz)
+        return Readings(self.columns["tx"], self.columns["rx"], sent_s, heard_s)
+
+    def to_log(self, names: Sequence[str], rate_hz: Fraction) -> ExchangeLog:
+        given = {name: values for name, values in self.columns.items() if name in OPTIONAL_COLUMNS}
+        given = {name: values for name, values in given.items() if values.dtype != float or not np.isnan(values).all()}
+        ends = self.columns["tx"], self.columns["rx"]
+        return ExchangeLog(tuple(names), *ends, self.sent.seconds(rate_hz), self.heard.seconds(rate_hz), **given)
+
+    def _column(self, name: str) -> np.ndarray:
+        return self.columns[name] if name in self.columns else np.full(len(self), OPTIONAL_COLUMNS.get(name, np.nan))
+
+    def _turned(self, where: np.ndarray) -> Packets:
+        """Return these packets with the two ends exchanged in the rows `where`."""
+        columns = dict(self.columns)
+        for ours, theirs in (("tx", "rx"), ("tx_segment", "rx_segment")):
+            if ours in columns or theirs in columns:
+                one, other = self._column(ours), self._column(theirs)
+                columns[ours], columns[theirs] = np.where(where, other, one), np.where(where, one, other)
+        return replace(self, columns=columns)
