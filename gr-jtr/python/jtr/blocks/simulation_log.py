@@ -37,12 +37,13 @@ class simulation_log(Adapter):
         self._folder: RunFolder | None = None
         if self._out_dir:
             check_replaceable(self._out_dir, *network._files_read)
-            self._out_dir.mkdir(parents=True, exist_ok=True)
+            if not (self._out_dir / "log.csv").exists():  # an earlier run stays until this one has rows
+                self._open(self._out_dir)
         self._unwritten: list[ExchangeLog] = []
         self._subscribe("exchanges", [Exchange], self._on_exchanges)
 
     def _begin(self) -> None:
-        if self._out_dir and (self._out_dir / "log.csv").exists():
+        if self._out_dir and self._folder is None:
             check_replaceable(self._out_dir, *self._flowgraph_inputs())
 
     def _on_exchanges(self, exchanges: list[Exchange]) -> None:
@@ -65,9 +66,11 @@ class simulation_log(Adapter):
         elif self._out_dir and self._folder is None and not has_failed():  # a good run in which nobody was heard
             RunFolder(self._out_dir, self._world).close()
 
+    def _open(self, out_dir: Path) -> RunFolder:
+        self._folder = RunFolder(out_dir, self._world)
+        weakref.finalize(self, self._folder.close)
+        return self._folder
+
     def _write(self, out_dir: Path) -> None:
-        if self._folder is None:  # only now, so that a flowgraph that fails to start leaves an earlier run
-            self._folder = RunFolder(out_dir, self._world)
-            weakref.finalize(self, self._folder.close)
-        self._folder.write(ExchangeLog.concatenate(self._unwritten))
+        (self._folder or self._open(out_dir)).write(ExchangeLog.concatenate(self._unwritten))
         self._unwritten = []
