@@ -1,4 +1,4 @@
-"""MGLS on a full mesh, K=20, L=3: against SciPy's sparse solver at 100 nodes, and by itself at 1000."""
+"""MGLS, K=20, L=3: a full mesh against SciPy's sparse solver at 100 nodes, and by itself at 1000; sparse networks."""
 
 import multiprocessing
 import resource
@@ -15,6 +15,7 @@ from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
 from jtr.log.time import Time, Times
 
 PACKETS, ORDER, SIGMA_S = 20, 3, 1e-9
+SPARSE_SIDE = 64
 
 
 def run() -> list[Figure]:
@@ -33,7 +34,24 @@ def run() -> list[Figure]:
             f"{work}: time", seconds, "s", at_most=15, detail="CPU, from the log in memory to every clock and range"
         ),
         Figure(f"{work}: memory", gigabytes, "GB", at_most=3, detail="peak of the process, the log included"),
+        *(_sparse(name, pairs) for name, pairs in _sparse_networks().items()),
     ]
+
+
+def _sparse_networks() -> dict[str, np.ndarray]:
+    node = np.arange(SPARSE_SIDE**2)
+    grid = node.reshape(SPARSE_SIDE, -1)
+    return {
+        "star": np.array([0 * node[1:], node[1:]]),
+        "ring": np.array([node, np.roll(node, 1)]),
+        "grid": np.hstack([[rows[:-1].ravel(), rows[1:].ravel()] for rows in (grid, grid.T)]),
+    }
+
+
+def _sparse(name: str, pairs: np.ndarray) -> Figure:
+    log = _mesh(SPARSE_SIDE**2, pairs)
+    seconds = cpu_seconds(lambda: solve(log, order=ORDER).links, repeats=3)
+    return Figure(f"MGLS with deviations, a {name} of {len(log.nodes):,} nodes", seconds, "s", at_most=3)
 
 
 def _large() -> tuple[float, float]:
@@ -46,13 +64,14 @@ def _large() -> tuple[float, float]:
     return cpu_seconds(work, repeats=1), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
-def _mesh(nodes: int) -> ExchangeLog:
-    """Return the rows in time order, as a real log has them."""
+def _mesh(nodes: int, links: np.ndarray | None = None) -> ExchangeLog:
+    """Return the rows of all pairs, or of the `links`, in time order as a real log has them."""
     rng = np.random.default_rng(0)
     position_m, velocity_mps = rng.uniform(-1000, 1000, (nodes, 2)), rng.uniform(-10, 10, (nodes, 2))
     omega, phi = 1 + rng.uniform(-5e-5, 5e-5, nodes), rng.uniform(-10, 10, nodes)
     omega[0], phi[0] = 1.0, 0.0
-    names, pairs, parts = tuple(f"n{node:04d}" for node in range(nodes)), np.triu_indices(nodes, 1), []
+    names, parts = tuple(f"n{node:04d}" for node in range(nodes)), []
+    pairs = np.triu_indices(nodes, 1) if links is None else links
     for packet, time_s in enumerate(np.linspace(-5, 5, PACKETS)):
         tx, rx = pairs[packet % 2], pairs[1 - packet % 2]
         place_m = position_m + velocity_mps * time_s

@@ -109,3 +109,13 @@ def test_solve_says_what_its_deviations_cover(jtr):
 def test_a_report_is_never_named_as_another_type(jtr, name):
     assert ".html" in jtr("report", "absent.csv", "--out", name, fails=True).stderr
     assert not Path(name).exists()
+
+
+def test_empty_lines_and_a_total_do_not_shift_the_truth(jtr):
+    made = make_log(2, 3, pattern="single")
+    write_log("log.csv", made.delayed(1e-8).log)
+    write_truth(made, slice(None, None, 2))
+    lines = Path("truth.csv").read_text().splitlines()
+    Path("truth.csv").write_text("\n".join([*lines[:9], ",,", "  ", *lines[9:], "Total,,9000"]))
+    assert "skipped 1" in jtr("calibrate", "log.csv", "--distances", "truth.csv", "--out", "d.toml").stderr
+    assert read_calibration("d.toml").delays_s["n0"] == pytest.approx(1e-8, abs=1e-10)

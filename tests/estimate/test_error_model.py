@@ -8,8 +8,11 @@ import pytest
 
 import jtr
 from jtr.estimate.calibration import deviation_note
-from jtr.estimate.calibration.excess import correlation_time
+from jtr.estimate.calibration.excess import Excess, correlation_time
+from jtr.estimate.calibration.level import fit_bias, fit_scatter
 from jtr.estimate.calibration.model import ErrorModel
+from jtr.estimate.calibration.scatter import Scatter
+from jtr.estimate.track_result import blank_track
 from jtr.log.table import read_columns
 from support.logs import C, make_log, rms
 
@@ -182,3 +185,84 @@ def test_one_half_of_real_flights_calibrates_the_other(real_data, split, first):
         found = jtr.track(log[~half], calibration=calibration, causal=causal)
         ranged = np.isfinite(found.range_m)
         assert 0.85 <= covered((found.range_m - true_m[~half])[ranged], found.range_std_m[ranged]) <= 0.99
+
+
+def test_sound_cards_may_have_long_delays():
+    made = make_log(2, 4, motion="fixed", wave_mps=343, size_m=20, sigma_s=1e-5)
+    calibration = jtr.calibrate(made.delayed(0.2).log, made.range_m, speed_mps=343)
+    assert calibration.delays_s["n0"] == pytest.approx(0.2, abs=1e-4)
+
+
+def exact(made, excess_m, std_m=0.0, **columns):
+    """Return the excess of a track that is off by just this much."""
+    log, found = replace(made.log, **columns), blank_track(made.log, "ok")
+    found.range_m[:], found.range_std_m[:], found.residual_s[:] = made.range_m + excess_m, std_m, 0.0
+    return Excess(log, replace(found, time=jtr.Times.of(made.time_s)), made.range_m, C)
+
+
+def test_links_without_noise_beside_noisy_ones_can_be_weighted():
+    made = make_log(4, 2)
+    noise_m = np.random.default_rng(0).normal(0, 1e3, len(made.log)) * (made.log.tx + made.log.rx > 1)
+    for excess in (exact(made, 0.0), exact(made, noise_m)):
+        assert Scatter.of(excess).fit.leverage.sum() == pytest.approx(4, abs=1e-6)
+
+
+def test_a_link_of_one_batch_is_as_uncertain_as_one_of_its_rows():
+    assert Scatter.of(exact(make_log(2, 0.2), 1.0, 0.1)).fit.delay_variance() == pytest.approx([0.02, 0.02])
+
+
+def test_the_tail_of_nlos_rows_does_not_move_the_delays():
+    made = make_log(2, 5)
+    assert exact(made, 1.0 + 20 * (made.time_s > 4.5)).mean_m == pytest.approx([1.0])
+
+
+def test_multipath_that_a_mean_takes_up_still_counts():
+    made = make_log(2, 8)
+    assert Scatter.of(exact(made, np.where(made.time_s < 4, 0.2, -0.2))).total_m > 1.3 * 0.2 / 2
+
+
+def test_a_few_errors_outside_by_chance_add_no_scatter():
+    made = make_log(2, 8)
+    assert Scatter.of(exact(made, 0.25 * (made.time_s < 0.5), 0.1)).total_m == 0
+
+
+@pytest.mark.parametrize(("span_db", "found"), [(2, False), (6, True)])
+def test_levels_must_differ_by_more_than_their_own_noise(span_db, found):
+    made = make_log(2, 8)
+    noise_m, share = np.random.default_rng(0).normal(0, 0.01, len(made.log)), made.time_s / 8
+    assert bool(fit_bias(exact(made, share + noise_m, snr_db=span_db * share), C)) == found
+
+
+def test_levels_that_average_out_in_every_batch_support_no_curve():
+    made = make_log(2, 8)
+    drift, noise_m = 0.01 * made.time_s, np.random.default_rng(0).normal(0, 0.001, len(made.log))
+    assert fit_bias(exact(made, drift + noise_m, snr_db=20.0 * (made.log.tx == 0) + drift), C) is None
+
+
+def test_strong_rows_keep_a_share_of_the_scatter():
+    made = make_log(2, 8)
+    snr_db = 25 + 6 * slow_noise(made, 0, 0.5)
+    noise_m = np.random.default_rng(0).normal(0, 0.2, len(made.log)) * (snr_db < np.median(snr_db))
+    excess = exact(made, noise_m, 0.01, snr_db=snr_db)
+    assert C * fit_scatter(excess, Scatter.of(excess), C).value_s[-1] == pytest.approx(Scatter.of(excess).total_m / 4)
+
+
+def test_a_corrupt_level_gives_a_finite_deviation():
+    log = jtr.ExchangeLog.from_arrays(["base"], ["rover"], [0], [0], snr_db=[-np.inf])
+    assert np.isfinite(jtr.read_calibration(SAMPLE).added_variance_m2(log, C)).all()
+
+
+def test_a_line_through_two_spare_links_is_not_believed():
+    made = make_log(4, 2, motion="fixed")
+    snr_db = 10.0 * made.log.tx * made.log.rx
+    noise_m = np.random.default_rng(0).normal(0, 1e-4, len(made.log))
+    assert fit_bias(exact(made, 0.03 * snr_db + noise_m, snr_db=snr_db), C) is None
+
+
+def test_a_stray_level_does_not_stretch_the_curve():
+    made = make_log(2, 8)
+    snr_db = np.where(np.arange(len(made.log)) == 0, -99.0, 20 + made.time_s)
+    noise_m = np.random.default_rng(0).normal(0, 0.01, len(made.log))
+    assert fit_bias(exact(made, 0.1 * made.time_s + noise_m, snr_db=snr_db), C).snr_db == pytest.approx(
+        (20, 28), abs=0.3
+    )

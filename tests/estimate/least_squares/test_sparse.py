@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import jtr
-from jtr.estimate.least_squares import cholesky, islands, solver
+from jtr.estimate.least_squares import cholesky, fit, islands, solver
 from support.dense import Dense, make_log
 
 
@@ -145,3 +145,16 @@ def test_a_dense_group_past_the_limit_is_refused(monkeypatch, as_sparse):
 def test_positions_past_the_limit_are_refused():
     with pytest.raises(jtr.InputError, match="at most 1,024 nodes"):
         jtr.solve(make_log(1025, 4, links=SHAPES["star"](1025)).log, order=1).positions()
+
+
+def test_the_factor_holds_where_its_keys_pass_32_bits():
+    size = 50_000
+    factor = cholesky.SparseCholesky(sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (size, size), format="csr"))
+    k = np.arange(1, size)
+    np.testing.assert_allclose(factor.inverse_at(k - 1, k), k * (size - k) / (size + 1), rtol=1e-6)
+
+
+def test_constraints_past_the_limit_are_refused(monkeypatch):
+    monkeypatch.setattr(fit, "MAX_UNKNOWNS", 5)
+    with pytest.raises(jtr.InputError, match="4 constraints, and this network takes 3"):
+        jtr.solve(make_log(4).log, priors={"clock": [{"node": f"n{k}", "skew_ppm": 0} for k in range(4)]})

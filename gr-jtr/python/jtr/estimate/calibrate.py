@@ -9,7 +9,7 @@ import numpy as np
 
 from jtr.errors import InputError, JtrWarning
 from jtr.estimate.arguments import LogLike, as_log, check_number
-from jtr.estimate.calibration.doubts import doubts
+from jtr.estimate.calibration.consistency import inconsistencies
 from jtr.estimate.calibration.excess import Excess
 from jtr.estimate.calibration.known_ranges import KnownRanges, as_true_ranges
 from jtr.estimate.calibration.level import fit_bias, fit_scatter
@@ -38,7 +38,7 @@ def fit_calibration(log: ExchangeLog, true_m: np.ndarray, speed_mps: float) -> t
     warn_of_repeats(len(place) - len(log))
     true_m = true_m[np.unique(place, return_index=True)[1]]
     excess = Excess(log, track(log, speed_mps=speed_mps), true_m, speed_mps)
-    if not np.abs(excess.excess_m[excess.usual]).max() < speed_mps * LONGEST_S / 100:
+    if not np.abs(excess.mean_m).max() < speed_mps * LONGEST_S:
         raise InputError("the ranges miss the distances by more than delays could; check their units, and the speed")
     if bias := fit_bias(excess, speed_mps):
         log = replace(log, rx_time=log.rx_time + -bias.at(log.column("snr_db")))
@@ -46,8 +46,8 @@ def fit_calibration(log: ExchangeLog, true_m: np.ndarray, speed_mps: float) -> t
             warnings.simplefilter("ignore", JtrWarning)  # the first pass has given them
             excess = Excess(log, track(log, speed_mps=speed_mps), true_m, speed_mps)
     scatter = Scatter.of(excess)
-    for doubt in doubts(excess, scatter):
-        warnings.warn(doubt, JtrWarning, stacklevel=3)
+    for message in inconsistencies(excess, scatter):
+        warnings.warn(message, JtrWarning, stacklevel=3)
 
     def by_node(lengths_m: np.ndarray) -> dict[str, float]:
         return dict(zip(excess.nodes, (lengths_m / speed_mps).tolist(), strict=True))

@@ -64,10 +64,10 @@ def relative_positions(ranges_m: ArrayLike, dimensions: int = 2) -> np.ndarray:
     if placed:
         several = ranges.shape[1] <= _MOST_NODES_TO_RESTART and any(each.has_gaps for each in instants)
         seeds = np.unique(np.linspace(0, len(placed) - 1, _PATHS if several else 1).astype(int)).tolist()
-        layouts = {seed: _fresh(instants[seed]) for seed in seeds}
+        layouts = {seed: _static_layout(instants[seed]) for seed in seeds}
         noise_m2 = float(np.median([_noise_m2(instants[seed].ranges, layouts[seed]) for seed in seeds]))
-        hold = _hold(noise_m2, np.diff([matrices[k] for k in placed], axis=0))
-        paths = (_path(instants, seed, layouts[seed], hold, noise_m2, ranges.shape[1]) for seed in seeds)
+        prior_weight = _prior_weight(noise_m2, np.diff([matrices[k] for k in placed], axis=0))
+        paths = (_path(instants, seed, layouts[seed], prior_weight, noise_m2, ranges.shape[1]) for seed in seeds)
         positions[placed] = min(paths, key=lambda path: path[1])[0]
     return positions
 
@@ -84,14 +84,14 @@ def _noise_m2(ranges: np.ndarray, points: np.ndarray) -> float:
     return _normal_equations(ranges, points)[2] / max(spare, 1)
 
 
-def _hold(noise_m2: float, changes_m: np.ndarray) -> float:
+def _prior_weight(noise_m2: float, changes_m: np.ndarray) -> float:
     """Return the weight of a node's last position: a range's variance over a move's, and at most one range's."""
     changes_m = changes_m[np.isfinite(changes_m)]
     return noise_m2 / max(float(np.mean(changes_m**2)), noise_m2, 1e-300) if len(changes_m) else 0.0
 
 
 def _path(
-    instants: list[_Instant], seed: int, layout: np.ndarray, hold: float, noise_m2: float, size: int
+    instants: list[_Instant], seed: int, layout: np.ndarray, prior_weight: float, noise_m2: float, size: int
 ) -> tuple[np.ndarray, float]:
     """Carry one instant's layout forwards and backwards. Return every instant's positions, and the total cost."""
     positions = np.full((len(instants), size, layout.shape[1]), np.nan)
@@ -101,13 +101,13 @@ def _path(
         last = positions[seed].copy()
         for k in onward:
             nodes = instants[k].nodes
-            points, cost = _follow(instants[k], last[nodes], hold, noise_m2)
+            points, cost = _follow(instants[k], last[nodes], prior_weight, noise_m2)
             positions[k, nodes] = last[nodes] = points
             total += cost
     return positions, total
 
 
-def _align(points: np.ndarray, target: np.ndarray) -> np.ndarray:
+def _procrustes(points: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Shift, turn and mirror the points to match those rows of `target` that are not NaN (Procrustes)."""
     both = np.isfinite(target).all(axis=1)
     if not both.any():
@@ -152,7 +152,7 @@ def _is_rigid(linked: np.ndarray, dimensions: int) -> bool:
     return bool(free.sum() <= dimensions * (dimensions + 1) // 2)
 
 
-def _fresh(instant: _Instant) -> np.ndarray:
+def _static_layout(instant: _Instant) -> np.ndarray:
     """Return a centred layout from one instant's ranges alone."""
     best, (nodes, axes) = instant.first, instant.first.shape
     least = _normal_equations(instant.ranges, best)[2]
@@ -167,15 +167,15 @@ def _fresh(instant: _Instant) -> np.ndarray:
     return best - best.mean(axis=0)
 
 
-def _follow(instant: _Instant, before: np.ndarray, hold: float, noise_m2: float) -> tuple[np.ndarray, float]:
+def _follow(instant: _Instant, before: np.ndarray, prior_weight: float, noise_m2: float) -> tuple[np.ndarray, float]:
     """Return the layout that carries on from `before`, which is NaN for new nodes, and its cost."""
     ranges, known = instant.ranges, np.isfinite(before)
-    points = _align(instant.first if known.all() else _fresh(instant), before)
+    points = _procrustes(instant.first if known.all() else _static_layout(instant), before)
     if instant.has_gaps:
-        carried = _align(_refine(ranges, np.where(known, before, points), hold * known)[0], before)
+        carried = _procrustes(_refine(ranges, np.where(known, before, points), prior_weight * known)[0], before)
         if _normal_equations(ranges, carried)[2] <= _FOLDED * (_normal_equations(ranges, points)[2] + noise_m2):
             points = carried
-    return points, _normal_equations(ranges, points)[2] + hold * float(((points - before)[known] ** 2).sum())
+    return points, _normal_equations(ranges, points)[2] + prior_weight * float(((points - before)[known] ** 2).sum())
 
 
 def _classical(ranges: np.ndarray, dimensions: int) -> np.ndarray:
@@ -193,18 +193,18 @@ def _classical(ranges: np.ndarray, dimensions: int) -> np.ndarray:
     return points
 
 
-def _refine(ranges: np.ndarray, start: np.ndarray, hold: np.ndarray | float = 0.0) -> tuple[np.ndarray, float]:
-    """Minimise the squared range errors, plus `hold` times the squared moves from `start`, by Levenberg-Marquardt."""
-    points, damping, weights = start, 1e-3, np.broadcast_to(hold, start.shape).ravel()
-    normal, pull, cost = _normal_equations(ranges, points)
+def _refine(ranges: np.ndarray, start: np.ndarray, prior_weight: np.ndarray | float = 0.0) -> tuple[np.ndarray, float]:
+    """Minimise the squared range errors, plus the weighted squared moves from `start`, by Levenberg-Marquardt."""
+    points, damping, weights = start, 1e-3, np.broadcast_to(prior_weight, start.shape).ravel()
+    normal, descent, cost = _normal_equations(ranges, points)
     for _ in range(_MOST_STEPS):
-        trial = points + np.linalg.solve(normal + np.diag(weights + damping), pull).reshape(points.shape)
-        new_normal, new_pull, stress = _normal_equations(ranges, trial)
+        trial = points + np.linalg.solve(normal + np.diag(weights + damping), descent).reshape(points.shape)
+        new_normal, new_descent, stress = _normal_equations(ranges, trial)
         moves = (trial - start).ravel()
         new_cost = stress + float(weights @ moves**2)
         gain = cost - new_cost
         if gain > 0:
-            points, normal, pull, cost = trial, new_normal, new_pull - weights * moves, new_cost
+            points, normal, descent, cost = trial, new_normal, new_descent - weights * moves, new_cost
         damping = max(damping / 5, 1e-9) if gain > 0 else damping * 10
         if abs(gain) <= 1e-6 * cost + 1e-18:
             break

@@ -9,7 +9,7 @@ import numpy as np
 from jtr.errors import JtrWarning
 from jtr.log.exchanges import ExchangeLog
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ / φ, the multiplier of Fibonacci hashing
+_GOLDEN = 0x9E3779B97F4A7C15  # 2⁶⁴ / φ, the multiplier of Fibonacci hashing
 
 
 def first_copies(log: ExchangeLog) -> np.ndarray:
@@ -23,13 +23,13 @@ def first_copies(log: ExchangeLog) -> np.ndarray:
     pending, salt = first.copy(), 0
     while len(pending) > 1:
         owner = _first_in_slot(columns, salt)
-        later = np.flatnonzero(owner != np.arange(len(owner)))
-        copies = later
+        copies = unsettled = np.flatnonzero(owner != np.arange(len(owner), dtype=np.int32))
         for column in columns:
-            copies = copies[column[copies] == column[owner[copies]]]
-        first[pending[copies]] = pending[owner[copies]]
-        unsettled = later[first[pending[later]] == pending[later]]
-        pending, columns, salt = pending[unsettled], [column[unsettled] for column in columns], salt + 1
+            copies = copies[column.take(copies) == column.take(owner.take(copies))]
+        if len(copies):
+            first[pending[copies]] = pending[owner[copies]]
+            unsettled = unsettled[first[pending[unsettled]] == pending[unsettled]]
+        pending, columns, salt = pending[unsettled], [column.take(unsettled) for column in columns], salt + 1
     return first
 
 
@@ -61,13 +61,12 @@ def _identity(log: ExchangeLog) -> list[np.ndarray]:
 
 def _first_in_slot(columns: list[np.ndarray], salt: int) -> np.ndarray:
     rows = len(columns[0])
-    hashed, high = np.full(rows, salt, dtype=np.uint64), np.empty(rows, dtype=np.uint64)
+    hashed, multiplier = np.zeros(rows, dtype=np.uint64), np.uint64(pow(_GOLDEN, salt + 1, 1 << 64))
     for column in columns:
         hashed ^= column
-        hashed *= _GOLDEN
-        hashed ^= np.right_shift(hashed, np.uint64(32), out=high)
+        hashed *= multiplier
     bits = rows.bit_length() + 1  # a table under half full has few collisions
     hashed >>= np.uint64(64 - bits)
     slot, table = hashed.view(np.int64), np.empty(1 << bits, dtype=np.int32)
     table[slot[::-1]] = np.arange(rows - 1, -1, -1, dtype=np.int32)  # the last write stays
-    return table[slot]
+    return table.take(slot)

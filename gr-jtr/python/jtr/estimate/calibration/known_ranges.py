@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any, TypeAlias
@@ -9,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jtr.errors import InputError
+from jtr.errors import InputError, JtrWarning
 from jtr.estimate.arguments import as_floats, is_file, wrong_kind
 from jtr.log.exchanges import ExchangeLog, link_codes
 from jtr.log.reader import LogSource
@@ -64,11 +65,8 @@ def read_true_ranges(
     `source` tells which lines of the log were skipped. If the nodes may be taken as `still`, a pair may be given
     any number of times with one distance.
     """
-    titles = [title for pair in _END_COLUMNS for title in pair]
-    table = read_columns(path, {"range_m": float, **dict.fromkeys(titles, str)}, optional=titles)
-    range_m, name = table["range_m"], source_name(path)
-    ends = next((np.stack([table[a], table[b]]) for a, b in _END_COLUMNS if a in table and b in table), None)
-    rows = len(log) + (len(source.unreadable) if source else 0)
+    name, rows = source_name(path), len(log) + (len(source.unreadable) if source else 0)
+    range_m, ends = _read_lines(path, rows)
     line = _line_of_rows(len(range_m), rows, log, source)
     fault = f"{name} has {len(range_m):,} rows and the log {rows:,}; give one for each row, exchange or pair"
     if line is not None:
@@ -83,6 +81,23 @@ def read_true_ranges(
     if not (known and by_pair):
         raise InputError(fault)
     return fixed_ranges(known, log)
+
+
+def _read_lines(path: Source, rows: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the table's ranges, and the names of their two ends if it has those."""
+    titles = [title for pair in _END_COLUMNS for title in pair]
+    table = read_columns(path, {"range_m": float, **dict.fromkeys(titles, str)}, optional=titles)
+    range_m = table["range_m"]
+    if np.isnan(range_m).all():
+        raise InputError(f"{source_name(path)} has no value of range_m; give the true ranges in metres")
+    ends = next((np.stack([table[a], table[b]]) for a, b in _END_COLUMNS if a in table and b in table), None)
+    if ends is None or len(range_m) == rows:
+        return range_m, ends
+    named = (ends != "").all(axis=0)  # unlike an empty line, a note or a total
+    if count := int(np.isfinite(range_m[~named]).sum()):
+        message = f"{source_name(path)}: skipped {count:,} of its ranges, whose lines do not name two nodes"
+        warnings.warn(message, JtrWarning, stacklevel=2)
+    return range_m[named], ends[:, named]
 
 
 def _line_of_rows(lines: int, rows: int, log: ExchangeLog, source: LogSource | None) -> np.ndarray | None:

@@ -15,7 +15,7 @@ _POINTS = (2, 3, 5, 9)  # of a bias curve; each set contains the one before, as 
 _END_SHARE = 0.01  # of the rows lie beyond each end of the curve, so that a stray level does not stretch it
 _LEAST_SPAN_DB = 3.0  # less is the noise of the level's own estimate
 _LEAST_SUPPORT = 0.25  # of one batch, for each point of a curve; with less, the point is an extrapolation
-_LEAST_DOF = 3  # fewer mean that the errors last about as long as the log, and any slow level would match them
+_LEAST_DOF = 3  # with fewer independent samples to spare, a good fit is too easily a coincidence
 _LEAST_SCATTER = 0.25  # of the overall one; a third of the rows cannot show that there is none
 
 

@@ -27,18 +27,19 @@ from jtr.log.exchanges import ExchangeLog, link_codes
 from jtr.log.settings import Settings
 
 LONGEST_S = 10.0  # even for sound; a larger number is in nanoseconds or ticks
+_WIDEST_S = 1e9  # a wrong distance can give any scatter; this only keeps its square finite
 _FARTHEST_DB = 100.0  # a receiver's whole range; keeps a corrupt level from giving an infinite deviation
 
 Sides = tuple[Sequence[str], Sequence[str]]
 Delay = Annotated[float, Field(strict=True, gt=-LONGEST_S, lt=LONGEST_S)]
-Deviation = Annotated[float, Field(strict=True, ge=0, lt=LONGEST_S)]
+Deviation = Annotated[float, Field(strict=True, ge=0, lt=_WIDEST_S)]
 
 
 class LevelCurve(Settings):
     """A time against received level: straight between its points, and constant beyond them."""
 
     snr_db: Annotated[tuple[Annotated[float, Field(strict=True)], ...], Field(min_length=2)]
-    value_s: tuple[Delay, ...]
+    value_s: tuple[Annotated[float, Field(strict=True, gt=-_WIDEST_S, lt=_WIDEST_S)], ...]
 
     @model_validator(mode="after")
     def _is_a_curve(self) -> LevelCurve:

@@ -129,7 +129,7 @@ class _SelectedInverse:
             self._diagonal[each.start : each.stop] = 1 / each.pivots - explained
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        low, high = np.minimum(rows, columns), np.maximum(rows, columns)
+        low, high = np.minimum(rows, columns).astype(np.int64), np.maximum(rows, columns)
         values, in_core = self._diagonal[low], low >= self._core_start
         values[in_core] = self._core[low[in_core] - self._core_start, high[in_core] - self._core_start]
         stored = ~in_core & (low != high)
@@ -146,7 +146,7 @@ def _elimination_order(matrix: csr_matrix) -> tuple[np.ndarray, list[csr_matrix]
     pattern = type(matrix)((np.ones(matrix.nnz, dtype=bool), matrix.indices, matrix.indptr), matrix.shape)
     left, rng, rounds = np.arange(matrix.shape[0]), np.random.default_rng(0), []
     while len(left) > _SMALL_CORE:
-        neighbours = np.diff(pattern.indptr) - 1
+        neighbours = np.diff(pattern.indptr).astype(np.int64) - 1
         rank = neighbours * len(left) + rng.permutation(len(left))
         chosen = rank == np.minimum.reduceat(rank[pattern.indices], pattern.indptr[:-1])
         chosen &= neighbours <= _MOST_NEIGHBOURS
@@ -178,5 +178,6 @@ def _pairs_in_rows(pattern: csr_matrix, rows: np.ndarray) -> Iterator[tuple[slic
 
 def _too_weak() -> UndeterminedError:
     return UndeterminedError(
-        "the packets tie the clocks together too weakly; lower the order, or log more packets both ways"
+        "the packets tie the clocks together too weakly; lower the order, log more packets both ways, or, if the "
+        "clocks restart thousands of times, solve a part of the log"
     )

@@ -205,8 +205,8 @@ class Fit:
             normal -= (shared[0].T @ shared[0]).toarray()
 
         def gradient(unknowns: np.ndarray) -> np.ndarray:
-            pull = np.einsum("rkn,rn->kn", design, self._misfit(network.theta(unknowns)))
-            total = np.bincount(network.unknowns.ravel(), pull.ravel(), self.size)
+            by_link = np.einsum("rkn,rn->kn", design, self._misfit(network.theta(unknowns)))
+            total = np.bincount(network.unknowns.ravel(), by_link.ravel(), self.size)
             total[clocks:] = unknowns[clocks:]
             return total - shared[0].T @ (shared[0] @ unknowns + shared[1]) if shared else total
 

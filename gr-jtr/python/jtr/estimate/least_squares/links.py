@@ -95,7 +95,7 @@ def reduce_links(log: ExchangeLog, top: int, noise_s: np.ndarray | None = None) 
     """Reduce a log of at least one row. A row whose `noise_s` is infinite is placed but has no effect."""
     clocks, sender, receiver = number_clocks(log)
     key = np.minimum(sender, receiver) * len(clocks) + np.maximum(sender, receiver)
-    source = _sort(key) if noise_s is None else _sort(2 * key + np.isinf(noise_s))
+    source = stable_order(key) if noise_s is None else stable_order(2 * key + np.isinf(noise_s))
     starts, counts = runs(key[source])
     forward = (sender < receiver)[source]
     weight = None if noise_s is None else 1 / noise_s[source]
@@ -107,7 +107,7 @@ def reduce_links(log: ExchangeLog, top: int, noise_s: np.ndarray | None = None) 
         some = slice(first, first + count)
         block = rows[starts[first] : starts[first] + counts[some].sum()]
         groups = starts[some] - starts[first], counts[some]
-        middle_s[some], half_span_s[some] = _place(log, block, *groups)
+        middle_s[some], half_span_s[some] = _place(log, block, groups[0])
         factor[:, :, some] = grouped_qr(_columns(block, top), *groups)
 
     first = source[starts]
@@ -169,7 +169,7 @@ def grouped_qr(columns: np.ndarray, starts: np.ndarray, counts: np.ndarray) -> n
     return factor
 
 
-def _sort(keys: np.ndarray) -> np.ndarray:
+def stable_order(keys: np.ndarray) -> np.ndarray:
     """Return the stable order of the keys, 16 bits at a time because NumPy sorts those in linear time."""
     order = np.argsort(keys.astype(np.uint16), kind="stable")
     for shift in range(16, int(keys.max()).bit_length(), 16):
@@ -177,18 +177,19 @@ def _sort(keys: np.ndarray) -> np.ndarray:
     return order
 
 
-def _place(log: ExchangeLog, rows: LinkRows, starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _place(log: ExchangeLog, rows: LinkRows, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Fill in x and d, and return each link's middle, from its first row, and its half span."""
     (reading, lag), forward = np.zeros((2, len(rows.x))), rows.sign > 0
+    link = rows.link - rows.link[0]  # taking by it is faster than np.repeat
     for sent, heard in ((log.tx_time.whole, log.rx_time.whole), (log.tx_time.fraction, log.rx_time.fraction)):
-        sent, heard = sent[rows.source], heard[rows.source]
+        sent, heard = sent.take(rows.source), heard.take(rows.source)
         own, ahead = np.where(forward, sent, heard), (sent - heard) * rows.sign
-        reading += own - np.repeat(own[starts], counts)
-        lag += ahead - np.repeat(ahead[starts], counts)
+        reading += own - own[starts].take(link)
+        lag += ahead - ahead[starts].take(link)
     inside = reading if rows.weight is None else np.where(rows.weight > 0, reading, 0.0)
     low, high = np.minimum.reduceat(inside, starts), np.maximum.reduceat(inside, starts)
     middle_s, half_span_s = (low + high) / 2, np.maximum((high - low) / 2, _SHORTEST_HALF_SPAN_S)
-    rows.x[:], rows.d[:] = (reading - np.repeat(middle_s, counts)) / np.repeat(half_span_s, counts), lag
+    rows.x[:], rows.d[:] = (reading - middle_s.take(link)) / half_span_s.take(link), lag
     return middle_s, half_span_s
 
 

@@ -24,7 +24,11 @@ def misfit_notes(fit: Fit, rows: LinkRows | None, speed_mps: float, variance: fl
         shape = _low_order(fit)
         if not shape and rows is not None:
             left = np.nan_to_num(fit.residuals(rows)) * (1.0 if rows.weight is None else rows.weight)
-            shape = _bent_clocks(fit, rows, left, speed_mps) or _outliers(fit, rows, left) or _winding(fit, rows, left)
+            shape = (
+                _clock_wander(fit, rows, left, speed_mps)
+                or _outliers(fit, rows, left)
+                or _unmodelled_motion(fit, rows, left)
+            )
         notes.append(shape or _noisier_than_stated(fit, variance))
     return [note for note in notes if note]
 
@@ -96,7 +100,7 @@ def _outliers(fit: Fit, rows: LinkRows, left: np.ndarray) -> str:
     )
 
 
-def _bent_clocks(fit: Fit, rows: LinkRows, left: np.ndarray, speed_mps: float) -> str:
+def _clock_wander(fit: Fit, rows: LinkRows, left: np.ndarray, speed_mps: float) -> str:
     """Look for curvature that has the same sign in both directions, which no range can explain."""
     left, drop = rows.sign * left, 0.0
     for curve in legendre(rows.x, 4)[2:] * (1.0 if rows.weight is None else rows.weight):
@@ -111,7 +115,7 @@ def _bent_clocks(fit: Fit, rows: LinkRows, left: np.ndarray, speed_mps: float) -
     )
 
 
-def _winding(fit: Fit, rows: LinkRows, left: np.ndarray) -> str:
+def _unmodelled_motion(fit: Fit, rows: LinkRows, left: np.ndarray) -> str:
     """Look for a range error that a packet shares with its answer, from motion too winding for any next term."""
     order = np.lexsort((rows.x, rows.link))
     turns = np.flatnonzero((np.diff(rows.sign[order]) != 0) & (np.diff(rows.link[order]) == 0))

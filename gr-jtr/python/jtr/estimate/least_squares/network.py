@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jtr.estimate.least_squares.links import LinkSummaries
+from jtr.estimate.least_squares.links import LinkSummaries, runs, stable_order
 from jtr.log.time import Times
 
 _POLYNOMIAL_TOLERANCE = 1e-11
@@ -39,6 +39,8 @@ class Network:
     ) -> None:
         self.links = links
         self.size = len(links.clocks)
+        self._ends = np.concatenate([links.i, links.j])
+        self._by_clock = stable_order(self._ends)
         self._centre()
         self.roots = list(dict.fromkeys([*(roots(self) if callable(roots) else roots), *range(self.size)]))
         self.shift = np.zeros(self.size, dtype=np.int64)
@@ -120,12 +122,9 @@ class Network:
 
         The first `together` roots start at once, so each clock hangs from the nearest of them.
         """
-        links = np.flatnonzero(joined)
-        i, j = self.links.i[links], self.links.j[links]
-        ends = np.concatenate([j, i])
-        order = np.argsort(ends, kind="stable")
-        link_at, other_end = np.concatenate([links, links])[order], np.concatenate([i, j])[order]
-        edges = np.searchsorted(ends[order], np.arange(self.size + 1)).tolist()
+        ends = self._by_clock[np.concatenate([joined, joined])[self._by_clock]]
+        link_at, other_end = ends % len(joined), self._ends[ends - len(joined)]
+        edges = np.searchsorted(self._ends[ends], np.arange(self.size + 1)).tolist()
         level, waiting, branches = self.roots[:together], iter(self.roots), []
         reached = set(level)
         while len(reached) < self.size:
@@ -154,15 +153,13 @@ class Network:
         return np.minimum(np.logical_and.accumulate(sound).sum(axis=0), self.links.rows)
 
     def _centre(self) -> None:
-        links = self.links
-        ends = np.concatenate([links.i, links.j])
+        links, ends, order = self.links, self._ends, self._by_clock
         readings = Times.concatenate([links.origin_i, links.origin_j])
         whole = np.zeros(self.size, dtype=np.int64)
         whole[ends] = readings.whole
         local, h = (readings.whole - whole[ends]) + readings.fraction, np.tile(links.half_span_s, 2)
-        low, high = np.full(self.size, np.inf), np.full(self.size, -np.inf)
-        np.minimum.at(low, ends, local - h)
-        np.maximum.at(high, ends, local + h)
+        starts = runs(ends[order])[0]
+        low, high = np.minimum.reduceat((local - h)[order], starts), np.maximum.reduceat((local + h)[order], starts)
         self.origin, self.half_span_s = Times(whole, (low + high) / 2), (high - low) / 2
         self.x_i, self.x_j = (local - ((low + high) / 2)[ends]).reshape(2, -1)
 

@@ -62,11 +62,11 @@ class SharedDepartures:
         broadcast = self._broadcast[rows.source]
         precision = fit.used[rows.link] / self.own_noise[rows.source] ** 2
         gain = np.sqrt(self._common / (1 + self._common * np.bincount(broadcast, precision)))
-        pull = gain[broadcast] * precision
+        weighted = gain[broadcast] * precision
 
         indices, values = fit.entries(fit.row_gradient(rows))
         cells = np.broadcast_to(broadcast, indices.shape).ravel(), indices.ravel()
         at_zero = (fit.basis(rows.link, rows.x) * fit.gamma_at_zero[:, rows.link]).sum(axis=0)
         at_zero += (rows.clock_columns() * fit.network.base[:, rows.link]).sum(axis=0)
-        matrix = csr_matrix(((values * pull).ravel(), cells), shape=(len(gain), fit.size))
-        return matrix, np.bincount(broadcast, pull * at_zero)
+        matrix = csr_matrix(((values * weighted).ravel(), cells), shape=(len(gain), fit.size))
+        return matrix, np.bincount(broadcast, weighted * at_zero)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -98,10 +97,10 @@ class Priors(Settings):
             raise InputError("the priors mix 2-D and 3-D positions; give all the same number of coordinates")
         return places
 
-    def distances_m(self) -> dict[frozenset[str], float]:
-        """Return the known distances, those between known positions included."""
-        pairs = itertools.combinations(self.positions_m().items(), 2)
-        ranges = {frozenset((a, b)): math.dist(p, q) for (a, p), (b, q) in pairs}
+    def distances_m(self, linked: Iterable[frozenset[str]]) -> dict[frozenset[str], float]:
+        """Return the known distances, with those of the `linked` pairs whose positions are known."""
+        places = self.positions_m()
+        ranges = {pair: math.dist(*(places[node] for node in pair)) for pair in linked if places.keys() >= pair}
         for known in self.distance:
             other_m = ranges.setdefault(frozenset(known.nodes), known.range_m)
             if abs(other_m - known.range_m) > _AGREEMENT_M:
@@ -154,7 +153,7 @@ class PlacedPriors:
             self._links_between(known.nodes)
         delays_s = {
             link: range_m / speed_mps
-            for pair, range_m in self.priors.distances_m().items()
+            for pair, range_m in self.priors.distances_m(self._pairs).items()
             for link in self._pairs.get(pair, ())
         }
         equations = [equation for known in self.priors.clock for equation in self._known_clock(known, network)]

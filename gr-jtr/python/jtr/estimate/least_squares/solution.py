@@ -189,7 +189,9 @@ class Solution:
 
     def to_network_time(self, node: str, readings: Iterable[Any], segment: int | None = None) -> Times:
         """Convert a node's readings, of the segment that holds at `at` unless another is given."""
-        clocks = self._fit.links.clocks
+        if segment is not None:
+            check_whole(segment, "the segment")
+        clocks, node = self._fit.links.clocks, str(node)
         wanted = (node, self.clocks[node].segment if segment is None and node in self.nodes else segment)
         if wanted not in clocks or self._fit.island[clocks.index(wanted)] >= 0:
             raise UndeterminedError(

@@ -19,11 +19,11 @@ from jtr.estimate.arguments import LogLike, as_log, check_number, is_file, wrong
 from jtr.estimate.least_squares.constraints import Constraints, Equation, hold_clock
 from jtr.estimate.least_squares.fit import Fit
 from jtr.estimate.least_squares.links import LinkSummaries, reduce_links
-from jtr.estimate.least_squares.listeners import locate_listeners
 from jtr.estimate.least_squares.misfit import is_significant, typical_noise_s
 from jtr.estimate.least_squares.network import Network
 from jtr.estimate.least_squares.noise import SharedDepartures, row_noise
 from jtr.estimate.least_squares.order import FIRST_TOP, MAX_ORDER, check_order, fit_order, wants_more_room
+from jtr.estimate.least_squares.pseudoranges import constrain_pseudoranges
 from jtr.estimate.least_squares.solution import Solution, SolvedRows
 from jtr.estimate.least_squares.timescale import Timescale, on_mean_clock
 from jtr.estimate.repeats import warn_of_repeats, without_repeats
@@ -268,7 +268,7 @@ class _Job:
             raise InputError("a constraint on gamma ties links together, so it needs MGLS")
         if priors.position and not self.pairwise:
             fit_with = bind(Fit, network, np.ones(len(links), dtype=int))
-            constraints = locate_listeners(fit_with, constraints, priors.positions_m(), self.speed_mps)
+            constraints = constrain_pseudoranges(fit_with, constraints, priors.positions_m(), self.speed_mps)
         return network, constraints
 
     def _check(self, fit: Fit) -> None:

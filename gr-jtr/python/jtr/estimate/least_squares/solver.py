@@ -76,11 +76,11 @@ class ConstrainedLeastSquares:
             self._factor = DenseCholesky(matrix)
         else:
             self._factorise_sparse(normal[free][:, free], general[0])
-        self._pull = self._factor.solve(self._rows.T)
+        self._cross = self._factor.solve(self._rows.T)  # N⁻¹ Cᵀ
         self._is_weight = np.arange(len(self._rows)) >= len(self._values)
-        self._give = np.zeros((0, 0))
+        self._schur_inverse = np.zeros((0, 0))  # (C N⁻¹ Cᵀ)⁻¹
         if len(self._rows):
-            self._give = np.linalg.inv(self._rows @ self._pull - np.diag(self._is_weight))
+            self._schur_inverse = np.linalg.inv(self._rows @ self._cross - np.diag(self._is_weight))
 
     def minimise(self, gradient: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Return x, given the function Aᵀ(A x − y). Repeating the step regains the digits that AᵀA lost."""
@@ -90,7 +90,7 @@ class ConstrainedLeastSquares:
             if len(self._rows):
                 missing = -self._rows @ step
                 missing[~self._is_weight] += self._values - self._rows[~self._is_weight] @ (x[self._free] * self._scale)
-                step += self._pull @ (self._give @ missing)
+                step += self._cross @ (self._schur_inverse @ missing)
             x[self._free] += step / self._scale
             size = np.abs(step).max(initial=0.0)
             first = first or size
@@ -103,10 +103,10 @@ class ConstrainedLeastSquares:
         """Return the covariance of x for noise of unit variance."""
         size = len(self._start)
         if isinstance(self._factor, SparseCholesky):
-            return SparseCovariance(self._factor, size, self._free, self._scale, self._pull, self._give)
+            return SparseCovariance(self._factor, size, self._free, self._scale, self._cross, self._schur_inverse)
         whole, inverse = np.zeros((size, size)), self._factor.inverse()
         if len(self._rows):
-            inverse -= self._pull @ self._give @ self._pull.T
+            inverse -= self._cross @ self._schur_inverse @ self._cross.T
         whole[np.ix_(self._free, self._free)] = inverse / self._scale / self._scale[:, None]
         return whole
 
@@ -138,23 +138,29 @@ class SparseCovariance:
     """A covariance too large to hold. `@` works as for an array, and `[rows, columns]` for the unknowns of one link."""
 
     def __init__(
-        self, factor: SparseCholesky, size: int, free: np.ndarray, scale: np.ndarray, pull: np.ndarray, give: np.ndarray
+        self,
+        factor: SparseCholesky,
+        size: int,
+        free: np.ndarray,
+        scale: np.ndarray,
+        cross: np.ndarray,
+        schur_inverse: np.ndarray,
     ) -> None:
         self._factor, self._free = factor, free
         self._place, self._unit = np.zeros(size, dtype=int), np.zeros(size)  # a fixed unknown has the unit 0
         self._place[free], self._unit[free] = np.arange(len(free)), 1 / scale
-        self._pull, self._pull_give = pull, pull @ give
+        self._cross, self._gain = cross, cross @ schur_inverse
 
     def __getitem__(self, cells: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         rows, columns = (self._place[each] for each in cells)
         inverse = self._factor.inverse_at(rows, columns)
-        for left, right in zip(self._pull_give.T, self._pull.T, strict=True):
+        for left, right in zip(self._gain.T, self._cross.T, strict=True):
             inverse -= left[rows] * right[columns]
         return inverse * self._unit[cells[0]] * self._unit[cells[1]]
 
     def __matmul__(self, matrix: np.ndarray) -> np.ndarray:
         right = (matrix * self._unit[:, None])[self._free]
-        product = self._factor.solve(right) - self._pull_give @ (self._pull.T @ right)
+        product = self._factor.solve(right) - self._gain @ (self._cross.T @ right)
         return product[self._place] * self._unit[:, None]
 
 

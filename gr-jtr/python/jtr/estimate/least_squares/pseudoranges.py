@@ -1,4 +1,4 @@
-"""The GPS-like case: a node that stands still and only listens to, or only sends to, nodes of known position.
+"""The GPS-like case: a passive node stands still and only listens to, or only sends to, nodes of known position.
 
 Its clock offset and its ranges are confounded link by link. Geometry separates them, because the ranges must
 be those of one point. Linearised about that point, this is a set of linear constraints on the ranges.
@@ -16,7 +16,7 @@ from jtr.estimate.least_squares.constraints import Constraints, Equation
 from jtr.estimate.least_squares.fit import Fit
 
 
-def locate_listeners(
+def constrain_pseudoranges(
     fit_with: Callable[[Constraints], Fit],
     constraints: Constraints,
     positions_m: Mapping[str, tuple[float, ...]],
@@ -24,15 +24,15 @@ def locate_listeners(
 ) -> Constraints:
     """Return the constraints, with those added that fix each such node."""
     fit = fit_with(constraints)
-    listeners = _find(fit, positions_m)
-    if not listeners:
+    passive = _find(fit, positions_m)
+    if not passive:
         return constraints
-    constraints = replace(constraints, still=frozenset(link for links in listeners.values() for link in links))
-    pins = [Equation("a listener", {}, 0.0, {(next(iter(links)), 0): 1.0}) for links in listeners.values()]
+    constraints = replace(constraints, still=frozenset(link for links in passive.values() for link in links))
+    pins = [Equation("a passive node", {}, 0.0, {(next(iter(links)), 0): 1.0}) for links in passive.values()]
     pseudo_m = speed_mps * fit_with(replace(constraints, equations=(*constraints.equations, *pins))).gamma[0]
 
     equations = list(constraints.equations)
-    for clock, places in listeners.items():
+    for clock, places in passive.items():
         name, links, anchors_m = fit.links.clocks[clock][0], np.array(list(places)), np.array(list(places.values()))
         hears = np.where((fit.links.forward[links] > 0) == (fit.links.j[links] == clock), 1.0, -1.0)
         arms_m = _place(name, anchors_m, pseudo_m[links], hears) - anchors_m

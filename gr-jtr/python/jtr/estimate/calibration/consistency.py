@@ -15,10 +15,10 @@ _TIE = 0.95  # a link that explains this share of what the worst one does cannot
 _MOST_NAMED = 4  # a loop of four links makes all four suspects
 
 
-def doubts(excess: Excess, scatter: Scatter) -> list[str]:
+def inconsistencies(excess: Excess, scatter: Scatter) -> list[str]:
     """Return a sentence for each, with its remedy."""
     found = (_moving(excess), _impossible(excess) or _contradicted(excess, scatter))
-    return [doubt for doubt in found if doubt]
+    return [message for message in found if message]
 
 
 def _moving(excess: Excess) -> str:
