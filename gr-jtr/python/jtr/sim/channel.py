@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from jtr.errors import InputError
 from jtr.phy.burst import BURST_POWER
+from jtr.sim.fading import filters
+from jtr.sim.multipath import Multipath, Rays
 from jtr.sim.randomness import draw
 from jtr.sim.scenario import Echo
 from jtr.sim.waveform import RINGING_SAMPLES, Waveform, rotation
@@ -37,6 +39,7 @@ class Path:
     echoes: list[tuple[float, complex]]
     carrier: float  # this and the filter's cut-off in cycles a sample
     cut_off: float | None
+    fading: Callable[[int], Iterator[tuple[np.ndarray, np.ndarray]]] | None = None
 
     @cached_property
     def end(self) -> int:
@@ -45,13 +48,19 @@ class Path:
     @cached_property
     def samples(self) -> np.ndarray:
         delay = np.interp(np.arange(self.end - self.first), self.knots + self.delay, self.delay)
-        received = self.waveform.delayed(delay, self._response if self.echoes or self.cut_off else None)
+        if self.fading is None:
+            received = self.waveform.delayed(delay, self._response if self.echoes or self.cut_off else None)
+        else:
+            received = np.zeros(len(delay), np.complex64)
+            for rays, weight in self.fading(len(delay)):
+                received += weight * self.waveform.delayed(delay, partial(self._response, rays=rays))
         received *= rotation(delay * -self.carrier)
         received *= np.complex64(self.gain)
         return received
 
-    def _response(self, cycles: np.ndarray) -> np.ndarray:
-        response = sum((gain * rotation(cycles * -delay) for delay, gain in self.echoes), np.ones(len(cycles)))
+    def _response(self, cycles: np.ndarray, rays: np.ndarray | None = None) -> np.ndarray:
+        response = np.ones(len(cycles)) if rays is None else rays
+        response = sum((gain * rotation(cycles * -delay) for delay, gain in self.echoes), response)
         if not self.cut_off:
             return response
         # A third-order Butterworth, as in the AD936x, about the receiver's carrier. Its delay there, 2 / ω,
@@ -65,7 +74,7 @@ class Channel:
     """Turns a transmission into a `Path` for every node that can hear it, the sender included."""
 
     def __init__(self, world: World) -> None:
-        self._world = world
+        self._world, self._multipath = world, Multipath(world)
         radio, channel = world.scenario.radio, world.scenario.channel
         self._rate_hz = radio.sample_rate_hz
         self._cut_off = radio.rx_bandwidth_hz and radio.rx_bandwidth_hz / 2 / self._rate_hz
@@ -85,23 +94,40 @@ class Channel:
     def paths(self, tx: int, samples: np.ndarray, at_count: int, fraction: float) -> list[tuple[int, Path]]:
         """Return each receiver and its path, for samples that leave from the sender's count `at_count + fraction`."""
         world = self._world
-        waveform = Waveform(samples, self._tail)
-        knots = _KNOTS * waveform.size
         sender = world.clocks[tx].oscillator
+        reach_s = self._multipath.longest_delay_s(tx, sender.time_of(at_count)) if self._multipath.reflects else 0
+        waveform = Waveform(samples, max(self._tail, math.ceil(reach_s * self._rate_hz)))
+        knots = _KNOTS * waveform.size
         time_s, after_s = sender.instants(at_count - RINGING_SAMPLES, fraction + knots)
         receivers = [rx for rx in np.flatnonzero(world.reaches[tx]).tolist() if not self._lost(tx, rx, at_count)]
         flights_s = world.flight_s(tx, np.array(receivers, dtype=int)[:, None], time_s + after_s)
         leakage_s = np.full(len(knots), world.leakage_delays_s[tx])
         paths = []
-        for rx, flight_s in [(tx, leakage_s), *zip(receivers, flights_s, strict=True)]:
+        reflects = self._multipath.reflects
+        ways = [(tx, leakage_s, False), *((rx, f, reflects) for rx, f in zip(receivers, flights_s, strict=True))]
+        if reflects:
+            ways.append((tx, 0 * leakage_s, True))
+        for rx, flight_s, by_rays in ways:
             first, counts = world.clocks[rx].oscillator.counts(time_s, after_s + flight_s)
             # The whole samples of delay turn the carrier too.
             turns = _fraction_of_product(at_count - RINGING_SAMPLES - first, self._carrier) + self._carrier * fraction
             turns += self._tx_turns[tx] - self._rx_turns[rx]
             gain = cmath.rect(self._amplitude(tx, rx, float(flight_s[0])), 2 * math.pi * turns)
-            echoes = self._echoes(tx, rx, time_s)
-            paths.append((rx, Path(waveform, first, knots, counts - knots, gain, echoes, self._carrier, self._cut_off)))
+            echoes = [] if by_rays and tx == rx else self._echoes(tx, rx, time_s)
+            path = Path(waveform, first, knots, counts - knots, gain, echoes, self._carrier, self._cut_off)
+            if by_rays:
+                path.fading = partial(self._fading, tx, rx, time_s + after_s, waveform.size)
+            paths.append((rx, path))
         return paths
+
+    def _fading(
+        self, tx: int, rx: int, times_s: np.ndarray, size: int, count: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        def rays_at(places: np.ndarray) -> Rays:
+            return self._multipath.rays(tx, rx, np.interp(places, _KNOTS, times_s))
+
+        carrier_hz, skew = self._world.scenario.radio.carrier_hz, self._world.clocks[tx].oscillator.skew
+        return filters(rays_at, size, count, self._rate_hz, carrier_hz, skew)
 
     def _lost(self, tx: int, rx: int, at_count: int) -> bool:
         loss = self._world.scenario.channel.loss

@@ -14,7 +14,7 @@ from jtr.errors import InputError
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
 from jtr.log.settings import FormatVersion, Settings, SettingsSource, check_settings, read_settings
 
-BUILT_IN = ("demo", "pair", "paper")
+BUILT_IN = ("demo", "pair", "paper", "room")
 MAX_TIME_S = 1e8
 MAX_NODES = 2000
 
@@ -41,6 +41,8 @@ Axis = Annotated[float, Field(ge=-1e10, le=1e10)]
 Vector = Annotated[tuple[Axis, Axis, Axis], BeforeValidator(_three_axes)]
 Instant = Annotated[float, Field(ge=-MAX_TIME_S, le=MAX_TIME_S)]
 Decibels = Annotated[float, Field(ge=-200, le=200)]
+Side = Annotated[float, Field(gt=0, le=1e4)]
+Reflection = Annotated[float, Field(ge=-1, le=1)]  # in amplitude; a radio wave is inverted, and sound is not
 
 
 class Echo(Settings):
@@ -98,6 +100,23 @@ class ChannelSettings(Settings):
     echoes: tuple[Echo, ...] = Field(default=(), max_length=64)
 
 
+class Room(Settings):
+    """A box from the origin to `size_m`, in which a wave is reflected up to `order` times."""
+
+    size_m: tuple[Side, Side, Side]
+    wall_reflection: Reflection = -0.5
+    floor_reflection: Reflection = -0.3
+    ceiling_reflection: Reflection = -0.3
+    order: int = Field(default=5, ge=0, le=12)
+    random_placement: bool = False
+
+
+class Ground(Settings):
+    """A plane at z = 0. At a grazing angle any ground reflects nearly all of a radio wave."""
+
+    reflection: Reflection = -0.9
+
+
 class Scenario(Settings):
     """What to simulate: the keys of a scenario's TOML file, checked."""
 
@@ -112,6 +131,8 @@ class Scenario(Settings):
     packets_per_link: int | None = Field(default=None, ge=1, le=10**7)
     radio: RadioSettings = RadioSettings()
     channel: ChannelSettings = ChannelSettings()
+    room: Room | None = None
+    ground: Ground | None = None
     every_node: NodeSettings = NodeSettings()
     nodes: tuple[NodeSettings, ...] = Field(min_length=2, max_length=MAX_NODES)
     links: tuple[tuple[str, str], ...] | None = None

@@ -11,6 +11,7 @@ from scipy.special import erfc
 # The transmitter's reconstruction filter is flat to 0.45 of the sample rate and shut at 0.5.
 _EDGE, _EDGE_WIDTH = 0.475, 0.01
 RINGING_SAMPLES = 72  # beyond which that filter's response is below 1e-6
+SIZE_STEP = 64  # a window's size is a multiple of this
 _TOLERANCE = 3e-4  # of the last term left out, at the band's edge and the window's end
 
 
@@ -37,7 +38,8 @@ class Waveform:
     """
 
     def __init__(self, samples: np.ndarray, tail: int) -> None:
-        self.size = 64 * fft.next_fast_len(math.ceil((len(samples) + 2 * RINGING_SAMPLES + tail) / 64), real=True)
+        steps = math.ceil((len(samples) + 2 * RINGING_SAMPLES + tail) / SIZE_STEP)
+        self.size = SIZE_STEP * fft.next_fast_len(steps, real=True)
         window = np.zeros(self.size, np.complex64)
         window[RINGING_SAMPLES : RINGING_SAMPLES + len(samples)] = samples
         self._spectrum = fft.fft(window, overwrite_x=True) * _grid(self.size)[1]

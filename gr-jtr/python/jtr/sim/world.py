@@ -10,6 +10,7 @@ from jtr.errors import InputError
 from jtr.log.checks import check_seed
 from jtr.log.time import Time, Times
 from jtr.sim.clock import Clock, Oscillator
+from jtr.sim.placement import check_inside, random_placement, times_to_check
 from jtr.sim.randomness import draw, key_for
 from jtr.sim.scenario import Scenario
 from jtr.sim.wander import Wander
@@ -28,12 +29,23 @@ class World:
         self.clocks = [Clock(self._oscillator(node), scenario.nodes[node].drops) for node in nodes]
         self.leakage_delays_s = np.array([self.drawn(node, "leakage_delay_s") for node in nodes])
         self.reaches = _reaches(scenario)
-        self._position = self._column("position_m")
-        self._velocity = self._column("velocity_mps") * scenario.moving
+        self._position, velocity = self._column("position_m"), self._column("velocity_mps")
+        if scenario.room and scenario.room.random_placement:
+            for node in nodes:
+                self._position[node], velocity[node] = random_placement(scenario, node, self.seed)
+        self._velocity = velocity * scenario.moving
         self._acceleration = self._column("acceleration_mps2") * scenario.moving
         self._turn_rate = self._column("turn_rate_rad_s")
         self._sideways = np.cross([0, 0, 1], self._velocity)
         self._climb = self._velocity * [0, 0, 1]
+        self.check_tracks(scenario.end_s)
+
+    def check_tracks(self, until_s: float) -> None:
+        """Refuse a run in which a node leaves the room or goes underground."""
+        if self.scenario.room or self.scenario.ground:
+            for number, node in enumerate(self.scenario.nodes):
+                time_s = times_to_check(node, self.scenario.start_s, until_s)
+                check_inside(self.scenario, node.name, time_s, self.position_m(number, time_s))
 
     def index(self, name: str) -> int:
         if name not in self._numbers:
@@ -55,6 +67,10 @@ class World:
         climb = self._climb[node]
         heading = (self._velocity[node] - climb) * np.cos(half_angle) + self._sideways[node] * sine
         return self._position[node] + t * (heading * (sine / half_angle) + climb + self._acceleration[node] * (t / 2))
+
+    def top_speed_mps(self, time_s: float) -> float:
+        """Return a bound on the speed of any node then."""
+        return float((_length(self._velocity) + _length(self._acceleration) * abs(time_s)).max())
 
     def true_range_m(self, a: ArrayLike, b: ArrayLike, time_s: ArrayLike) -> np.ndarray:
         """Return the distance between two nodes at one instant."""
