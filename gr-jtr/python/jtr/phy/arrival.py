@@ -1,9 +1,10 @@
 """What the timestamper reports."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from jtr.log.time import Time
 from jtr.phy.frame import Frame
+from jtr.phy.response import Response
 
 
 @dataclass(frozen=True, slots=True)
@@ -13,6 +14,19 @@ class Arrival:
     Its centre comes `centre_offset` samples later. Time is measured best there, and `sigma_samples`
     (a standard deviation) and `phase_rad` hold there. `snr_db` is for one sample; `level_dbfs` is the
     mean power, with 0 dB for a magnitude of 1. A template has no `frame`.
+
+    Two numbers say how far the channel is from a single path. Multipath biases the time by an amount whose
+    standard deviation is about √((2.5 · tilt_s)² + multipath_s²), and which stays while nothing moves.
+
+    `tilt_s` is the slope of the amplitude across the band, as a time: |H(f)| ≈ |H(0)| · (1 + 2π f · tilt_s).
+    Echoes too close to resolve tilt the band by about as much as they move the time. It has a sign, and noise as
+    large as the time's, so average it before taking its size. It is 0 from a timestamper that times first paths,
+    since that uses the tilt to correct the time.
+
+    `multipath_s` is the standard deviation of the bias that the tilt does not show. It is never negative, and noise
+    alone leaves it at 0 in 99 arrivals of 100.
+
+    `response` is the frequency response that both come from.
     """
 
     index: int
@@ -25,6 +39,9 @@ class Arrival:
     level_dbfs: float
     clipped: bool
     frame: Frame | None = None
+    tilt_s: float = 0.0
+    multipath_s: float = 0.0
+    response: Response | None = field(default=None, compare=False, repr=False)
 
     def time(self, sample_rate_hz: float) -> Time:
         """Return the reading of the receiver's clock at the centre."""
