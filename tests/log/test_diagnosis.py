@@ -143,10 +143,11 @@ def test_a_host_time_in_batches_is_set_aside_where_the_order_of_rows_will_do():
         assert is_true(read_log(table(ticks(exchanges(t), 2**40), host_time=t // 60 * 60), **UWB), exchanges(t))
 
 
-def test_a_host_time_in_batches_is_refused_where_it_is_needed():
-    t = times(23)
-    with pytest.raises(InputError, match="written in batches, 90 s apart"):
-        read_log(table(ticks(exchanges(t), 2**40), host_time=t // 90 * 90), **UWB)
+@pytest.mark.parametrize(("gap_s", "batch_s"), [(23, 90), (19.5, 70)])
+def test_a_host_time_in_batches_is_refused_where_it_is_needed(gap_s, batch_s):
+    t = times(gap_s)
+    with pytest.raises(InputError, match=f"written in batches, {batch_s} s apart"):
+        read_log(table(ticks(exchanges(t), 2**40), host_time=t // batch_s * batch_s), **UWB)
 
 
 @pytest.mark.parametrize(
@@ -160,6 +161,16 @@ def test_a_stamp_that_is_always_one_exchange_late_is_named(column, message):
         read_log(table(stamps[1:]), **UWB)
     with pytest.raises(InputError, match="previous exchange's"):
         read_log(packets(stamps[1:]), **UWB)
+
+
+def test_a_stream_says_so_as_soon_as_its_rows_are_left_out(monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 100)
+    stamps = ticks(exchanges(times(0.2)))
+    stamps[1:, 2] = stamps[:-1, 2].copy()
+    file = io.StringIO(as_csv(stamps[1:]))
+    with pytest.raises(JtrWarning, match=r"t3 precedes t2.*those exchanges are skipped"):
+        list(iter_log(file, tick_rate_hz=RATE_HZ))
+    assert file.tell() < len(file.getvalue()) / 4
 
 
 def test_a_stamp_that_is_sometimes_stale_costs_only_its_exchange():
@@ -213,6 +224,8 @@ def sound_logs():
     yield "shuffled, with a step", rng.permutation(plain + late * ON_B * 0.37)
     yield "repeated, with steps", np.tile(plain + ON_B * (t // 7)[:, None] * 0.01, (5, 1))
     yield "repeated, from zero to ten seconds", np.tile(exchanges(times(0.05, 199), 0) - 3.3, (3, 1))
+    yield "repeated, with a restart", np.tile(plain - late * ON_B * 90 + ~ON_B * 50, (4, 1))
+    yield "ticks longer than the gaps", exchanges(times(0.005, 600, 0), 77.7031).round(2)
     yield "corrupt stamps", plain + (rng.random(plain.shape) < 0.02) * rng.choice([-3e-4, 3e-4], plain.shape)
     yield "queues", exchanges(t, 1e-4, delay_s=5e-5) + [0, 1, 1, 2] * rng.exponential(5e-3, (200, 1)) * late
     yield "a route that flaps", plain + [0, 1, 1, 2] * (rng.random((200, 1)) < 0.5) * 0.01

@@ -73,6 +73,7 @@ FORMS = {
     "JSON with the stamps inside": (json.dumps([{"id": 1, "times": record} for record in NESTED]), {}),
     "JSON list that a crash left open": (numerals(RECORDS, indent=1)[:-1], {}),
     "JSON Lines": (JSON_LINES, {}),
+    "JSON Lines with last commas": (JSON_LINES.replace("}", ",}"), {}),
     "JSON Lines, CR, capitals": (JSON_LINES.upper().replace("\n", "\r"), {}),
     "JSON Lines among other records": ('# run 2\n{"v": 1}\n' + JSON_LINES.replace("\n", '\n{"é": [1]}\n'), {}),
     "a JSON note above CSV": ('{"site": "roof"}\n' + CSV, {}),
@@ -109,6 +110,11 @@ def test_each_form_gives_the_same_stamps(form, block_bytes, monkeypatch):
 def test_a_column_that_is_named_is_taken_alone():
     log = read_log(io.StringIO(split("_s", "_ns")), columns={title: f"{title}_ns" for title in TITLES})
     assert log.tx_time[0] == Time(0, 123e-9)
+
+
+def test_nanoseconds_have_their_thousands_marked_as_the_seconds_do():
+    content = "tx_node;rx_node;tx_time_s;tx_time_ns;rx_time\na;b;1.700.000.000;1.234;5,25\n"
+    assert read_log(io.StringIO(content)).tx_time[0] == Time(1_700_000_000, 1234e-9)
 
 
 @given(st.integers(1, 2**48), st.integers(0, 2**32 - 1))
@@ -187,6 +193,7 @@ def closed():
         ({**COLUMNS, "t4": [1]}, {}, "differ in length"),
         (io.StringIO('[{"a":' * 50_000), {}, "nested too deeply"),
         (io.StringIO(lines()), {"columns": {**NUMBERED["columns"], "seq": 5}}, "no column '5'; it has 4 columns"),
+        (io.StringIO(split("_s", "_ns").replace("t4_ns", "x")), {}, "t1 is in two columns but t4 is not"),
         (COLUMNS, {"tick_rate": 1}, "no option 'tick_rate'.*tick_rate_hz"),
         (COLUMNS, {"tick_rate_hz": "fast"}, "tick rate must be"),
         (COLUMNS, {"columns": ["t1"]}, "must be a dictionary"),

@@ -91,8 +91,8 @@ class Counters:
             if within_s > 0.4 * between_s > 0.2 * wrap_s:  # the rows fill the time between batches, so order will do
                 self._host_unit_s = math.nan
                 self._correct("batches", self._batches(), "stamp each row as it comes", "was not used")
-            else:  # a row that waits for a fifth of a wrap is not one of a short burst
-                self._in_doubt |= between_s > wrap_s and within_s > 0.2 * wrap_s
+            else:  # a round of exchanges is often logged at once, but it is over sooner than this
+                self._in_doubt |= between_s > wrap_s and within_s > max(0.2 * wrap_s, 0.1)
 
     def unwrap(self, part: Packets, names: Sequence[str], *, any_order: bool) -> Packets:
         """Return the packets with their wraps added. With `any_order`, shuffled rows are taken by host time."""

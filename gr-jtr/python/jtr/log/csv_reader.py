@@ -32,7 +32,7 @@ class CsvReader:
         self._header_lines = int(self._has_records and any(self.header.titles))  # which a record's number leaves out
         self.rows = 0
         self.damaged = np.zeros(0, dtype=bool)  # of the lines last sifted: neither good, nor blank or a rule
-        self._skipped = 0
+        self.skipped = 0
         self._skipped_lines: list[int] = []
         self._first_cause = ""
         self._legacy = False
@@ -78,28 +78,28 @@ class CsvReader:
             if is_rule(",".join(cells)):
                 continue
             self.damaged[row] = True
-            self._skip(int(lines.number[row]), "" if self._skipped else self._cause(cells, row, overfull[row], faults))
-            if self._skipped >= _GIVE_UP_AFTER and not self.rows and bad[:row].all():
+            self._skip(int(lines.number[row]), "" if self.skipped else self._cause(cells, row, overfull[row], faults))
+            if self.skipped >= _GIVE_UP_AFTER and not self.rows and bad[:row].all():
                 self.finish()
         self.rows += len(lines) - int(bad.sum())
         return ~bad
 
     def finish(self, consequence: str = "") -> None:
         """Say what was skipped; if that is everything, refuse the file."""
-        if not self._skipped:
+        if not self.skipped:
             return
         first = self.place(self._skipped_lines[0])
         if not self.rows:
             raise InputError(f"{self.name} has no row that can be read; {first}: {self._first_cause}")
-        more = ", ..." if self._skipped > _LINES_NAMED else ""
+        more = ", ..." if self.skipped > _LINES_NAMED else ""
         numbers = ", ".join(str(line - self._header_lines) for line in self._skipped_lines)
-        which = f" ({first.split()[0]}s {numbers}{more})" if self._skipped > 1 else ""
-        count = f"{self._skipped:,} of {self.rows + self._skipped:,} rows"
+        which = f" ({first.split()[0]}s {numbers}{more})" if self.skipped > 1 else ""
+        count = f"{self.skipped:,} of {self.rows + self.skipped:,} rows"
         message = f"{self.name}: skipped {count}{which}; {first}: {self._first_cause}{consequence}"
         warnings.warn(message, JtrWarning, stacklevel=2)
 
     def _skip(self, line: int, cause: str) -> None:
-        self._skipped += 1
+        self.skipped += 1
         self._first_cause = self._first_cause or cause
         if len(self._skipped_lines) < _LINES_NAMED:
             self._skipped_lines.append(line)

@@ -18,6 +18,7 @@ _CONTENT_LINE = re.compile(rb"(?:\A|[\r\n])[ \t]*[^#\s\[{][^\r\n]*[\r\n]|[\[{][^
 # An outer list is entered, not decoded, so its records come one by one and a file that a crash has cut still reads.
 _BETWEEN_RECORDS = re.compile(r"(?:[\s,\]\x1e]+|\[(?=\s*[\[\]{])|(?:#|//)[^\r\n]*[\r\n])*")
 _NEXT_RECORD = re.compile(r"[\r\n][ \t]*(?=[\[{])")
+_LAST_COMMA = re.compile(r",(?=\s*[}\]])")
 _LINE_BREAK = re.compile(r"[\r\n]")
 _SNIFFED_BYTES = 4096  # room for a title and comments above the records
 
@@ -56,7 +57,7 @@ def json_values(blocks: Iterator[bytes], name: str) -> Iterator[list[Any]]:
 def _decode(text: str, name: str, *, final: bool) -> tuple[list[Any], str]:
     """Return the complete values of a text, and the rest of it."""
     values: list[Any] = []
-    at = 0
+    at, mended = 0, False
     while (at := _BETWEEN_RECORDS.match(text, at).end()) < len(text):  # type: ignore[union-attr]
         failed_at = at
         if text[at] in "[{":
@@ -71,6 +72,9 @@ def _decode(text: str, name: str, *, final: bool) -> tuple[list[Any], str]:
         ended = _LINE_BREAK.search(text, failed_at)
         if not (ended or final):
             break
+        if not mended:  # a file that was typed may have a comma before a closing bracket
+            text, mended = text[:at] + _LAST_COMMA.sub(" ", text[at:]), True
+            continue
         resumed = (_NEXT_RECORD.search(text, at) if text[at] in "[{" else None) or ended
         end = resumed.end() if resumed else len(text)
         values.append(NotJson(text[at:end].strip()[:40]))

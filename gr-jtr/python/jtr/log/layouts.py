@@ -128,6 +128,9 @@ class LogFormat:
             if split:
                 raise InputError(f"{name}: {split[0]} is in seconds and a remainder, not ticks; leave --tick-rate out")
             return Fraction(str(self.tick_rate_hz))
+        if split and (alone := [c for c in stamps if c not in split and c in header.units]):
+            remedy = f"name both of its columns with --column {alone[0]}=SECONDS+NANOSECONDS"
+            raise InputError(f"{name}: {split[0]} is in two columns but {alone[0]} is not; {remedy}")
         stated = {header.units[column] for column in stamps if column in header.units}
         if self.time_unit and len(split) < len(stamps):  # two columns say their own units
             stated.add(self.time_unit)

@@ -52,19 +52,27 @@ def failed_zeros(rows: Readings, wraps_s: np.ndarray, packets: int) -> np.ndarra
 
 def repeated_stamps(rows: Readings, wraps_s: np.ndarray, packets: int) -> np.ndarray:
     """Tell where a departure (row 0) or an arrival (row 1) repeats the exchange before, though its partner is new."""
-    keys = _directions(rows, packets)
-    order = np.argsort(keys.astype(np.uint16) if keys.max() < 1 << 16 else keys, kind="stable")
-    stamps_s = np.stack([rows.sent_s[order], rows.heard_s[order]])
-    changes_s = np.diff(stamps_s)
-    end, at = np.nonzero((changes_s == 0) & (np.diff(keys[order]) == 0))
-    row = order[at + 1]
-    moved_s = np.abs(centred(changes_s[1 - end, at], np.minimum(wraps_s[rows.tx[row]], wraps_s[rows.rx[row]])))
-    # A clock that counts whole milliseconds repeats itself honestly, as does a departure that is always on the second.
-    milliseconds = np.abs(stamps_s[end, at]) * 1e3
-    is_fine = np.abs(milliseconds - np.rint(milliseconds)) > 1e-9 + 2 * np.spacing(milliseconds)
+    keys = _directions(rows[::packets], 1)
+    lines = np.argsort(keys.astype(np.uint16) if keys.max() < 1 << 16 else keys, kind="stable")
+    stamps_s = np.stack([rows.sent_s, rows.heard_s])
+    ordered_s = stamps_s.reshape(2, -1, packets).take(lines, axis=1)
+    repeats = ordered_s[:, 1:] == ordered_s[:, :-1]
     stale = np.zeros((2, len(rows)), dtype=bool)
-    stale[end, row] = is_fine & (moved_s > 1e-3)
+    if not repeats.any():
+        return stale
+    end, at, place = np.nonzero(repeats & (np.diff(keys[lines]) == 0)[:, None])
+    row, before = lines[at + 1] * packets + place, lines[at] * packets + place
+    wrap_s = np.minimum(wraps_s[rows.tx[row]], wraps_s[rows.rx[row]])
+    moved_s = np.abs(centred(stamps_s[1 - end, row] - stamps_s[1 - end, before], wrap_s))
+    # A clock that counts whole milliseconds repeats itself honestly, as does a departure that is always on the second.
+    stale[end, row] = _is_fine(stamps_s[end, row]) & (moved_s > 1e-3)
     return stale
+
+
+def _is_fine(stamps_s: np.ndarray) -> np.ndarray:
+    """Tell which stamps are not whole milliseconds."""
+    milliseconds = np.abs(stamps_s) * 1e3
+    return np.abs(milliseconds - np.rint(milliseconds)) > 1e-9 + 2 * np.spacing(milliseconds)
 
 
 def _directions(rows: Readings, packets: int) -> np.ndarray:
@@ -92,13 +100,15 @@ def stale_stamp(out: Readings, back: Readings, wrap_s: float) -> Stale | None:
 
     trip_s, reply_s = times_s(stamps[:, :-1])
     size_s = float(np.median(np.abs(trip_s)))
+    if size_s < (JUMP_S if _is_fine(stamps).any() else _REPLY_S):  # which one coarse tick could make
+        return None
     found = []
     for stamp in range(4):
         moved = stamps[:, :-1].copy()
         moved[stamp] = stamps[stamp, 1:]
         new_trip_s, new_reply_s = times_s(moved)
         closes = (new_trip_s < 0.01 * size_s) & (new_trip_s > -_STAMP_ERROR_S - 2 * MAX_SKEW * np.abs(new_reply_s))
-        if size_s < JUMP_S or closes.mean() < 0.6:
+        if closes.mean() < 0.6:
             continue
         # A true round trip may last just as long as the gap between exchanges, but it does not follow its jitter.
         impossible = np.median(trip_s) < 0 or (stamp == 2 and np.median(reply_s) < -size_s / 4)
@@ -109,10 +119,9 @@ def stale_stamp(out: Readings, back: Readings, wrap_s: float) -> Stale | None:
 
 
 class Clocks(NamedTuple):
-    """How many clocks answer to one name, how far apart, and which of the link's nodes may have them."""
+    """How many clocks answer to one name, and which of the link's nodes may have them."""
 
     number: int
-    apart_s: float
     nodes: list[int]
 
 
@@ -132,10 +141,14 @@ def several_clocks(link: Readings, wrap_s: float) -> Clocks | None:
     apart_s, noise_s = float(np.median(steps_s[switches])), float(np.quantile(steps_s[~switches], 0.75))
     clock = _levels(offset_s, np.flatnonzero(switches) + 1, apart_s / 4, wrap_s)
     rows, forward = np.bincount(clock), np.bincount(clock, link.tx < link.rx)
-    true = (rows >= _LEAST_SHARE * len(link)) & (np.minimum(forward, rows - forward) >= 0.2 * rows)
+    true = (rows >= _LEAST_SHARE * len(link)) & (np.minimum(forward, rows - forward) >= np.maximum(0.2 * rows, 2))
     visits = np.count_nonzero((np.diff(clock) != 0) & true[clock[1:]] & true[clock[:-1]])
     if true.sum() < 2 or true[clock].mean() < 0.8 or visits < max(LEAST_REPEATS, 3 * true.sum()):
         return None
+    # Clocks' levels are sharp and apart. Queues spread evenly, and corrupt stamps can split one level in two.
+    one, other = (offset_s[(clock == k) & (link.tx < link.rx)] for k in np.argsort(-rows * true)[:2])
+    apart_s = min(apart_s, float(np.median(np.abs(centred(np.subtract.outer(one, other), wrap_s)).min(axis=1))))
+    noise_s = max(noise_s, float(np.quantile(np.abs(centred(np.diff(one), wrap_s)), 0.9)))
     # Coarse ticks make levels too: one tick apart, and with nothing in between.
     if apart_s < 30 * noise_s or (noise_s <= 4 * np.spacing(np.abs([low_s, high_s]).max()) and apart_s < 2):
         return None
@@ -145,7 +158,7 @@ def several_clocks(link: Readings, wrap_s: float) -> Clocks | None:
         return None  # neither clock runs forward: shuffled or repeated rows, which go to and fro across any clock step
     low, high = np.quantile(np.abs(advances_s[:, switches]), 0.75, axis=1)
     ends = sorted((int(link.tx[0]), int(link.rx[0])))
-    return Clocks(int(true.sum()), apart_s, ends[:1] if low > 2 * high else ends[1:] if high > 2 * low else ends)
+    return Clocks(int(true.sum()), ends[:1] if low > 2 * high else ends[1:] if high > 2 * low else ends)
 
 
 def _levels(offset_s: np.ndarray, starts: np.ndarray, within_s: float, wrap_s: float) -> np.ndarray:

@@ -47,13 +47,15 @@ def _is_miscounted(link: Readings, wrap_s: float) -> bool | None:
     turns = np.flatnonzero(forward[1:] != forward[:-1])
     busier = forward == (forward.mean() >= 0.5)
     gap_s, change_s = np.diff(low_s[busier]), np.diff(offset_s[busier])
-    if len(gap_s):  # the gaps inside an exchange say nothing, nor does a repeated row
-        between = np.abs(gap_s) > 0.1 * _typical(gap_s)
-        gap_s, change_s = gap_s[between], change_s[between]
-    if len(gap_s) < _LEAST_GAPS or len(turns) < 4:
+    if len(turns) < 4:
+        return None
+    # The gaps inside an exchange say nothing, nor does a repeated row.
+    reply_s = np.abs(np.diff(low_s)[turns])
+    between = np.abs(gap_s) > min(0.1 * _typical(gap_s), 20 * float(np.quantile(reply_s, 0.25)))
+    gap_s, change_s = gap_s[between], change_s[between]
+    if len(gap_s) < _LEAST_GAPS:
         return None
     # Noise, queues and motion show in the round trips, which no miscount touches.
-    reply_s = np.abs(np.diff(low_s)[turns])
     prompt = turns[reply_s <= np.median(reply_s)]
     trips_s = (offset_s[prompt] - offset_s[prompt + 1]) * np.where(forward[prompt], 1, -1)
     noise_s = _ABOVE_NOISE * _typical(np.diff(trips_s)) + 1e-9

@@ -151,7 +151,10 @@ class _Jumps:
         like = np.abs(np.abs(jumps) / size - 1) < _SURELY_A_WRAP
         if like.sum() >= max(3, _MOST_JUMPS * len(jumps)):
             fell = set(np.where(jumps > 0, self._tx, self._rx)[like].tolist())
-            in_order = np.mean(np.maximum(self._sent, self._heard)[like] > 0) > _TOP_QUANTILE
+            # While one clock wraps the other goes on as usual, unlike where a log with a restart is repeated.
+            peer, gaps = np.maximum(self._sent, self._heard)[like], self._steps[1]
+            usual = np.quantile(np.abs(gaps), _TOP_QUANTILE) if len(gaps) else math.inf
+            in_order = np.mean((peer > 0) & (peer < 4 * usual)) > _TOP_QUANTILE
             if in_order and len(fell) > 1 and all(size / 2 < tops[node] < size for node in fell):
                 raise InputError(
                     f"the counters seem to wrap at about {size:.5g}; give the exact count with --wrap-at COUNT"

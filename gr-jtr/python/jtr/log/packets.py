@@ -36,19 +36,17 @@ class Packets:
         """Make one row for each pair of `stamps`. `wraps_s` has the time in which each node's counter wraps."""
         if len(stamps) == 2:
             return cls(stamps[0], stamps[1], columns)
-        count = len(columns["line"])
-        columns = {name: values for name, values in columns.items() if name not in _OF_ONE_PACKET}
-        packets = [cls(sent, heard, columns) for sent, heard in zip(stamps[::2], stamps[1::2], strict=True)]
-        from_responder = [np.zeros(count, dtype=bool), np.ones(count, dtype=bool)]
-        if len(packets) == 3:
+        packets = len(stamps) // 2
+        from_responder = np.zeros((len(columns["line"]), packets), dtype=bool)
+        from_responder[:, 1] = True
+        if packets == 3:
             # The third packet is usually the initiator's, but some radios answer twice. Its clock offset tells.
-            out, back, last = ((p.heard.floats() - p.sent.floats()) / float(rate_hz) for p in packets)
+            out, back, last = ((stamps[k + 1].floats() - stamps[k].floats()) / float(rate_hz) for k in (0, 2, 4))
             wrap_s = np.minimum(wraps_s[columns["tx"]], wraps_s[columns["rx"]])
-            from_responder.append(
-                np.abs(centred(last - out, wrap_s)) > 10 * np.abs(centred(last - back, wrap_s)) + 1e-5
-            )
-        turned = [packet._turned(where) for packet, where in zip(packets, from_responder, strict=True)]
-        return cls.concatenate(turned)[np.arange(count * len(packets)).reshape(-1, count).T.ravel()]
+            as_out, as_back = np.abs(centred(last - out, wrap_s)), np.abs(centred(last - back, wrap_s))
+            from_responder[:, 2] = as_out > 10 * as_back + 1e-5
+        columns = {name: np.repeat(values, packets) for name, values in columns.items() if name not in _OF_ONE_PACKET}
+        return cls(_interleaved(stamps[::2]), _interleaved(stamps[1::2]), columns)._turned(from_responder.ravel())
 
     def __len__(self) -> int:
         return len(self.sent.whole)
@@ -77,3 +75,8 @@ class Packets:
                 one, other = self._column(ours), self._column(theirs)
                 columns[ours], columns[theirs] = np.where(where, other, one), np.where(where, one, other)
         return replace(self, columns=columns)
+
+
+def _interleaved(columns: list[Numbers]) -> Numbers:
+    whole, fraction = ([getattr(column, part) for column in columns] for part in ("whole", "fraction"))
+    return Numbers(np.stack(whole, axis=1).ravel(), np.stack(fraction, axis=1).ravel())

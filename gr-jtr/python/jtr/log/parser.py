@@ -64,6 +64,8 @@ class FileParser:
         for lines in self._table:
             if part := self._parse(lines):
                 yield part
+            elif self.counters.started:  # a live stream whose rows are all skipped from now on
+                self.warn_early()
         if self._progress.rows == self._first_row:
             if causes := self._screen.messages(self._table.rows):
                 raise InputError(f"{self.name} has no row that can be used: {causes[0]}")
@@ -132,7 +134,7 @@ class FileParser:
             if (new := spoiled & ~false).any():
                 screen.count(cause, int(new.sum()), table.place(lines.number[new][0]))
                 false |= new
-        if counters.wrapping:
+        if counters.wrapping or (self.rate_hz != 1 and "host_time" in table.header.columns):  # ticks may yet wrap
             part.columns["host_time"] = np.repeat(read_host_times(table, lines), self.rows_per_line)
         if false.any():
             part = part[np.repeat(~false, self.rows_per_line)]

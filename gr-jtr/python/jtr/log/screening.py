@@ -75,11 +75,13 @@ class Screen:
         for ends, cause in self._bad_ends.items():
             yield lines(np.logical_and.reduce([(rows.tx == node) | (rows.rx == node) for node in ends])), cause
         if self._packets > 1:
-            places = self._places()
             stale = repeated_stamps(rows, wraps_s, self._packets)
             for end, place in itertools.product(range(2), range(self._packets)) if stale.any() else ():
                 cause = f"{self.stamps[2 * place + end]} is stale: it repeats the previous exchange's"
-                yield lines(stale[end] & (places == place)), f"{cause}; read the stamp only once the radio has it"
+                yield (
+                    lines(stale[end] & (self._places() == place)),
+                    f"{cause}; read the stamp only once the radio has it",
+                )
 
     def count(self, cause: str, lines: int, first: str) -> None:
         self._causes.setdefault(cause, _Cause(cause, first)).lines += lines
@@ -123,8 +125,7 @@ class Screen:
                 {2: "two"}.get(clocks.number, "several"),
             )
             self._bad_ends[tuple(clocks.nodes)] = (
-                f"{whose} has {number} clocks, {clocks.apart_s:.3g} s apart, so {number} radios may share the name; "
-                "give each radio its own name"
+                f"{whose} has {number} clocks, so {number} radios may share the name; give each radio its own name"
             )
             return True
         for out, back, titles in self._exchanges(at, names):

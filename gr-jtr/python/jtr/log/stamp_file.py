@@ -91,7 +91,7 @@ def stamps_of(path: Table, log_format: LogFormat) -> Iterator[Stamp]:
             columns += [optional.read(lines, name) for name in present]
             for node, sender, number, whole, fraction, *rest in zip(*(c.tolist() for c in columns), strict=True):
                 yield Stamp(node, sender, number, Time(whole, fraction), **dict(zip(present, rest, strict=True)))
-    if table.rows:  # a node that was killed in its first line heard nothing, which is no fault
+    if table.rows or table.skipped > 1:  # a node that was killed in its first line heard nothing, which is no fault
         table.finish()
 
 

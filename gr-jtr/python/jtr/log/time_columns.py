@@ -13,6 +13,7 @@ from jtr.log.csv_reader import CsvReader
 from jtr.log.numbers import Numbers, read_floats, read_numbers
 from jtr.log.schema import NTP_FRACTION, SUBSECOND, UNITS_HZ
 
+_GROUPED = re.compile(r"\d{1,3}([.,])\d{3}(\1\d{3})+")
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d)?[T ]?(\d\d:\d\d:\d\d)(?:[.,](\d+))?\s*(?:Z|UTC|[+-][\d:]+)?", re.ASCII)
 
 
@@ -21,7 +22,7 @@ def read_times(table: CsvReader, lines: Lines, name: str, *, hexadecimal: bool =
     seconds = read_numbers(table.column(lines, name), hexadecimal=hexadecimal)
     if name + SUBSECOND not in table.header.columns:
         return seconds
-    rest = read_numbers(table.column(lines, name + SUBSECOND), hexadecimal=hexadecimal)
+    rest = _read_remainders(table, lines, name, hexadecimal)
     unit = table.header.units[name + SUBSECOND]
     per_second = 1 << 32 if unit == NTP_FRACTION else UNITS_HZ[unit]
     carry = rest.whole // per_second
@@ -34,6 +35,18 @@ def read_times(table: CsvReader, lines: Lines, name: str, *, hexadecimal: bool =
     whole = np.where(twice, carry, seconds.whole + carry * ~unrelated)
     too_large = (np.abs(carry) > 1) & ~twice & ~unrelated
     return Numbers(whole, np.where(unrelated, seconds.fraction, np.where(too_large, np.nan, fraction)))
+
+
+def _read_remainders(table: CsvReader, lines: Lines, name: str, hexadecimal: bool) -> Numbers:
+    """Nanoseconds written "1.234" are 1234 if the seconds beside them have their thousands marked so."""
+    column = table.column(lines, name + SUBSECOND)
+    rest = read_numbers(column, hexadecimal=hexadecimal)
+    if len(lines) and (grouped := _GROUPED.fullmatch(table.column(lines, name).text(0))):
+        for row in range(len(column)):
+            digits = column.text(row).replace(grouped[1], "")
+            if digits.isdecimal() and len(digits) < 19:
+                rest.whole[row], rest.fraction[row] = int(digits), 0.0
+    return rest
 
 
 def read_host_times(table: CsvReader, lines: Lines) -> np.ndarray:

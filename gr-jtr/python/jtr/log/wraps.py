@@ -63,6 +63,8 @@ class WrapCounter:
 
     def __init__(self, modulus: Fraction, rate_hz: Fraction) -> None:
         self._modulus, self._turn_s = modulus, float(modulus / rate_hz)
+        self._most_disorder = -min(max(_DISORDER_S / self._turn_s, 0.02), _BACKWARD)
+        self._host_jitter = _HOST_JITTER_S / self._turn_s
         self._nodes: dict[int, _Node] = {}
         self._drifts = Drifts(self._turn_s, 1 / float(modulus) if rate_hz != 1 else 0.0)
         self._offsets: dict[tuple[int, int], tuple[float, float]] = {}  # each link's last (time, offset)
@@ -191,7 +193,7 @@ class WrapCounter:
 
     def _watch_senders(self, tx: int, rx: int) -> None:
         """Count the changes of sender, which a log that is sorted by sender has only one of on each link."""
-        link = min(tx, rx), max(tx, rx)
+        link = (tx, rx) if tx < rx else (rx, tx)
         sender, changes = self._senders.get(link, (tx, 0))
         self._senders[link] = tx, changes + (sender != tx)
 
@@ -199,7 +201,7 @@ class WrapCounter:
         """A host is late, so its slips are negative. The row before is earlier, so its slips are positive."""
         if self._by_host:
             return min(_BACKWARD + error, 0.5) - 1
-        return -min(max(_DISORDER_S / self._turn_s, 0.02), _BACKWARD)
+        return self._most_disorder
 
     def _slip(self, phase: float, error: float) -> float:
         low = self._lowest_slip(error)
@@ -207,15 +209,16 @@ class WrapCounter:
 
     def _best_slip(self, phase: float, time: float, error: float, *, agreed: bool) -> float:
         """Where rows come thick and fast, their order is better than a host that has been seen to be very late."""
-        slip = self._slip(phase, error)
+        low = self._lowest_slip(error)
+        slip = (phase - low) % 1 + low
         gap = (time + phase - self._now + _NEAR_LIMIT) % 1 - _NEAR_LIMIT
         in_order = self._now + gap - time
-        possible = -max(1 - _BACKWARD, min(1.4 * self._latest, 3.0)) < in_order < _BACKWARD + 2 / (self._rows + 2)
-        if self._by_host and possible and gap < 0.5:
+        possible = self._by_host and -max(1 - _BACKWARD, min(1.4 * self._latest, 3.0)) < in_order
+        if possible and in_order < _BACKWARD + 2 / (self._rows + 2) and gap < 0.5:
             self._rows_by_order = self._rows_by_order + 1 if abs(in_order - slip) > 0.5 else 0
             return in_order
         self._rows_by_order = 0
-        if agreed and abs(_centred(slip - self._lowest_slip(error))) < _NEAR_LIMIT and abs(slip) > _NEAR_LIMIT:
+        if agreed and abs(_centred(slip - low)) < _NEAR_LIMIT and abs(slip) > _NEAR_LIMIT:
             self._doubt("limit")
         return slip
 
@@ -276,7 +279,7 @@ class WrapCounter:
         if node.rows <= 4:
             node.origin = time, lead
         # Shrink the measured rate towards 0 while the host's jitter outweighs any crystal's skew.
-        span, jitter = time - node.origin[0], max(_HOST_JITTER_S / self._turn_s, self._latest)
+        span, jitter = time - node.origin[0], max(self._host_jitter, self._latest)
         information = span**2 + (2 * jitter / MAX_SKEW) ** 2
         node.rate = min(max((lead - node.origin[1]) * span / information, -MAX_SKEW), MAX_SKEW)
         node.rate_error = max(jitter / math.sqrt(information), 2e-6)
