@@ -63,7 +63,7 @@ templates:
 documentation: |-
     The radios of a scenario, with their true clocks, motion and channel. It waits for the Transmitters, so a run does not depend on the machine's load.
 
-    Scenario: pair, demo or a TOML file.
+    Scenario: pair, demo, room, hall or a TOML file.
     Nodes: how many of its nodes get an output. Output k belongs to the node with ID k.
     Duration: None for the scenario's own, or float('inf') to run until stopped.
     Real Time: go no faster than the wall clock.

@@ -14,9 +14,10 @@ from jtr.blocks.messages import Burst, Clock, Range, Tick
 from jtr.blocks.streams import OutputQueue, Timebase
 from jtr.errors import InputError, JtrError
 from jtr.log.time import Time, exact_difference
+from jtr.sim.levels import warn_of_own_reflections
 from jtr.sim.medium import Medium
 from jtr.sim.radio import SimulatedRadio
-from jtr.sim.scenario import ScenarioSource, load_scenario
+from jtr.sim.scenario import MAX_TIME_S, ScenarioSource, load_scenario
 from jtr.sim.world import World
 
 _MAX_STEP_SAMPLES = 1 << 16
@@ -56,6 +57,9 @@ class simulated_network(Adapter):
         if nodes not in range(1, len(settings.nodes) + 1):
             raise InputError(f"the scenario has {len(settings.nodes)} nodes, so it cannot have {nodes} outputs")
         self._world = World(settings.updated(stamps_only=False), seed)
+        if endless:
+            self._world.check_tracks(MAX_TIME_S)
+        warn_of_own_reflections(settings)
         super().__init__(out_sig=[np.complex64] * nodes, ports=["ranges", "clocks"])
         medium = Medium(self._world)
         self._radios = [SimulatedRadio(medium, number, endless=endless) for number in range(nodes)]

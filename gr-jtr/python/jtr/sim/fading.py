@@ -20,18 +20,18 @@ _MAX_INSTANTS = 512
 
 
 def filters(
-    rays_at: Callable[[np.ndarray], Rays], size: int, count: int, rate_hz: float, carrier_hz: float, skew: float
+    rays_at: Callable[[np.ndarray], Rays], size: int, places: np.ndarray, rate_hz: float, carrier_hz: float, skew: float
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield each h_j on the `size` bins of the sender's spectrum, and its w_j on the `count` samples received.
+    """Yield each h_j on the `size` bins of the sender's spectrum, and its w_j at the `places` of the samples received.
 
-    `rays_at` takes places in the transmission, from 0 to 1. `skew` is the sender's, which moves every frequency.
+    Places in the transmission run from 0 to 1. `skew` is the sender's, which moves every frequency.
     """
     moved_s = np.ptp(rays_at(np.linspace(0, 1, 3)).delay_s, axis=0).max()
     instants = _instants_needed(math.pi * moved_s * (carrier_hz + rate_hz / 2))
-    places = chebyshev.chebpts1(instants)
-    rays = rays_at((places + 1) / 2)
-    samples = chebyshev.chebvander(np.linspace(-1, 1, count), instants - 1)
-    weights = (samples @ np.linalg.inv(chebyshev.chebvander(places, instants - 1))).astype(np.float32)
+    points = chebyshev.chebpts1(instants)
+    rays = rays_at((points + 1) / 2)
+    samples = chebyshev.chebvander(2 * places - 1, instants - 1)
+    weights = (samples @ np.linalg.inv(chebyshev.chebvander(points, instants - 1))).astype(np.float32)
     gains = rays.gain * np.exp(-2j * np.pi * carrier_hz * skew * rays.delay_s)
     for delay_s, gain, weight in zip(rays.delay_s, gains, weights.T, strict=True):
         yield _response(delay_s * rate_hz * (1 + skew), gain, size), weight

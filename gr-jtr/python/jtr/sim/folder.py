@@ -26,7 +26,8 @@ class RunFolder(ExitStack):
         self.path.mkdir(parents=True, exist_ok=True)
         # The truth's header marks the folder as a simulation's, so it comes first.
         self._truth = self.enter_context(TableWriter(self.path / "truth.csv", "truth", TRUTH_COLUMNS, live=True))
-        columns = _STAMPS_ONLY_COLUMNS if world.scenario.stamps_only else OPTIONAL_COLUMNS
+        times_alone = world.scenario.stamps_only and not world.scenario.has_multipath
+        columns = _STAMPS_ONLY_COLUMNS if times_alone else OPTIONAL_COLUMNS
         self._log = self.enter_context(LogWriter(self.path / "log.csv", columns))
 
     def write(self, log: ExchangeLog) -> None:

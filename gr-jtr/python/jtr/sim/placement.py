@@ -40,7 +40,8 @@ def times_to_check(node: NodeSettings, start_s: float, end_s: float) -> np.ndarr
         return np.zeros(0)
     turn_s = min(end_s - start_s, 2 * math.pi / (abs(node.turn_rate_rad_s) + 1e-100))
     spans_s = ((start_s, start_s + turn_s), (start_s, end_s), (end_s - turn_s, end_s))
-    return np.sort(np.concatenate([np.linspace(*span_s, 1001) for span_s in spans_s]))
+    early_s = start_s + (end_s - start_s) * np.geomspace(1e-9, 1, 1001)  # so a long run's first crossing is timed well
+    return np.sort(np.concatenate([early_s, *(np.linspace(*span_s, 1001) for span_s in spans_s)]))
 
 
 def check_inside(scenario: Scenario, name: str, time_s: np.ndarray, position_m: np.ndarray) -> None:

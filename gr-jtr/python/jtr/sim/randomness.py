@@ -4,6 +4,7 @@ import hashlib
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 
 def key_for(*purpose: object) -> int:
@@ -22,3 +23,8 @@ def uniform_at(key: int, index: ArrayLike) -> np.ndarray:
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(multiplier)
     return (((bits ^ (bits >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+def normal_at(key: int, index: ArrayLike) -> np.ndarray:
+    """Return these terms of an endless sequence that is standard normal."""
+    return ndtri(uniform_at(key, index))

@@ -12,11 +12,13 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, fie
 
 from jtr.errors import InputError
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
+from jtr.log.safe_files import note_inputs
 from jtr.log.settings import FormatVersion, Settings, SettingsSource, check_settings, read_settings
 
-BUILT_IN = ("demo", "pair", "paper", "room")
+BUILT_IN = ("demo", "pair", "paper", "room", "hall")
 MAX_TIME_S = 1e8
 MAX_NODES = 2000
+_SURROUNDINGS = ("room", "ground", "responses")
 
 
 def _span(low: float, high: float) -> Any:
@@ -36,11 +38,18 @@ def _three_axes(values: Any) -> Any:
     return (*values, 0.0, 0.0)[:3]
 
 
+def _three_sides(values: Any) -> Any:
+    if not isinstance(values, (list, tuple)) or len(values) != 3:
+        raise ValueError("give [length, width, height]")
+    return values
+
+
 Span = Annotated[tuple[float, float], BeforeValidator(lambda v: v if isinstance(v, (list, tuple)) else (v, v))]
 Axis = Annotated[float, Field(ge=-1e10, le=1e10)]
 Vector = Annotated[tuple[Axis, Axis, Axis], BeforeValidator(_three_axes)]
 Instant = Annotated[float, Field(ge=-MAX_TIME_S, le=MAX_TIME_S)]
 Decibels = Annotated[float, Field(ge=-200, le=200)]
+Name = Annotated[str, BeforeValidator(lambda v: str(v) if type(v) is int else v)]
 Side = Annotated[float, Field(gt=0, le=1e4)]
 Reflection = Annotated[float, Field(ge=-1, le=1)]  # in amplitude; a radio wave is inverted, and sound is not
 
@@ -78,6 +87,7 @@ class NodeSettings(Settings):
     leakage_dbfs: Decibels = -6.0
     leakage_delay_s: Annotated[Span, _span(0, 0.01)] = (1e-9, 3e-9)
     leakage_echoes: tuple[Echo, ...] = Field(default=(), max_length=64)
+    own_reflections_db: Decibels = 0.0
     transmits: bool = True
     join_s: Instant = -MAX_TIME_S
     leave_s: Instant = MAX_TIME_S
@@ -103,7 +113,7 @@ class ChannelSettings(Settings):
 class Room(Settings):
     """A box from the origin to `size_m`, in which a wave is reflected up to `order` times."""
 
-    size_m: tuple[Side, Side, Side]
+    size_m: Annotated[tuple[Side, Side, Side], BeforeValidator(_three_sides)]
     wall_reflection: Reflection = -0.5
     floor_reflection: Reflection = -0.3
     ceiling_reflection: Reflection = -0.3
@@ -115,6 +125,31 @@ class Ground(Settings):
     """A plane at z = 0. At a grazing angle any ground reflects nearly all of a radio wave."""
 
     reflection: Reflection = -0.9
+
+
+class Responses(Settings):
+    """A table of measured impulse responses, of which each link takes one, `offset_hz` from the centre of its band."""
+
+    file: Annotated[str, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, Path) else v), Field(min_length=1)]
+    tap_rate_hz: float = Field(ge=1e3, le=1e12)
+    first_path_tap: float
+    placements: tuple[Name, ...] = ()
+    offset_hz: Annotated[Span, _span(-1e12, 1e12)] = (0.0, 0.0)
+
+
+class Blockage(Settings):
+    """Something in a link's direct path, in both directions."""
+
+    link: tuple[str, str]
+    start_s: Instant = -MAX_TIME_S
+    end_s: Instant = MAX_TIME_S
+    loss_db: float = Field(default=20.0, ge=0, le=200)
+
+    @model_validator(mode="after")
+    def _check_span(self) -> Blockage:
+        if self.end_s <= self.start_s:
+            raise ValueError("it ends before it starts; make end_s later than start_s")
+        return self
 
 
 class Scenario(Settings):
@@ -133,6 +168,8 @@ class Scenario(Settings):
     channel: ChannelSettings = ChannelSettings()
     room: Room | None = None
     ground: Ground | None = None
+    responses: Responses | None = None
+    blockages: tuple[Blockage, ...] = Field(default=(), max_length=1000)
     every_node: NodeSettings = NodeSettings()
     nodes: tuple[NodeSettings, ...] = Field(min_length=2, max_length=MAX_NODES)
     links: tuple[tuple[str, str], ...] | None = None
@@ -145,6 +182,11 @@ class Scenario(Settings):
     @property
     def end_s(self) -> float:
         return self.start_s + self.duration_s
+
+    @property
+    def has_multipath(self) -> bool:
+        echoes = self.channel.echoes or any(node.leakage_echoes for node in self.nodes)
+        return bool(echoes or self.room or self.ground or self.responses or self.blockages)
 
     def updated(self, **changes: Any) -> Scenario:
         """Return a checked copy with these keys changed; a dict changes only the keys of that table that it names."""
@@ -180,11 +222,13 @@ class Scenario(Settings):
                 raise ValueError(f"two nodes are named {node.name!r}; give each its own name")
             known.add(node.name)
             self._check_node(node)
-        for link in (*(self.links or ()), *self.one_way_links):
+        for link in (*(self.links or ()), *self.one_way_links, *(each.link for each in self.blockages)):
             if link[0] == link[1] or not known.issuperset(link):
                 raise ValueError(f"the link {list(link)} must name two different nodes of the scenario")
         if self.every_node.name:
             raise ValueError("every_node cannot have a name; name each of the [[nodes]]")
+        if len(given := [key for key in _SURROUNDINGS if getattr(self, key)]) > 1:
+            raise ValueError(f"[{given[0]}] and [{given[1]}] each describe all the surroundings; keep one of them")
         return self
 
     def _check_node(self, node: NodeSettings) -> None:
@@ -201,7 +245,8 @@ ScenarioSource = Scenario | SettingsSource
 
 
 def _merged(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    merged = dict(values)
+    replaced = any(changes.get(key) is not None for key in _SURROUNDINGS)  # TOML has no way to remove a table
+    merged = {key: value for key, value in values.items() if not (replaced and key in _SURROUNDINGS)}
     for key, change in changes.items():
         both_tables = isinstance(change, dict) and isinstance(values.get(key), dict)
         merged[key] = {**values[key], **change} if both_tables else change
@@ -216,4 +261,11 @@ def load_scenario(source: ScenarioSource) -> Scenario:
         source = Path(__file__).with_name("scenarios") / f"{source}.toml"
     elif isinstance(source, (str, os.PathLike)) and not os.path.exists(source):
         raise InputError(f"{source!s:.200}: no such scenario; give a TOML file or one of {', '.join(BUILT_IN)}")
-    return read_settings(source, Scenario)
+    scenario = read_settings(source, Scenario)
+    if scenario.responses is None:
+        return scenario
+    named_in = source if isinstance(source, (str, os.PathLike)) else getattr(source, "name", None)
+    folder = os.path.dirname(named_in) if isinstance(named_in, (str, os.PathLike)) else ""
+    file = os.path.abspath(os.path.join(folder, scenario.responses.file))
+    note_inputs(file)  # now, since a command may open its outputs before the responses are read
+    return scenario.updated(responses={"file": file})

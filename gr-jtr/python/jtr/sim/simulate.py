@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from jtr.log.exchanges import ExchangeLog
+from jtr.sim.levels import warn_of_own_reflections
 from jtr.sim.network import Network, Observer
 from jtr.sim.scenario import ScenarioSource, load_scenario
 from jtr.sim.stamps_only import stamp_logs
@@ -37,4 +38,5 @@ def whole_log(world: World) -> ExchangeLog:
 
 def run(world: World, observer: Observer | None = None) -> Iterator[tuple[float, ExchangeLog]]:
     """Return the log piece by piece, each with the true time reached, so that a long run needs little memory."""
+    warn_of_own_reflections(world.scenario)
     return stamp_logs(world) if world.scenario.stamps_only else Network(world).run(observer)

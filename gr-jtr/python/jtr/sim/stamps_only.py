@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.stamp import SEQ_MODULUS
 from jtr.sim.clock import Clock
-from jtr.sim.randomness import key_for, uniform_at
+from jtr.sim.multipath_stamps import MultipathStamps
+from jtr.sim.randomness import key_for, normal_at, uniform_at
 from jtr.sim.world import World
 
 _ROWS_AT_ONCE = 100_000
@@ -20,9 +21,13 @@ Rows = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # sender, receiver
 def stamp_logs(world: World) -> Iterator[tuple[float, ExchangeLog]]:
     """Yield the true time reached and the next rows, in order of departure."""
     plan = _broadcasts if world.scenario.packets_per_link is None else _alternating_packets
-    for rows in plan(world):
-        order = np.argsort(rows[3], kind="stable")
-        yield float(rows[3].max(initial=world.scenario.start_s)), _stamped(world, *(column[order] for column in rows))
+    multipath = MultipathStamps(world) if world.scenario.has_multipath else None
+    for tx, rx, packet, time_s in plan(world):
+        order = np.argsort(time_s, kind="stable")
+        rows = tx[order], rx[order], packet[order], time_s[order]
+        yield float(time_s.max(initial=world.scenario.start_s)), _stamped(world, rows, multipath)
+    if multipath:
+        multipath.warn()
 
 
 def _rounds(count: int, rows_each: int) -> Iterator[np.ndarray]:
@@ -61,25 +66,31 @@ def _alternating_packets(world: World) -> Iterator[Rows]:
         yield _flat(tx, rx, packet * len(world.names) + rx, time_s)
 
 
-def _stamped(world: World, tx: np.ndarray, rx: np.ndarray, packet: np.ndarray, time_s: np.ndarray) -> ExchangeLog:
+def _stamped(world: World, rows: Rows, multipath: MultipathStamps | None) -> ExchangeLog:
     """Return the rows that get through. A packet's rows share its departure stamp, and so that stamp's noise."""
-    scenario = world.scenario
+    scenario, (tx, rx, packet, time_s) = world.scenario, rows
     flight_s = world.flight_s(tx, rx, time_s)
     burst = packet * len(world.names) + tx
     row = burst * len(world.names) + rx
-    stamp_sigma_s = scenario.sigma_s / math.sqrt(2)
-    tx_noise_s = stamp_sigma_s * ndtri(uniform_at(key_for(world.seed, "departure"), burst))
-    rx_noise_s = stamp_sigma_s * ndtri(uniform_at(key_for(world.seed, "arrival"), row))
     log = ExchangeLog(
         world.names,
         tx.astype(np.int32),
         rx.astype(np.int32),
-        world.reading(tx, time_s) + tx_noise_s,
-        world.reading(rx, time_s, flight_s) + rx_noise_s,
+        world.reading(tx, time_s),
+        world.reading(rx, time_s, flight_s),
         seq=packet % SEQ_MODULUS,
         tx_segment=world.ask_clocks(Clock.segment, tx, time_s, int),
         rx_segment=world.ask_clocks(Clock.segment, rx, time_s + flight_s, int),
     )
     sent = np.array([node.transmits for node in scenario.nodes])[tx] & (time_s <= scenario.end_s)
     heard = uniform_at(key_for(world.seed, "loss"), row) >= scenario.channel.loss
-    return log[sent & heard & world.present(tx, time_s) & world.present(rx, time_s + flight_s)]
+    kept = sent & heard & world.present(tx, time_s) & world.present(rx, time_s + flight_s)
+    log, burst, row = log[kept], burst[kept], row[kept]
+    if multipath:
+        return multipath.measured(log, time_s[kept], burst, row)
+    stamp_sigma_s = scenario.sigma_s / math.sqrt(2)
+    return replace(
+        log,
+        tx_time=log.tx_time + stamp_sigma_s * normal_at(key_for(world.seed, "departure"), burst),
+        rx_time=log.rx_time + stamp_sigma_s * normal_at(key_for(world.seed, "arrival"), row),
+    )

@@ -1,10 +1,15 @@
 """What the emulated radios share: true time, and the medium."""
 
 import functools
+import math
+import warnings
 from collections.abc import Callable
 
+from jtr.errors import InputError, JtrWarning
 from jtr.sim.emulator.virtual_clock import VirtualClock
+from jtr.sim.levels import warn_of_own_reflections
 from jtr.sim.medium import Medium
+from jtr.sim.multipath import Multipath
 from jtr.sim.scenario import Scenario
 from jtr.sim.world import World
 
@@ -14,6 +19,9 @@ class Testbed:
 
     def __init__(self, scenario: Scenario, seed: int, *, real_time: bool, patience_s: float) -> None:
         self.world = World(scenario, seed)
+        Multipath(self.world)  # so that its mistakes are raised here, and not in a server's thread
+        warn_of_own_reflections(scenario)
+        self._checked_s = scenario.end_s
         self.transmitters: list[Callable[[], None]] = []
         self.receivers: list[Callable[[], None]] = []
         self.time = VirtualClock(scenario.start_s, self._catch_up, real_time=real_time, patience_s=patience_s)
@@ -26,3 +34,14 @@ class Testbed:
     def _catch_up(self) -> None:
         for catch_up in (*self.transmitters, *self.receivers):  # nothing is received before it is sent
             catch_up()
+        if self.time.now_s > self._checked_s:
+            self._check_tracks()
+
+    def _check_tracks(self) -> None:
+        """The radios run on past the scenario's end, and a node may then walk out of its room."""
+        self._checked_s = self.time.now_s + 1
+        try:
+            self.world.check_tracks(self._checked_s)
+        except InputError as error:
+            self._checked_s = math.inf
+            warnings.warn(f"the emulated channel no longer holds: {error}", JtrWarning, stacklevel=1)

@@ -1,0 +1,86 @@
+"""The errors, levels and noise of stamps-only rows in multipath, and the limits of that model."""
+
+import math
+import warnings
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from jtr.errors import JtrWarning
+from jtr.log.exchanges import ExchangeLog
+from jtr.phy.burst import BURST_SAMPLES
+from jtr.sim.levels import burst_snr
+from jtr.sim.randomness import key_for, normal_at
+from jtr.sim.reception import Heard, Reception
+from jtr.sim.single_path import RMS_OMEGA
+from jtr.sim.world import World
+
+_FIRST_PATH_RATE_HZ = 6e6
+
+# Where the model stops holding, as runs from IQ show.
+_LEAST_SNR = 0.5  # at −3 dB half of the bursts are lost
+_MOST_CHANGE = 0.3  # of the response within a burst, beyond which it looks like a collision
+_MOST_MISFIT = 1.0  # with more power outside the fitted path than in it, the receiver may choose another
+_TOLERATED_SHARE = 0.05  # of the rows; any room has a few deep fades
+
+
+class MultipathStamps:
+    """Turns rows that are exact for free space into those that a receiver would give."""
+
+    def __init__(self, world: World) -> None:
+        self._world, self._reception = world, Reception(world)
+        self._rate_hz = world.scenario.radio.sample_rate_hz
+        self._rows, self._doubts = 0, Counter[str]()
+
+    def measured(self, log: ExchangeLog, time_s: np.ndarray, burst: np.ndarray, row: np.ndarray) -> ExchangeLog:
+        """`burst` and `row` number the departures and the arrivals, and so choose their noise."""
+        if not len(log):
+            return log
+        _, first, same = np.unique(burst, return_index=True, return_inverse=True)
+        sent = self._reception.heard(log.tx[first], log.tx[first], time_s[first])
+        heard = self._reception.heard(log.tx, log.rx, time_s)
+        snr = burst_snr(self._world.scenario, heard.amplitude)
+        # Distance alone loses no row, as in free space, but a fade or a blockage does.
+        faded_out = (snr < _LEAST_SNR) & (snr >= _LEAST_SNR * abs(heard.fit.gain) ** 2)
+        self._count_doubts(heard, snr, ~faded_out)
+        tx_sigma_s, rx_sigma_s = self._sigma_s(sent)[same], self._sigma_s(heard)
+        # At the Cramér-Rao bound, the noise of the time fixes those of the phase and the frequency.
+        sigma_rad = rx_sigma_s * self._rate_hz * RMS_OMEGA
+        sigma_hz = sigma_rad * math.sqrt(12) / (2 * math.pi) * self._rate_hz / BURST_SAMPLES
+        return replace(
+            log,
+            tx_time=log.tx_time + (sent.fit.delay_s[same] + tx_sigma_s * self._normal("departure", burst)),
+            rx_time=log.rx_time + (heard.fit.delay_s + rx_sigma_s * self._normal("arrival", row)),
+            sigma_s=np.hypot(tx_sigma_s, rx_sigma_s) if self._world.scenario.sigma_s else None,
+            snr_db=10 * np.log10(snr),
+            cfo_hz=heard.cfo_hz + sigma_hz * self._normal("frequency", row),
+            phase_rad=np.angle(np.exp(1j * (heard.phase_rad + sigma_rad * self._normal("phase", row)))),
+        )[~faded_out]
+
+    def warn(self) -> None:
+        """Say where the rows so far are not what IQ would have given."""
+        for doubt, rows in self._doubts.items():
+            if rows > _TOLERATED_SHARE * self._rows:
+                message = f"in {rows / self._rows:.0%} of the rows {doubt}, which stamps alone do not show; run from IQ"
+                warnings.warn(message, JtrWarning, stacklevel=1)
+
+    def _count_doubts(self, heard: Heard, snr: np.ndarray, kept: np.ndarray) -> None:
+        fit, wide = heard.fit, self._rate_hz >= _FIRST_PATH_RATE_HZ
+        self._rows += int(kept.sum())
+        for doubt, rows in (
+            ("the band is wide enough for a receiver to time the first path", wide & (fit.misfit > 1e-6)),
+            ("the burst is too weak to decode", snr < _LEAST_SNR),
+            ("the burst clips the converter", heard.amplitude > 1),
+            ("the channel changes within the burst so much that it may be lost", fit.change > _MOST_CHANGE),
+            ("no one path holds most of the power, so a receiver may time another", fit.misfit > _MOST_MISFIT),
+        ):
+            self._doubts[doubt] += int(rows[kept].sum())
+
+    def _sigma_s(self, heard: Heard) -> np.ndarray:
+        """Return a stamp's noise: the scenario's, raised by fading, and the jitter of random data through echoes."""
+        sigma_s = self._world.scenario.sigma_s
+        return np.hypot(sigma_s / math.sqrt(2) / abs(heard.fit.gain), heard.fit.jitter_s * (sigma_s > 0))
+
+    def _normal(self, purpose: str, index: np.ndarray) -> np.ndarray:
+        return normal_at(key_for(self._world.seed, purpose), index)
