@@ -13,9 +13,15 @@ from click.testing import CliRunner
 from hypothesis import settings
 
 from jtr.cli.main import cli
+from jtr.estimate.tracking import Tracker
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):
+        Tracker()  # compiles once, before the workers and the commands that they start each would
 
 
 @functools.cache

@@ -235,7 +235,7 @@ def test_typed_text_stays_text(script, tmp_path):
 
     flowgraph = load(script("loopback", type_it)).loopback(out_dir=str(tmp_path))
     assert (tmp_path / text / "log.csv").exists()
-    assert flowgraph.estimator._tracker._options.reference == text
+    assert flowgraph.estimator._tracker._settings.reference == text
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pytest
 import jtr
 from jtr.estimate.arguments import as_log
 from jtr.estimate.calibration import as_calibration
-from jtr.estimate.track_result import STATUSES
+from jtr.estimate.tracking.result import STATUSES
 from support.logs import make_log
 
 MADE = make_log(2, 1, motion="fixed")

@@ -12,14 +12,13 @@ from jtr.estimate.calibration.excess import Excess, correlation_time
 from jtr.estimate.calibration.level import fit_bias, fit_scatter
 from jtr.estimate.calibration.model import ErrorModel
 from jtr.estimate.calibration.scatter import Scatter
-from jtr.estimate.track_result import blank_track
+from jtr.estimate.tracking.result import blank_track
 from jtr.log.table import read_columns
 from support.logs import C, make_log, rms
 
 pytestmark = pytest.mark.filterwarnings("error::jtr.JtrWarning")
 
 SAMPLE = Path(__file__).parent / "format2" / "calibration.toml"
-NEEDS_TRACKER = pytest.mark.xfail(strict=False, reason="track does not yet add the calibration's variance")
 
 
 def slow_noise(made, seed, lasts_s):
@@ -162,7 +161,6 @@ def test_solve_adds_the_variance_unless_the_noise_is_given():
     assert next(bounds).range_std_m == pytest.approx(next(bounds).range_std_m)
 
 
-@NEEDS_TRACKER
 @pytest.mark.parametrize("options", [{}, {"causal": True}, {"model": "window"}])
 def test_track_adds_the_variance(options):
     made = scene(2, 0, duration_s=2)
@@ -172,7 +170,6 @@ def test_track_adds_the_variance(options):
     np.testing.assert_allclose(found.range_std_m, np.hypot(plain.range_std_m, C * 1e-9))
 
 
-@NEEDS_TRACKER
 @pytest.mark.parametrize("split", ["time", "links"])
 @pytest.mark.parametrize("first", [True, False])
 def test_one_half_of_real_flights_calibrates_the_other(real_data, split, first):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jtr.errors import InputError
-from jtr.estimate.track_result import ClockTable, Track, blank_track
+from jtr.estimate.tracking.result import ClockTable, Track, blank_track
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.time import Times
 from jtr.log.writer import write_log

@@ -20,12 +20,12 @@ from .estimate.least_squares.summaries import read_summaries as read_summaries
 from .estimate.least_squares.summaries import summarise as summarise
 from .estimate.least_squares.summaries import write_summaries as write_summaries
 from .estimate.positions import relative_positions as relative_positions
-from .estimate.track_result import ClockReport as ClockReport
-from .estimate.track_result import ClockTable as ClockTable
-from .estimate.track_result import LinkReport as LinkReport
-from .estimate.track_result import Track as Track
 from .estimate.tracking import Tracker as Tracker
 from .estimate.tracking import track as track
+from .estimate.tracking.result import ClockReport as ClockReport
+from .estimate.tracking.result import ClockTable as ClockTable
+from .estimate.tracking.result import LinkReport as LinkReport
+from .estimate.tracking.result import Track as Track
 from .log.assembler import Assembler as Assembler
 from .log.exchanges import Exchange as Exchange
 from .log.exchanges import ExchangeLog as ExchangeLog

@@ -7,8 +7,8 @@ from pathlib import Path
 from jtr.blocks.base import Adapter
 from jtr.blocks.messages import Clock, Range
 from jtr.estimate.calibration import read_calibration
-from jtr.estimate.track_result import ClockTable, Track
 from jtr.estimate.tracking import Tracker
+from jtr.estimate.tracking.result import ClockTable, Track
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, Exchange, ExchangeLog
 
 

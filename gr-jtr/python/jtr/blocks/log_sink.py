@@ -9,7 +9,7 @@ from jtr.blocks.base import Adapter
 from jtr.blocks.failure import has_failed
 from jtr.blocks.messages import Clock, Range
 from jtr.errors import InputError
-from jtr.estimate.track_result import CLOCK_COLUMNS, TRACK_COLUMNS
+from jtr.estimate.tracking.result import CLOCK_COLUMNS, TRACK_COLUMNS
 from jtr.log.exchanges import Exchange, ExchangeLog
 from jtr.log.file_kinds import EXCHANGE_LOG, RESULT, STAMP_LOG
 from jtr.log.safe_files import check_writable

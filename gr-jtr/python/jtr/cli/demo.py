@@ -10,8 +10,8 @@ from jtr.cli.live import live_table
 from jtr.cli.options import seed_option
 from jtr.cli.running import display
 from jtr.cli.terminal import console, number, table
-from jtr.estimate.track_result import Track
 from jtr.estimate.tracking import Tracker, track
+from jtr.estimate.tracking.result import Track
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.text import printable
 from jtr.log.time import Times

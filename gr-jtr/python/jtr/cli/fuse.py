@@ -13,6 +13,7 @@ from jtr.cli.options import calibration_option, duration_option, keys_option, ru
 from jtr.cli.running import caught_signals, display
 from jtr.cli.terminal import table
 from jtr.estimate.calibration import Calibration
+from jtr.estimate.tracking import Tracker
 from jtr.log.writer import LogWriter
 from jtr.net.collector import Collector
 from jtr.net.fusion import Fusion
@@ -51,11 +52,12 @@ def command(
         make_keys(new_keys)
         click.echo(f"Wrote keys to {new_keys}; copy fusion.key and node.key_secret to each node's host", err=True)
         return
+    tracker = Tracker(calibration=calibration)  # it may have to compile, so it comes before the first stamp
     with caught_signals() as caught, ExitStack() as stack:
         subscriber = stack.enter_context(closing(Subscriber(listen, keys)))
         publisher = stack.enter_context(closing(EstimatePublisher(publish, keys))) if publish else None
         log_path = claim_run(out, "log", ".csv") + ".csv"
-        fusion, collector = Fusion(stack.enter_context(LogWriter(log_path)), calibration), Collector()
+        fusion, collector = Fusion(stack.enter_context(LogWriter(log_path)), tracker), Collector()
         publishing = f", publishing on {publisher.address}" if publisher else ""
         click.echo(f"Listening on {subscriber.address}{publishing}; writing {log_path}", err=True)
         end_s = time.monotonic() + duration
@@ -64,7 +66,7 @@ def command(
                 frames = subscriber.receive(_TURN_S)
                 fusion.push([stamp for frame in frames for stamp in collector.push(frame, time.monotonic())])
                 if publisher and frames:
-                    publisher.send(fusion.tracker.links(), fusion.tracker.clocks())
+                    publisher.send(fusion.links(), fusion.tracker.clocks())
                 elif publisher:
                     publisher.check_peers()
                 refresh()
@@ -77,7 +79,7 @@ def _draw(fusion: Fusion, collector: Collector, subscriber: Subscriber) -> Rende
         (name, str(source.stamps), str(source.missed), str(source.restarts), f"{time.monotonic() - source.heard_s:.0f}")
         for name, source in sorted(collector.sources.items())
     ]
-    parts = [live_table(fusion.tracker.links(), fusion.tracker.clocks()), table("Nodes", headers, rows)]
+    parts = [live_table(fusion.links(), fusion.tracker.clocks()), table("Nodes", headers, rows)]
     dropped = [f"{count} {reason}" for reason, count in sorted(collector.dropped.items())]
     if dropped:
         parts.append(Text(f"Messages dropped: {', '.join(dropped)}"))

@@ -7,7 +7,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 
 from jtr.cli.terminal import number, table
-from jtr.estimate.track_result import ClockReport, LinkReport
+from jtr.estimate.tracking.result import ClockReport, LinkReport
 
 
 def live_table(

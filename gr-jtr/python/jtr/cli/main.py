@@ -70,6 +70,7 @@ def cli() -> None:
 def main() -> None:
     # Our matrices are small: BLAS threads only spin, and take cores from the radio.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")  # or it writes escape codes to a terminal
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     cli(prog_name="jtr")

@@ -14,6 +14,7 @@ from jtr.cli.running import caught_signals, display
 from jtr.cli.stations import findings_table, open_stations, radio_options
 from jtr.errors import InputError, JtrWarning
 from jtr.estimate.calibration import Calibration
+from jtr.estimate.tracking import Tracker
 from jtr.log.stamp import Stamp
 from jtr.log.stamp_file import StampWriter
 from jtr.log.writer import LogWriter
@@ -62,6 +63,7 @@ def command(
     if keys:
         read_client_keys(keys)
     check_run_folder(out)
+    tracker = Tracker(calibration=calibration)  # it may have to compile, so it comes before the first sample
     with caught_signals() as caught, ExitStack() as stack:
         stations, healths = zip(*open_stations(settings, uris, ids, stack), strict=True)
         backlog = _Backlog({station.node.name for station in stations})
@@ -74,7 +76,7 @@ def command(
             radio = health.radio
             click.echo(f"{station.node.name} is {radio.uri} ({radio.firmware} firmware); writing {stem}.*", err=True)
         log_path = claim_run(out, "log", ".csv") + ".csv"
-        fusion = Fusion(stack.enter_context(LogWriter(log_path)), calibration)
+        fusion = Fusion(stack.enter_context(LogWriter(log_path)), tracker)
         with display(lambda: _draw(fusion, healths)) as refresh:
             with Runner(stations, duration) as runner:
                 while not caught and runner.wait(0.05):
@@ -133,4 +135,4 @@ def _draw(fusion: Fusion, healths: tuple[Health, ...]) -> RenderableType:
     """Ranges, and for each radio whatever is not in order."""
     troubles = {health.node.name: [f for f in health.findings() if f.verdict != "ok"] for health in healths}
     tables = [findings_table(name, findings) for name, findings in troubles.items() if findings]
-    return Group(live_table(fusion.tracker.links(), fusion.tracker.clocks()), *tables)
+    return Group(live_table(fusion.links(), fusion.tracker.clocks()), *tables)

@@ -40,7 +40,7 @@ keys_option = click.option(
     "--keys", type=click.Path(path_type=Path), metavar="DIR", help="Use CURVE, with keys from `jtr fuse --make-keys`."
 )
 reference_option = click.option(
-    "--reference", metavar="NODE", help="Whose clock is network time.  [default: the first node by name]"
+    "--reference", metavar="NODE|mean", help="Whose clock is network time.  [default: the first node by name]"
 )
 
 

@@ -10,21 +10,23 @@ import click
 import numpy as np
 
 from jtr.cli.live import links_table
-from jtr.cli.log_options import log_options
+from jtr.cli.log_options import several_log_options
 from jtr.cli.options import calibration_option, reference_option, speed_option
 from jtr.cli.terminal import console
 from jtr.errors import JtrWarning
-from jtr.estimate.health import LinkHealth
+from jtr.estimate.calibration import Calibration, deviation_note
 from jtr.estimate.least_squares.solve import METHODS
-from jtr.estimate.track_result import CLOCK_COLUMNS, STATUSES, TRACK_COLUMNS, Track
-from jtr.estimate.tracking import MODELS, Tracker, track
-from jtr.log.checks import check_reference
+from jtr.estimate.settings import MODELS, TrackSettings
+from jtr.estimate.tracking import Tracker, track
+from jtr.estimate.tracking.health import LinkHealth
+from jtr.estimate.tracking.result import CLOCK_COLUMNS, STATUSES, TRACK_COLUMNS, LinkReport, Track
+from jtr.estimate.tuning import USUAL_SKEW
 from jtr.log.output import check_different, check_writable
 from jtr.log.reader import LogSource
 from jtr.log.table import TableWriter
 
 _LINKS_SHOWN = 60
-_LEARNED = "  [default: learned]"
+_FITTED = "  [default: fitted]"
 
 
 @click.command(epilog="\b\nStatuses:\n" + "\n".join(f"  {word:13}{meaning}" for word, meaning in STATUSES.items()))
@@ -34,7 +36,8 @@ _LEARNED = "  [default: learned]"
 @click.option(
     "--model",
     type=click.Choice(MODELS),
-    help="Let clocks and ranges wander, or slide a window of MGLS along.  [default: wander, or window with --window]",
+    help="A Kalman filter in which clocks and ranges wander, or the paper's least squares in a sliding window.  "
+    "[default: wander, or window with --window]",
 )
 @click.option("--window", "window_s", type=float, metavar="S", help="The window's length in seconds.  [default: 1]")
 @click.option(
@@ -49,14 +52,23 @@ _LEARNED = "  [default: learned]"
     type=click.Choice(METHODS),
     default="mgls",
     show_default=True,
-    help="Clocks from all links, or each from one path to the reference.",
+    help="Join the links' clocks by least squares over all links, or along one path from the reference. Only with "
+    "--model window are these the paper's MGLS and MPLS; otherwise the ranges are the same.",
 )
 @reference_option
-@calibration_option
-@click.option("--sigma", "sigma_s", type=float, metavar="S", help="Each row's timing noise in seconds." + _LEARNED)
-@click.option("--wander", type=float, metavar="ADEV", help="Each clock's Allan deviation at 1 s." + _LEARNED)
 @click.option(
-    "--acceleration", "acceleration_mps2", type=float, metavar="M_PER_S2", help="Typical acceleration." + _LEARNED
+    "--reference-skew",
+    "reference_skew_ppm",
+    type=float,
+    default=0.0,
+    metavar="PPM",
+    help="By how much the reference runs fast, if that is known; ranges are then in true metres.",
+)
+@calibration_option
+@click.option("--sigma", "sigma_s", type=float, metavar="S", help="Each row's timing noise in seconds." + _FITTED)
+@click.option("--wander", type=float, metavar="ADEV", help="Each clock's Allan deviation at 1 s." + _FITTED)
+@click.option(
+    "--acceleration", "acceleration_mps2", type=float, metavar="M_PER_S2", help="Typical acceleration." + _FITTED
 )
 @click.option(
     "--clock-interval",
@@ -66,27 +78,31 @@ _LEARNED = "  [default: learned]"
     help="Seconds between entries of --clocks.  [default: 0.1; more for sparse or long logs]",
 )
 @speed_option
-@log_options
+@several_log_options
 def command(source: LogSource, out: str, clocks: str | None, causal: bool, **options: Any) -> None:
-    """Give the range, with its deviation, at every row of LOG (a file, or - for standard input).
+    """Give the range, with its deviation, at every row of LOG (one or more files, or - for standard input).
 
-    Timing noise, clock wander and motion are learned from the log. Each link's health goes to standard error.
+    Timing noise, clock wander and motion are fitted to the log. Several logs are taken end to end, as one.
+    Each link's health goes to standard error.
     """
     options["model"] = options["model"] or ("wander" if options["window_s"] is None else "window")
     for path in (out, clocks):
-        check_writable(path, source.path)
+        check_writable(path, *source.paths)
     check_different(out, clocks, "--out and --clocks")
-    tracker = Tracker(**options)  # a bad option should not wait for a long log to be read
+    settings = TrackSettings.among(options)  # a bad option should not wait for a long log to be read
     health, statuses, ranged = LinkHealth(), Counter[str](), 0
     with contextlib.ExitStack() as files:
         ranges = files.enter_context(TableWriter(out, "track", TRACK_COLUMNS, placeholders=source.unreadable))
         offsets = files.enter_context(TableWriter(clocks, "clocks", CLOCK_COLUMNS)) if clocks else None
-        for done in _stream(source, tracker) if causal else [track(source.read(), **options)]:
+        for done in _stream(source, Tracker(**options)) if causal else [track(source.read(), **options)]:
             health.add(done)
-            statuses.update(done.status.tolist())
+            unusual = done.status[done.status != "ok"].tolist()
+            statuses += Counter(unusual, ok=len(done) - len(unusual))
             ranged += int(np.isfinite(done.range_m).sum())
             _write(done, ranges, offsets)
-    _summarise(health, statuses, ranged, options["reference"])
+        links = health.reports()
+        settings.check_reference({node for link in links for node in link.nodes})
+    _summarise(links, statuses, ranged, settings, options["calibration"])
 
 
 def _stream(source: LogSource, tracker: Tracker) -> Iterator[Track]:
@@ -107,9 +123,14 @@ def _write(done: Track, ranges: TableWriter, offsets: TableWriter | None) -> Non
         )
 
 
-def _summarise(health: LinkHealth, statuses: Counter[str], ranged: int, reference: str | None) -> None:
-    links, errors = health.reports(), console(stderr=True)
-    check_reference(reference, {node for link in links for node in link.nodes})
+def _summarise(
+    links: list[LinkReport],
+    statuses: Counter[str],
+    ranged: int,
+    settings: TrackSettings,
+    calibration: Calibration | None,
+) -> None:
+    errors = console(stderr=True)
     if not ranged:
         why = "; ".join(f"{' - '.join(link.nodes)}: {link.reason}" for link in links[:3])
         warnings.warn(f"no row has a range ({why}); a link needs several packets each way", JtrWarning, stacklevel=1)
@@ -119,3 +140,9 @@ def _summarise(health: LinkHealth, statuses: Counter[str], ranged: int, referenc
     errors.print(links_table(title, sorted(worst, key=lambda link: link.nodes)))
     counts = ", ".join(f"{count:,} {status}" for status, count in statuses.most_common())
     errors.print(f"{ranged:,} of {statuses.total():,} rows have a range ({counts}).")
+    errors.print(deviation_note(calibration), soft_wrap=True)
+    if not settings.reference_skew_ppm and any(USUAL_SKEW * link.range_m > link.range_std_m for link in links):
+        stretch = f"each ppm by which it runs fast adds {1e-6 * max(np.nan_to_num([k.range_m for k in links])):.2g} m"
+        errors.print(
+            f"Ranges are measured with the reference's clock: {stretch}. See --reference-skew.", soft_wrap=True
+        )

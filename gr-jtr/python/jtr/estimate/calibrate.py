@@ -15,6 +15,7 @@ from jtr.estimate.calibration.known_ranges import KnownRanges, as_true_ranges
 from jtr.estimate.calibration.level import fit_bias, fit_scatter
 from jtr.estimate.calibration.model import LONGEST_S, Calibration, ErrorModel
 from jtr.estimate.calibration.scatter import Scatter
+from jtr.estimate.plausibility import UncalibratedWarning
 from jtr.estimate.repeats import warn_of_repeats, without_repeats
 from jtr.estimate.tracking import track
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
@@ -37,7 +38,9 @@ def fit_calibration(log: ExchangeLog, true_m: np.ndarray, speed_mps: float) -> t
     log, place = without_repeats(log)
     warn_of_repeats(len(place) - len(log))
     true_m = true_m[np.unique(place, return_index=True)[1]]
-    excess = Excess(log, track(log, speed_mps=speed_mps), true_m, speed_mps)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UncalibratedWarning)
+        excess = Excess(log, track(log, speed_mps=speed_mps), true_m, speed_mps)
     if not np.abs(excess.mean_m).max() < speed_mps * LONGEST_S:
         raise InputError("the ranges miss the distances by more than delays could; check their units, and the speed")
     if bias := fit_bias(excess, speed_mps):

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from jtr.errors import InputError
+from jtr.log.csv_reader import CsvReader
 from jtr.log.formatting import BATCH_ROWS, csv_lines, csv_rows, format_column, quote
 from jtr.log.header import FORMAT, Schema, check_version
 from jtr.log.numbers import read_floats
 from jtr.log.output import Output, Target, check_target
 from jtr.log.safe_files import note_inputs
-from jtr.log.sheet import Sheet
 from jtr.log.text import Source
 
 # A spreadsheet evaluates a cell that starts like this, quoted or not. A plain number is harmless.
@@ -114,27 +114,27 @@ def read_columns(
     """
     note_inputs(path)
     required = [name for name in wanted if name not in optional]
-    sheet = Sheet(path, Schema("table", [required], [*optional, "format"]))
-    parts: dict[str, list[np.ndarray]] = {name: [] for name in wanted if name in sheet.header.columns}
-    for lines in sheet:
-        if "format" in sheet.header.columns:
-            for stated in sheet.texts(lines, "format")[0]:
+    reader = CsvReader(path, Schema("table", [required], [*optional, "format"]))
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in wanted if name in reader.header.columns}
+    for lines in reader:
+        if "format" in reader.header.columns:
+            for stated in reader.texts(lines, "format")[0]:
                 if version := re.fullmatch(r"[\w -]+/(\d{1,9})", stated):
-                    check_version(int(version[1]), sheet.name)
+                    check_version(int(version[1]), reader.name)
         values, faults = {}, []
         for name in parts:
-            texts, index = sheet.texts(lines, name)
+            texts, index = reader.texts(lines, name)
             if wanted[name] is str:
                 values[name] = np.array([unguard(text) for text in texts], dtype=object)[index]
                 faults.append(((values[name] == "") & (name in required), name, "is empty"))
             else:
-                values[name] = read_floats(sheet.column(lines, name))
+                values[name] = read_floats(reader.column(lines, name))
                 written = np.array([text.lower() not in _NO_VALUE for text in texts])[index]
                 faults.append((np.isnan(values[name]) & written, name, "is not a number"))
-        good = sheet.sift(lines, faults)
+        good = reader.sift(lines, faults)
         for name, part in parts.items():
             part.append(values[name][good])
-    sheet.finish()
+    reader.finish()
     return {
         name: np.concatenate([np.zeros(0, object if wanted[name] is str else float), *parts[name]]) for name in parts
     }

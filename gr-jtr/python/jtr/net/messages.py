@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from jtr.errors import InputError
-from jtr.estimate.track_result import ClockReport, LinkReport
+from jtr.estimate.tracking.result import ClockReport, LinkReport
 from jtr.log.stamp import SEQ_MODULUS, Stamp
 from jtr.log.time import Time
 

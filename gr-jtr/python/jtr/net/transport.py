@@ -17,7 +17,7 @@ from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils.monitor import recv_monitor_message
 
 from jtr.errors import InputError, JtrWarning
-from jtr.estimate.track_result import ClockReport, LinkReport
+from jtr.estimate.tracking.result import ClockReport, LinkReport
 from jtr.log.stamp import Stamp
 from jtr.net.keys import secure_client, secure_server
 from jtr.net.messages import MAX_BYTES, MAX_STAMPS, encode_estimates, encode_stamps

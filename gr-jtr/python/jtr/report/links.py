@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from jtr.estimate.track_result import STATUSES
+from jtr.estimate.tracking.result import STATUSES
 from jtr.report.chart import Chart, Limits, limits
 from jtr.report.markup import Markup, card, length, number, section, table, tag
 from jtr.report.view import Link, View, percentile, rms

@@ -14,7 +14,7 @@ from jtr.errors import InputError
 from jtr.estimate.arguments import LogLike, as_log, check_number, wrong_kind
 from jtr.estimate.calibration import CalibrationLike, as_calibration, deviation_note
 from jtr.estimate.calibration.known_ranges import KnownRanges, as_true_ranges
-from jtr.estimate.track_result import Track
+from jtr.estimate.tracking.result import Track
 from jtr.log.checks import check_speed
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
 from jtr.log.output import Target, write_text

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jtr.estimate.track_result import Track
+from jtr.estimate.tracking.result import Track
 from jtr.log.exchanges import ExchangeLog, link_codes
 from jtr.log.time import Time, Times
 from jtr.report.chart import limits

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jtr.estimate.track_result import ClockTable, Track
+from jtr.estimate.tracking.result import ClockTable, Track
 from jtr.sim.truth import Truth
 from jtr.sim.world import World
 

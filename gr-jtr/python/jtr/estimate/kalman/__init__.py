@@ -1,0 +1,1 @@
+"""One link's Kalman filter: its model, the filter, the smoother, fault handling and the noise fit."""

@@ -1,0 +1,167 @@
+"""Fits each link's noise to its packets by maximum likelihood, with the links pooled so that short ones can borrow.
+
+A pass of the smoother gives, for each noise, the sum of squares that the packets show and the one that its present
+size predicts. Multiplying the size by their ratio converges on the maximum (variance component estimation). Two weak
+priors enter as extra degrees of freedom: one draws each link towards the pool, and one draws the pool towards what
+crystals and vehicles usually show. So a noise that the packets cannot rule out stays in the model.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from jtr.estimate import tuning
+from jtr.estimate.kalman import model
+from jtr.estimate.kalman.integrity import screen
+from jtr.estimate.kalman.model import NLOS_SHARE, NOISES, PARAMETERS, TIMING
+from jtr.estimate.kalman.noise_limits import NoiseLimits, is_queued
+from jtr.estimate.kalman.roughness import ROUGHNESS, measure
+from jtr.estimate.kalman.smoother import EVIDENCE, SMOOTHED, smooth
+from jtr.estimate.settings import TrackSettings
+
+_TINY = 1e-300  # keeps a noise that is switched off from dividing by zero
+# Slow causes go first, so that a faster one that can stand in for them stays.
+_DROPPED_IN_TURN = (
+    model.RANDOM_RUN_FM,
+    model.INITIAL_DRIFT,
+    model.WHITE_FM,
+    model.RANDOM_WALK_FM,
+    model.WHITE_JERK,
+    model.WHITE_ACCELERATION,
+    model.INITIAL_ACCELERATION,
+    model.INITIAL_RATE,
+)
+
+
+class NoiseFit:
+    """`pool` has the `PARAMETERS` of a link about which nothing is known. A packet's `fit` indexes `fits`."""
+
+    def __init__(self, settings: TrackSettings, *, live: bool) -> None:
+        self._limits, self._live = NoiseLimits(settings), live
+        self.pool = np.zeros((), PARAMETERS)
+        self.pool["noise"], self.pool["speed_mps"] = self._limits.limited(self._limits.usual), settings.speed_mps
+        self.pool["spacing_s"] = tuning.USUAL_SPACING_S
+        self.dof = 0.0  # on which the pool's timing noise rests
+        # A stated timing noise is checked against a second fit that leaves it free.
+        self._free = None if settings.sigma_s is None else NoiseFit(replace(settings, sigma_s=None), live=live)
+        self.understated = 0.0  # the fitted timing noise over the stated one, if that is far too small
+
+    def refine(self, packets: np.ndarray, spans: np.ndarray, fits: np.ndarray, *, afresh: bool, pooled: bool) -> None:
+        """Fit these spans' noise, and the pool's if `pooled`, starting from the packets' roughness if `afresh`."""
+        if self._free and afresh:
+            self._free.refine(packets, spans, fits.copy(), afresh=True, pooled=True)
+            ratio = math.sqrt(self._free.pool["noise"][TIMING] / self._limits.stated[TIMING])
+            self.understated = ratio * bool(self._free.pool["fitted"] and ratio > tuning.UNDERSTATED)
+        found, own = np.zeros(len(spans), ROUGHNESS), packets["fit"][spans["start"]]
+        measure(packets, spans, found)
+        fits["spacing_s"][own] = np.where(found["spacing_s"] > 0, found["spacing_s"], fits["spacing_s"][own])
+        if found["misses"].sum() < tuning.LEAST_MISSES:
+            return
+        telling, limited = found["misses"] > 0, self._limits.limited
+        others, spans, found, own = own[~telling], spans[telling], found[telling], own[telling]
+        noise = self._limits.first_guess(found) if afresh else fits["noise"][own]
+        if afresh:
+            self.pool["noise"] = limited(np.median(noise, axis=0))
+
+        # Packets that the present fit would reject must get their say, or a fit that is too tight would stay so.
+        lenient = np.maximum(noise, self._limits.ceiling(found))
+        lenient[:, NLOS_SHARE:] = noise[:, NLOS_SHARE:]
+        fits["noise"][own] = limited(lenient, found)
+        screen(packets, spans, fits)
+        fits["noise"][own] = limited(np.where(noise > 0, noise, self.pool["noise"]), found)
+
+        # The pool is fitted on a sample. Each other span then has its own passes, for as long as they change much.
+        passes, sample = tuning.FIT_PASSES if afresh else tuning.REFIT_PASSES, np.zeros(len(spans), dtype=bool)
+        if pooled:
+            sample[:: math.ceil((spans["stop"] - spans["start"]).sum() / tuning.POOL_PACKETS)] = True
+            self.pool["spacing_s"] = np.median(found["spacing_s"])
+            self._fit_pool(packets, spans[sample], found[sample], fits, passes)
+        if afresh and not sample.all():
+            fits["noise"][own[~sample]] = limited(np.tile(self.pool["noise"], ((~sample).sum(), 1)), found[~sample])
+        self._fit_alone(packets, spans[~sample], found[~sample], fits, passes)
+
+        fits["noise"][own] = self._limits.against_aliasing(fits["noise"][own], found)
+        fits["noise"][others] = self.pool["noise"]
+        fits["fitted"] = self.pool["fitted"] = self.dof >= tuning.LEARNED_DOF
+        fits["understated"] = self.pool["understated"] = self.understated
+
+    def drop_needless(self, packets: np.ndarray, spans: np.ndarray, fits: np.ndarray) -> None:
+        """Drop each cause that a likelihood-ratio test finds needless, so that straight lines are fitted as such."""
+        if is_queued(fits["noise"]).any():  # the stand-ins' likelihood is then too far from the true one
+            return
+        kept = set(self._limits.stated)
+        if np.median(fits["spacing_s"]) > tuning.SPARSE_S:  # motion between exchanges may not show
+            kept.add(model.WHITE_ACCELERATION)
+        best = _evidence(packets.copy(), spans, fits)["log_likelihood"].sum()
+        for source in (source for source in _DROPPED_IN_TURN if source not in kept):
+            trial = fits.copy()
+            trial["noise"][:, source] = 0.0
+            likelihood = _evidence(packets.copy(), spans, trial)["log_likelihood"].sum()
+            if likelihood > best - tuning.SIGNIFICANT:
+                fits[:], best = trial, likelihood
+
+    def _fit_pool(
+        self, packets: np.ndarray, spans: np.ndarray, found: np.ndarray, fits: np.ndarray, passes: int
+    ) -> None:
+        usual, stride, last = self._limits.usual, np.ones(NOISES), np.zeros(NOISES)
+        prior = tuning.POOL_PRIOR_DOF + self._live * tuning.LIVE_PRIOR_DOF * len(spans) * (np.arange(NOISES) < TIMING)
+        for _ in range(passes):
+            shown, expected = self._sums(packets, spans, fits)
+            # A span's pull on the pool is bounded, so that an odd link does not drag the others along.
+            weight = tuning.LINK_PRIOR_DOF / (tuning.LINK_PRIOR_DOF + shown)
+            below = usual / (usual + self.pool["noise"])
+            below[TIMING] = 1.0  # the deviations rest on it, so it errs on the large side
+            up, down = (
+                (weight * shown).sum(axis=0) + prior * below,
+                (weight * expected).sum(axis=0) + prior * (1 - below),
+            )
+            step = np.log(up / (down + _TINY))
+            # Convergence is slow where noises resemble each other, so steps lengthen while they keep their sign.
+            stride = np.where(step * last > 0, np.minimum(stride * tuning.STRIDE_GROWTH, tuning.MOST_STRIDE), 1.0)
+            last, self.dof = step, float(expected[:, TIMING].sum())
+            factor = np.exp(np.clip(step * stride, -tuning.MOST_STEP, tuning.MOST_STEP))
+            self.pool["noise"] = self._limits.limited(self.pool["noise"] * factor)
+            if self._move(packets, spans, found, fits, shown / np.exp(step), expected).sum() < tuning.SETTLED_POOL:
+                return
+
+    def _fit_alone(
+        self, packets: np.ndarray, spans: np.ndarray, found: np.ndarray, fits: np.ndarray, passes: int
+    ) -> None:
+        for _ in range(passes):
+            if not len(spans):
+                return
+            busy = self._move(packets, spans, found, fits, *self._sums(packets, spans, fits)) > tuning.SETTLED_SPAN
+            spans, found = spans[busy], found[busy]
+
+    def _sums(self, packets: np.ndarray, spans: np.ndarray, fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each span's sums of squares, in units of the pool's noise, and their degrees of freedom."""
+        evidence, noise = _evidence(packets, spans, fits), fits["noise"][packets["fit"][spans["start"]]]
+        shown, expected = (np.where(evidence[name] > 0, evidence[name], 0.0) for name in ("shown", "expected"))
+        return shown * (noise / np.maximum(self.pool["noise"], _TINY)), expected
+
+    def _move(
+        self,
+        packets: np.ndarray,
+        spans: np.ndarray,
+        found: np.ndarray,
+        fits: np.ndarray,
+        shown: np.ndarray,
+        expected: np.ndarray,
+    ) -> np.ndarray:
+        """Put each span's noise between its own evidence and the pool. Return by how much that has changed it."""
+        own, relative = (
+            packets["fit"][spans["start"]],
+            (shown + tuning.LINK_PRIOR_DOF) / (expected + tuning.LINK_PRIOR_DOF),
+        )
+        old, new = fits["noise"][own], self._limits.limited(self.pool["noise"] * relative, found)
+        fits["noise"][own] = new
+        return ((np.log(new + _TINY) - np.log(old + _TINY)) ** 2 * expected).sum(axis=1)
+
+
+def _evidence(packets: np.ndarray, spans: np.ndarray, fits: np.ndarray) -> np.ndarray:
+    evidence = np.zeros(len(spans), EVIDENCE)
+    smooth(packets, spans, fits, evidence, np.zeros(0, SMOOTHED))
+    return evidence

@@ -1,0 +1,206 @@
+"""The Rauch-Tung-Striebel (RTS) smoother, in the Bryson-Frazier form, which inverts no matrix.
+
+The filter runs forward over the packets that integrity monitoring has marked. Going back, r and N are the gradient
+and the curvature of the later packets' log-likelihood with respect to the state. With K = P hᵀ / S:
+
+    smoothed:   x + P r,  P - P N P
+    a packet:   u = innovation / S - Kᵀ r,  D = 1 / S + Kᵀ N K,  r ← r + hᵀ u,  N ← N - hᵀ Kᵀ N - N K h + D hᵀ h
+    a step:     r ← Fᵀ r,  N ← Fᵀ N F
+
+u / D is the packet's residual against all the others, and 1 / D its variance. The same terms say how much of each
+noise the packets show, which is what the noise fit needs (Durbin and Koopman's disturbance smoother).
+
+Each pass also renews the Gaussians that stand in for NLOS delays and outliers, so a few passes make the fit robust.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from jtr.estimate import tuning
+from jtr.estimate.compiled import Record, kernel, record, routine
+from jtr.estimate.kalman import filter as kalman
+from jtr.estimate.kalman import model
+from jtr.estimate.kalman.filter import STATE
+from jtr.estimate.kalman.model import NOISES, OFFSET, PARAMETERS, PATH, RANGE, RATE, SKEW, STATES
+from jtr.estimate.kalman.packets import NEW_CLOCK, NEW_FAST_TRACK, PACKET, SPAN
+
+# For each noise: its sum of squares as the packets show it, and as they would if its present size were right.
+# The second is its degrees of freedom. `unsettled` counts the stand-in Gaussians that changed.
+EVIDENCE = record(shown=(float, NOISES), expected=(float, NOISES), log_likelihood=float, unsettled=np.int64)
+# The smoothed state at a packet. The offset leaves out `gap_whole` seconds of the latest restart.
+SMOOTHED = record(
+    offset_m=float,
+    skew_mps=float,
+    range_m=float,
+    rate_mps=float,
+    offset_variance=np.float32,
+    skew_variance=np.float32,
+    range_variance=np.float32,
+    residual_m=np.float32,
+)
+_ADJOINT = record(r=(float, STATES), n=(float, (STATES, STATES)), nk=(float, STATES))
+_BLOCK = 4096  # states kept at a time; a longer span is filtered twice, so that memory does not grow with it
+
+
+@routine
+def _renews_path(packet: Record, parameters: Record) -> bool:
+    return packet.restart or model.has_own_path(packet, parameters)
+
+
+@routine
+def _forward(state: Record, packets: np.ndarray, k: int, stop: int, parameters: Record) -> None:
+    packet = packets[k]
+    if packet.restart:
+        kalman.restart(state, packets[k:stop], packet.restart, parameters, False)
+    elif packet.used:
+        kalman.move_to(state, packet, parameters)
+    else:  # its stamps cannot be trusted to say when it was
+        kalman.predict(state, max(packet.coarse_s - state.coarse_s, 0.0), parameters)
+    if _renews_path(packet, parameters):
+        if not model.has_nlos(parameters):
+            packet.path_m, packet.path_variance = 0.0, parameters.noise[model.SCATTER]
+        kalman.forget(state.mean, state.covariance, PATH, packet.path_m, packet.path_variance)
+    if packet.used:
+        kalman.innovate_stamps(state, packet, parameters, packet.excess_variance + packet.outlier_variance)
+        kalman.update(state)
+
+
+@routine
+def _backward(state: Record, adjoint: Record, packet: Record, parameters: Record, evidence: Record) -> None:
+    r, n, noise = adjoint.r, adjoint.n, parameters.noise
+    if packet.used:
+        u, d = _take_back(state, adjoint)
+        variance = model.stamp_variance(packet, parameters)
+        _add(evidence, model.TIMING, variance, u * u, d)
+        surprise = state.innovation**2 / state.innovation_variance
+        evidence.log_likelihood -= (math.log(state.innovation_variance) + surprise) / 2
+        # A packet far from the rest gets the variance that would make it just tolerable.
+        extra = max((u / d / tuning.ROBUST_GATE) ** 2 - (1 / d - packet.outlier_variance), 0.0)
+        evidence.unsettled += abs(extra - packet.outlier_variance) > variance + extra / 2
+        packet.outlier_variance = extra
+    if _renews_path(packet, parameters):
+        _weigh_path(r[PATH], n[PATH, PATH], packet, parameters, evidence)
+        kalman.forget(r, n, PATH, 0.0, 0.0)
+    if packet.restart:
+        for source, member in ((model.INITIAL_DRIFT, model.DRIFT), (model.INITIAL_ACCELERATION, model.ACCELERATION)):
+            if member < RANGE or packet.restart != NEW_CLOCK:
+                _add(evidence, source, noise[source], r[member] ** 2, n[member, member])
+        if packet.restart != NEW_CLOCK and packet.restart != NEW_FAST_TRACK:
+            _add(evidence, model.INITIAL_RATE, noise[model.INITIAL_RATE], r[RATE] ** 2, n[RATE, RATE])
+        for member in range(RANGE if packet.restart == NEW_CLOCK else STATES):
+            kalman.forget(r, n, member, 0.0, 0.0)
+    for source in range(len(model.DRIVEN)):
+        first, driven = model.DRIVEN[source]
+        shown = expected = 0.0
+        for i in range(first, driven + 1):
+            for j in range(first, driven + 1):
+                q = model.process_noise(driven - i, driven - j, state.dt)
+                shown, expected = shown + q * r[i] * r[j], expected + q * n[i, j]
+        _add(evidence, source, noise[source], shown, expected)
+    model.transposed_transition(r, state.dt)
+    for k in range(STATES):
+        model.transposed_transition(n[:, k], state.dt)
+    for k in range(STATES):
+        model.transposed_transition(n[k], state.dt)
+
+
+@routine
+def _take_back(state: Record, adjoint: Record) -> tuple[float, float]:
+    """Carry r and N back through a measurement, and return its u and D."""
+    r, n, nk, h, precision = adjoint.r, adjoint.n, adjoint.nk, state.h, 1 / state.innovation_variance
+    u, d = state.innovation * precision, precision
+    for i in range(STATES):
+        total = 0.0
+        for j in range(STATES):
+            total += n[i, j] * state.cross[j]
+        nk[i] = total * precision
+        u -= state.cross[i] * precision * r[i]
+        d += state.cross[i] * precision * nk[i]
+    for i in range(STATES):
+        r[i] += h[i] * u
+        for j in range(i + 1):
+            n[i, j] = n[j, i] = n[i, j] + h[i] * (d * h[j] - nk[j]) - nk[i] * h[j]
+    return u, d
+
+
+@routine
+def _add(evidence: Record, source: int, size: float, shown: float, expected: float) -> None:
+    evidence.shown[source] += size * shown
+    evidence.expected[source] += size * expected
+
+
+@routine
+def _weigh_path(r: float, n: float, packet: Record, parameters: Record, evidence: Record) -> None:
+    """Judge an exchange's path error by all the packets, leaving out its own prior (expectation propagation)."""
+    if not (n > 0 and 1 / n > packet.path_variance):
+        return
+    seen_m, variance, noise = packet.path_m + r / n, 1 / n - packet.path_variance, parameters.noise
+    nlos, spread = 0.0, variance + noise[model.SCATTER]
+    if noise[model.NLOS_SHARE]:
+        mean_m, posterior, nlos, delay_m = model.path_posterior(seen_m, variance, parameters)
+        _add(evidence, model.NLOS_SHARE, 1.0, nlos, noise[model.NLOS_SHARE])
+        _add(evidence, model.NLOS_MEAN, nlos, delay_m / noise[model.NLOS_MEAN], 1.0)
+        if model.has_nlos(parameters):
+            packet.nlos = model.is_delayed(mean_m, parameters)
+            centre_m, prior = model.stand_in(seen_m, variance, mean_m, posterior, parameters)
+            old, new = (1 - tuning.PATH_STEP) / (packet.path_variance or prior), tuning.PATH_STEP / prior
+            packet.path_m, packet.path_variance = (old * packet.path_m + new * centre_m) / (old + new), 1 / (old + new)
+            evidence.unsettled += 1
+    _add(evidence, model.SCATTER, (1 - nlos) * noise[model.SCATTER], (seen_m / spread) ** 2, 1 / spread)
+
+
+@routine
+def _report(state: Record, adjoint: Record, packet: Record, parameters: Record, smoothed: Record) -> None:
+    smoothed.offset_m, smoothed.offset_variance = _member(state, adjoint, OFFSET)
+    smoothed.skew_mps, smoothed.skew_variance = _member(state, adjoint, SKEW)
+    smoothed.range_m, smoothed.range_variance = _member(state, adjoint, RANGE)
+    smoothed.rate_mps = _member(state, adjoint, RATE)[0]
+    flight_m = packet.direction * (kalman.gap_m(state, packet, parameters) - smoothed.offset_m)
+    smoothed.residual_m = flight_m - smoothed.range_m
+
+
+@routine
+def _member(state: Record, adjoint: Record, member: int) -> tuple[float, float]:
+    """Return one state's smoothed mean and variance."""
+    p = state.covariance
+    mean, variance = state.mean[member], p[member, member]
+    for i in range(STATES):
+        total = 0.0
+        for j in range(STATES):
+            total += adjoint.n[i, j] * p[member, j]
+        mean, variance = mean + p[member, i] * adjoint.r[i], variance - p[member, i] * total
+    return mean, max(variance, p[member, member] / tuning.MOST_VARIANCE_RATIO)  # below that it is rounding
+
+
+@kernel(PACKET, SPAN, PARAMETERS, EVIDENCE, SMOOTHED)
+def smooth(
+    packets: np.ndarray, spans: np.ndarray, fits: np.ndarray, evidence: np.ndarray, smoothed: np.ndarray
+) -> None:
+    """Make one pass over each span, adding to its `evidence`. `smoothed` is by packet, or empty if not wanted."""
+    states, adjoints = np.empty(_BLOCK + 1, STATE), np.empty(1, _ADJOINT)
+    for number, span in enumerate(spans):
+        start = span.start
+        while start < span.stop and not packets[start].restart:
+            start += 1
+        blocks = (span.stop - start + _BLOCK - 1) // _BLOCK
+        checkpoints, adjoint = np.zeros(blocks + 1, STATE), adjoints[0]
+        for member in range(STATES):
+            kalman.forget(adjoint.r, adjoint.n, member, 0.0, 0.0)
+        # Forward through every block, and then back, filtering each but the last once more.
+        for turn in range(2 * blocks - 1):
+            block = min(turn, 2 * blocks - 2 - turn)
+            first = start + block * _BLOCK
+            count = min(_BLOCK, span.stop - first)
+            states[0] = checkpoints[block]
+            for k in range(count):
+                states[k + 1] = states[k]
+                _forward(states[k + 1], packets, first + k, span.stop, fits[packets[first + k].fit])
+            checkpoints[block + 1] = states[count]
+            for k in range(count - 1 if turn >= blocks - 1 else -1, -1, -1):
+                packet, state = packets[first + k], states[k + 1]
+                if len(smoothed):
+                    _report(state, adjoint, packet, fits[packet.fit], smoothed[first + k])
+                _backward(state, adjoint, packet, fits[packet.fit], evidence[number])

@@ -1,0 +1,44 @@
+"""What every estimator's rows go through before and after it: the calibration, and the check of plausibility."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from jtr.estimate.calibration import Calibration
+from jtr.estimate.plausibility import Findings, implausible
+from jtr.estimate.tracking.result import Track
+from jtr.log.exchanges import ExchangeLog
+
+
+class Finishing:
+    """Rows must come back to `finish` in the order in which they were admitted, in parts of any size."""
+
+    def __init__(self, calibration: Calibration | None, speed_mps: float) -> None:
+        self._calibration, self._speed_mps, self._findings = calibration, speed_mps, Findings()
+        self._clipped, self._added_m2 = np.zeros(0, dtype=bool), np.zeros(0)  # of the rows not yet finished
+
+    def admit(self, log: ExchangeLog) -> ExchangeLog:
+        """Return the rows as the estimator should see them."""
+        self._clipped = np.append(self._clipped, log.column("clipped"))
+        if self._calibration is None:
+            return log
+        self._added_m2 = np.append(self._added_m2, self._calibration.added_variance_m2(log, self._speed_mps))
+        return self._calibration.apply(log)
+
+    def finish(self, done: Track) -> Track:
+        clipped, self._clipped = self._clipped[: len(done)], self._clipped[len(done) :]
+        if self._calibration is not None:
+            added_m2, self._added_m2 = self._added_m2[: len(done)], self._added_m2[len(done) :]
+            done = replace(done, range_std_m=np.sqrt(done.range_std_m**2 + added_m2))
+        if clipped.any():
+            done.status[clipped & (done.status == "ok")] = "clipped"
+        wrong, sentences = implausible(
+            done.range_m, done.range_std_m, done.range_rate_mps, self._speed_mps, done.link_name
+        )
+        if wrong.any():
+            done.status[wrong & ~np.isin(done.status, ("step", "outlier"))] = "implausible"
+        for cause, sentence in sentences.items():
+            self._findings.warn(cause, sentence)
+        return done

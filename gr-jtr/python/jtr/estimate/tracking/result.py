@@ -1,0 +1,143 @@
+"""What tracking returns, whatever the model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jtr.log.exchanges import ExchangeLog, join_nodes
+from jtr.log.time import Time, Times
+
+STATUSES = {
+    "ok": "the row was used",
+    "downweighted": "the row is far from the rest and counted for little; the range comes from its neighbours",
+    "outlier": "the row contradicts the rest and was not used; the range comes from its neighbours",
+    "clipped": "a stamp of the row was clipped, so it may be biased",
+    "unchecked": "too few sound packets bear the range out, so a wrong stamp could hide in it",
+    "implausible": "the range cannot be right, or has jumped by more than motion explains",
+    "step": "a clock stepped here and a new segment begins",
+    "starting": "the link has too few packets so far",
+    "sparse": "the link has too few packets near this row",
+    "oneway": "packets near this row go in one direction only",
+    "late": "the row came too far out of order to be used live",
+    "unreadable": "the row of the log is damaged, or its exchange failed, and it was not used",
+}
+STATUS_DTYPE = "U12"
+# The two tables as files.
+TRACK_COLUMNS = ("tx_node", "rx_node", "time", "range_m", "range_std_m", "range_rate_mps", "status", "residual_s")
+CLOCK_COLUMNS = ("node", "time", "segment", "offset_s", "offset_std_s", "skew_ppm", "skew_std_ppm")
+
+
+@dataclass(frozen=True, eq=False)
+class ClockTable:
+    """Clocks over time: `offset` is the node's reading minus network time, at network time `time`."""
+
+    nodes: tuple[str, ...]
+    node: np.ndarray
+    time: Times
+    segment: np.ndarray
+    offset: Times
+    offset_std_s: np.ndarray
+    skew_ppm: np.ndarray
+    skew_std_ppm: np.ndarray
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[ClockTable]) -> ClockTable:
+        nodes, node = join_nodes([(part.nodes, part.node) for part in parts])
+        return _joined(parts, nodes=nodes, node=node)
+
+    def __len__(self) -> int:
+        return len(self.node)
+
+    def reports(self) -> list[ClockReport]:
+        numbers = zip(self.offset_std_s.tolist(), self.skew_ppm.tolist(), self.skew_std_ppm.tolist(), strict=True)
+        return [
+            ClockReport(self.nodes[self.node[k]], self.time.at(k), int(self.segment[k]), self.offset.at(k), *rest)
+            for k, rest in enumerate(numbers)
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """One row for each row of the log, in its order; what is not determined is NaN, and `status` says why.
+
+    `time` is the network time of the packet's departure, and `residual_s` how much later it came than fitted.
+    """
+
+    nodes: tuple[str, ...]
+    tx: np.ndarray
+    rx: np.ndarray
+    time: Times
+    range_m: np.ndarray
+    range_std_m: np.ndarray
+    range_rate_mps: np.ndarray
+    residual_s: np.ndarray
+    status: np.ndarray
+    clocks: ClockTable
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Track]) -> Track:
+        """Join tracks end to end, such as those that a `Tracker` returns."""
+        if len(parts) == 1:
+            return parts[0]
+        nodes, tx, rx = join_nodes([(part.nodes, part.tx, part.rx) for part in parts])
+        return _joined(parts, nodes=nodes, tx=tx, rx=rx)
+
+    def __len__(self) -> int:
+        return len(self.tx)
+
+    def link_name(self, row: int) -> str:
+        return " - ".join(sorted((self.nodes[self.tx[row]], self.nodes[self.rx[row]])))
+
+
+@dataclass(frozen=True)
+class LinkReport:
+    """A link's latest estimate and its health so far. `reason` says why there is no range, if there is none."""
+
+    nodes: tuple[str, str]
+    time: Time | None
+    range_m: float
+    range_std_m: float
+    range_rate_mps: float
+    rows: int
+    rejected: int
+    steps: int
+    residual_rms_s: float
+    reason: str
+
+
+@dataclass(frozen=True)
+class ClockReport:
+    """A node's latest clock: it reads `time + offset` at network time `time`."""
+
+    node: str
+    time: Time
+    segment: int
+    offset: Time
+    offset_std_s: float
+    skew_ppm: float
+    skew_std_ppm: float
+
+
+def blank_track(log: ExchangeLog, status: str = "starting") -> Track:
+    """Return a track of these rows with nothing determined, for an estimator to fill."""
+    range_m, std_m, rate_mps, residual_s, time_s = np.full((5, len(log)), np.nan)
+    words, time = np.full(len(log), status, dtype=STATUS_DTYPE), Times(0, time_s)
+    nothing, numbers = np.zeros(0), np.zeros(0, dtype=np.int32)
+    clocks = ClockTable((), numbers, time[:0], numbers, time[:0], nothing, nothing, nothing)
+    return Track(log.nodes, log.tx, log.rx, time, range_m, std_m, rate_mps, residual_s, words, clocks)
+
+
+T = TypeVar("T", ClockTable, Track)
+
+
+def _joined(parts: Sequence[T], **given: Any) -> T:
+    for field in fields(parts[0]):
+        if field.name not in given:
+            columns = [getattr(part, field.name) for part in parts]
+            join = np.concatenate if isinstance(columns[0], np.ndarray) else type(columns[0]).concatenate
+            given[field.name] = join(columns)
+    return replace(parts[0], **given)

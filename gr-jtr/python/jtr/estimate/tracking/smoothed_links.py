@@ -1,0 +1,179 @@
+"""Smooths whole links, and reads off them each row's findings and the clocks at given instants."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from jtr.estimate import tuning
+from jtr.estimate.compiled import Record, kernel, routine
+from jtr.estimate.kalman import model
+from jtr.estimate.kalman.model import PARAMETERS
+from jtr.estimate.kalman.packets import NEW_CLOCK, PACKET, SPAN, spans_of, way
+from jtr.estimate.kalman.roughness import quantile
+from jtr.estimate.kalman.smoother import EVIDENCE, SMOOTHED, smooth
+from jtr.estimate.tracking.network_time import LINK_CLOCK
+from jtr.estimate.tracking.status import FINDING
+
+_NUMBERS, _FLOATS = np.dtype(np.int64), np.dtype(float)
+_GROUP_PACKETS = 100_000  # smoothed at a time, to bound the memory
+
+
+def read_off(
+    packets: np.ndarray,
+    spans: np.ndarray,
+    fits: np.ndarray,
+    ticks_s: np.ndarray,
+    rows: np.ndarray,
+    found: np.ndarray,
+    clocks: np.ndarray,
+) -> None:
+    """Fill in `found[rows]` for the screened packets, and `clocks[tick, link]`."""
+    group = (spans["start"] + np.arange(len(spans)) * len(ticks_s)) // _GROUP_PACKETS
+    for links in np.split(np.arange(len(spans)), np.flatnonzero(np.diff(group)) + 1):
+        own = spans[links]
+        merged_spans = spans_of(own["stop"] - own["start"] + len(ticks_s))
+        merged = np.zeros(merged_spans["stop"][-1], PACKET)
+        _add_ticks(packets, own, ticks_s, merged)
+        smoothed, unsettled = np.zeros(len(merged), SMOOTHED), merged_spans
+        for _ in range(tuning.SMOOTHER_PASSES):
+            evidence = np.zeros(len(unsettled), EVIDENCE)
+            smooth(merged, unsettled, fits, evidence, smoothed)
+            unsettled = unsettled[
+                evidence["unsettled"] > tuning.SETTLED_SHARE * (unsettled["stop"] - unsettled["start"])
+            ]
+        _describe(
+            merged, smoothed, merged_spans, fits, rows[own["start"][0] :], found, clocks.ravel(), links[0], len(spans)
+        )
+
+
+@kernel(PACKET, SPAN, _FLOATS, PACKET)
+def _add_ticks(packets: np.ndarray, spans: np.ndarray, ticks_s: np.ndarray, merged: np.ndarray) -> None:
+    """Put each tick among a link's packets as one that measures nothing, so that the smoother gives the state there."""
+    at = 0
+    for span in spans:
+        k, tick = span.start, 0
+        while k < span.stop or tick < len(ticks_s):
+            if tick == len(ticks_s) or (k < span.stop and packets[k].coarse_s <= ticks_s[tick]):
+                merged[at] = packets[k]
+                k += 1
+            else:
+                merged[at].coarse_s, merged[at].fit = ticks_s[tick], packets[min(k, span.stop - 1)].fit
+                tick += 1
+            at += 1
+
+
+@routine
+def _look_ahead(packets: np.ndarray, ahead_s: np.ndarray, good_s: np.ndarray) -> None:
+    """Find when each direction is next used on the same track, and until when the clocks run on unbroken.
+
+    A packet also counts as confirmed if later ones on its track are.
+    """
+    out_s = back_s = np.inf
+    until_s, confirmed = -np.inf, False
+    for k in range(len(packets) - 1, -1, -1):
+        packet = packets[k]
+        if packet.used:
+            out_s, back_s = (packet.coarse_s, back_s) if packet.direction > 0 else (out_s, packet.coarse_s)
+            until_s = max(until_s, packet.coarse_s)
+            packet.confirmed = confirmed = confirmed or packet.confirmed
+        ahead_s[k, 0], ahead_s[k, 1], good_s[k] = out_s, back_s, until_s
+        if packet.restart:
+            until_s = -np.inf
+        if packet.restart > NEW_CLOCK:
+            out_s, back_s, confirmed = np.inf, np.inf, False
+
+
+@routine
+def _usual_std_m(packets: np.ndarray, smoothed: np.ndarray, room: np.ndarray) -> float:
+    count = 0
+    for k in range(len(packets)):
+        room[count], count = smoothed[k].range_variance, count + packets[k].used
+    return math.sqrt(quantile(room[:count], 0.5))
+
+
+@routine
+def _weigh_levels(packets: np.ndarray, lasted_s: np.ndarray) -> float:
+    """Find how long the range stays at each level between its jumps, and return how long a true level must last."""
+    for k in range(len(packets)):
+        lasted_s[k] = 0.0
+    longest_s, last_s = 0.0, packets[0].coarse_s
+    for packet in packets:
+        if packet.used:
+            lasted_s[packet.level] += 0.0 if packet.restart else packet.coarse_s - last_s
+            longest_s, last_s = max(longest_s, lasted_s[packet.level]), packet.coarse_s
+    return min(longest_s, tuning.JUMP_MEMORY_S)
+
+
+@routine
+def _read_clock(clock: Record, smoothed: Record, last: Record, tick: Record, gap_whole: int, speed_mps: float) -> None:
+    clock.near_whole, clock.near_fraction = last.near_whole, last.near_fraction + (tick.coarse_s - last.coarse_s)
+    clock.far_whole, clock.far_fraction = (
+        last.near_whole + gap_whole,
+        clock.near_fraction + smoothed.offset_m / speed_mps,
+    )
+    clock.skew, clock.heard_s = smoothed.skew_mps / speed_mps, last.coarse_s
+    clock.offset_variance = smoothed.offset_variance / speed_mps**2
+    clock.skew_variance = smoothed.skew_variance / speed_mps**2
+
+
+@kernel(PACKET, SMOOTHED, SPAN, PARAMETERS, _NUMBERS, FINDING, LINK_CLOCK, int, int)
+def _describe(
+    merged: np.ndarray,
+    estimates: np.ndarray,
+    spans: np.ndarray,
+    fits: np.ndarray,
+    rows: np.ndarray,
+    found: np.ndarray,
+    clocks: np.ndarray,
+    first_link: int,
+    links: int,
+) -> None:
+    done = 0
+    for number, span in enumerate(spans):
+        packets, smoothed = merged[span.start : span.stop], estimates[span.start : span.stop]
+        ahead_s, good_s, heard_s = np.empty((len(packets), 2)), np.empty(len(packets)), np.full(2, -np.inf)
+        lasted_s = np.empty(len(packets))
+        usual_std_m, enough_s = _usual_std_m(packets, smoothed, good_s), _weigh_levels(packets, lasted_s)
+        _look_ahead(packets, ahead_s, good_s)
+        ways = 0
+        for packet in packets:
+            ways |= (packet.direction > 0) | 2 * (packet.direction < 0)
+        last = start = step = -1  # the latest used packet, restart and step
+        step_from_s, tick = -np.inf, first_link + number
+        for k, packet in enumerate(packets):
+            parameters, now_s = fits[packet.fit], packet.coarse_s
+            if packet.restart:
+                start = k
+            if packet.stepped:
+                step, step_from_s = k, packets[last].coarse_s
+            if packet.used:
+                last, heard_s[way(packet)] = k, now_s
+            reach_s = tuning.REACH_SPACINGS * parameters.spacing_s
+            silence_s = max(
+                min(now_s - heard_s[0], ahead_s[k, 0] - now_s), min(now_s - heard_s[1], ahead_s[k, 1] - now_s)
+            )
+            if packet.direction:
+                row, done = found[rows[done]], done + 1
+                row.tracked, row.used, row.stepped = start >= 0, packet.used, packet.stepped
+                row.jump_m, row.understated = packet.jump_m, parameters.understated
+                row.two_way = silence_s <= reach_s if row.tracked else ways == 3
+                row.range_m = model.at_departure(smoothed[k].range_m, smoothed[k].rate_mps, packet, parameters)
+                row.rate_mps, row.std_m = smoothed[k].rate_mps, math.sqrt(smoothed[k].range_variance)
+                row.usual_std_m, row.residual_m = (
+                    max(usual_std_m, tuning.LEAST_USUAL_STD * math.sqrt(model.packet_variance(parameters))),
+                    smoothed[k].residual_m,
+                )
+                row.confirmed, row.jumped = packet.confirmed, lasted_s[packet.level] < enough_s
+                row.downweighted = model.is_downweighted(packet, parameters)
+            else:
+                clock, tick = clocks[tick], tick + links
+                clock.usable, clock.reach_s = start >= 0 and good_s[k] >= now_s and silence_s <= reach_s, reach_s
+                clock.step_from_s, clock.step_to_s = step_from_s, packets[step].coarse_s if step >= 0 else -np.inf
+                clock.step_ends = packets[step].stepped
+                clock.since_s, clock.good_s = (
+                    packets[start].coarse_s,
+                    max(good_s[k], packets[last].coarse_s) if start >= 0 else -np.inf,
+                )
+                _read_clock(clock, smoothed[k], packets[last], packet, packets[start].gap_whole, parameters.speed_mps)

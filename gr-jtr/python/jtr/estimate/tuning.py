@@ -1,0 +1,153 @@
+"""Every threshold of the tracker, with its unit and its reason. Gates are in standard deviations.
+
+A spacing is a link's usual time between exchanges. Lengths stand for the time that the wave takes to cover them.
+"""
+
+# Exchanges and their order
+
+EXCHANGE_S = 0.01  # packets this close to a first one are one exchange, and a live result waits no longer than this
+EXCHANGE_PACKETS = 64  # at most, so that an exchange always fits in a link's history
+CLOSE_S = (
+    0.02  # of coarse time, after which a live exchange is closed; twice its length, for rows a little out of order
+)
+LATE_S = 0.5  # a live row may be this far out of order, as when hosts report in batches
+LATE_PACKETS = 16  # late rows in succession mean that both clocks started again
+MOST_SIGMA_RATIO = 1e4  # between a row's stated noise and the usual one; beyond it, the weights would lose their digits
+
+# Coarse time
+
+COARSE_TOLERANCE_S = 0.005  # two stamps of a packet agree on the time within this
+COARSE_FLIGHT_M = 4e3  # and within the flight over this distance, which matters for sound
+COARSE_STRIKES = 3  # rows in succession that put a clock far from the others, before it counts as restarted
+MOST_SKEW = 3e-3  # of one clock against another; a ceramic resonator's
+PIECE_JUMP_S = 0.02  # a smaller clock step hardly changes the order of a log's rows
+PIECE_ROWS = 3  # fewer rows that agree on a clock offset are corrupt stamps
+OPEN_PIECES = 6  # that may overlap in a clock's readings after restarts; it bounds the work
+STRAY_RIVAL_S = 0.5  # a stamp this far outside the others of its clock may yet be the right one of its row
+STAMP_SLACK_S = 0.05  # a departure stamp further than this from the coarse time is corrupt
+
+# The filter's precision
+
+FINEST_S = 1e-12  # the least timing noise, so that exact stamps divide by nothing small
+DIFFUSE = 1e4  # a restart's prior, in variances of a packet: it biases by one part in this, and costs four digits
+MOST_VARIANCE_RATIO = 1e11  # an update that shrinks a variance by more would leave it no digits
+RESTART_SPACINGS = 40  # for which the process noise is taken to have acted before a restart
+
+# Integrity
+
+GATE = 5.0  # a sound packet is beyond it once in two million
+RESTART_GATE = 4.0  # stricter, because the few packets of a restart can hide each other's errors
+ROBUST_GATE = 4.0  # beyond it a packet's pull on the smoother fades
+NEW_CLOCK_PACKETS = 3  # offset and skew, and one check against the old range
+NEW_TRACK_PACKETS = 6  # offset, skew, range and rate, and two checks
+HASTY_MPS = 10.0  # among so few, a wrong stamp can pass for a higher speed than this
+WARY_EXCHANGES = 5  # each way, for a restart that contradicts the track: most runs of wrong stamps are shorter
+RESTART_MOST_PACKETS = 128  # enough to hold two of a direction that is heard far less often
+SILENCE_SPACINGS = 4.0  # after a longer gap the prediction is too wide to catch a wrong stamp
+CONFIRMING_EXCHANGES = 2  # each way, before a range is `ok` after a restart or a silence
+NOISE_REACH = 100.0  # deviations; a rejected packet within them may be noise, as in a fade, so the next count for less
+EXCESS_DECAY = 0.3  # of that added variance, with each accepted exchange
+UNREST = 1.4  # a fading count of such rejections above this means two of late, and no range is `ok`
+UNREST_DECAY = 0.9  # with each accepted exchange
+MOST_UNREST = 4.0  # so that ten clean exchanges always end it
+ACCELERATION_MPS2 = 5.0  # a change of range that takes more than this is a jump, not motion
+LEAST_JUMP_M = 0.75  # a track that has lagged behind a manoeuvre can be this far off
+JUMP_MEMORY_S = 30.0  # a range that has held this long after a jump is believed
+
+# Manoeuvres
+
+MANOEUVRE_MEMORY = 0.85  # an exchange, for the fading mean of the corrections: about a dozen count
+MANOEUVRE_GATE = 4.3  # on that mean: a false alarm in 60,000 exchanges
+MANOEUVRE_CLIP = 3.0  # deviations, so that no one packet raises the alarm
+MANOEUVRE_SPACINGS = 2.0  # within which the filter should catch up
+SUDDEN_GATE = 3.0  # an exchange beyond it gets a second try
+SUDDEN_MPS2 = 1.0  # with this much random acceleration: a drone that takes off between two exchanges
+
+# NLOS and queues
+
+NLOS_LEAST_SHARE = 0.02  # rarer delays are left to the gate
+NLOS_MOST_SHARE = 0.5  # beyond a half, the direct path would be the exception
+NLOS_LEAST_MEAN = 3.0  # deviations; a shorter delay could not be told from a longer range
+NLOS_REACH = 10.0  # mean delays that the gate lets through: all but one in 20,000
+PATH_WIDEST = (20.0, 0.5)  # a stand-in's variance, in the packets' or in mean delays squared; wider ones oscillate
+PATH_STEP = 0.5  # of the way to its new stand-in that an exchange goes in a pass, since all go at once
+QUEUE_M = 100.0  # a longer mean delay is a queue, not an echo
+QUEUE_NOISE_M = 3.0  # and a link with less noise than this is a radio, whatever its outliers
+QUEUE_MOST_SHARE = 0.95  # nearly all packets may be queued
+QUEUE_WANDER = 10.0  # times a usual crystal's; clocks that may wander more would take up the bursts of queueing
+SPARSE_S = 2.5  # exchanges further apart cannot tell path errors from motion
+SPARSE_SPEED_MPS = 30.0  # so whatever a car could do between them counts as motion
+SPARSE_ECHO_M = 0.5  # but for echoes of this size, which do little harm if they are motion after all
+ALIASING = 200.0  # the acceleration noise, in timing variances over the spacing cubed, that stops all averaging
+
+# The noise fit. The usual values are deviations; they centre its prior and serve until there is a fit.
+
+USUAL_CLOCK = (1e-9, 3e-9, 3e-9, 1e-8)  # two crystals: white, random-walk and random-run FM at 1 s, and drift in 1/s
+USUAL_MOTION = (0.5, 0.5, 3.0, 1.0)  # a walker or a drone: white acceleration and jerk, rate and acceleration, in SI
+USUAL_TIMING_M = 0.25  # a cheap UWB radio
+USUAL_SCATTER_M = 0.01  # next to none, unless the packets show it
+USUAL_SPACING_S = 1.0
+MOST_SPEED_MPS = 2e4  # two satellites in opposite orbits
+MOST_ACCELERATION_MPS2 = 100.0  # one that passes overhead
+POOL_PRIOR_DOF = 1.0  # keeps a noise about as strong as the packets could hide
+LIVE_PRIOR_DOF = 0.5  # more for each link: live, nodes that have all been still may start to move
+LINK_PRIOR_DOF = 6.0  # a link with less evidence than this stays near the pool
+FIRST_GUESS = 0.01  # of a process noise that alone could explain the roughness, since each is only one of several
+FIRST_NLOS_SHARE = 0.01  # off, but near enough to be found
+LEAST_MISSES = 4  # comparisons of three packets, over all links, before there is anything to fit
+ROUGHNESS_FEW = 12  # among fewer on one link, a fault could pass for its noise
+TICK_EVIDENCE = 5  # packets that miss a line by about a tick; one clock step makes four
+LEARNED_DOF = 12  # of the timing noise, which then is known to 20%, before a live range is `ok`
+UNDERSTATED = 3.0  # times the stated timing noise, above which the fitted one is reported
+FIT_PASSES, REFIT_PASSES, SMOOTHER_PASSES = 30, 6, 5  # at most; more change no figure of the benchmarks
+STRIDE_GROWTH, MOST_STRIDE = 1.5, 8.0  # over-relaxation of the fit's steps while they keep their sign
+MOST_STEP = 3.0  # in the logarithm of a noise, so that one step cannot overshoot by much
+SETTLED_POOL, SETTLED_SPAN = 0.02, 10.0  # squared steps times their dof, below which passes stop
+SETTLED_SHARE = 0.001  # of a link's stand-ins may still change in the smoother's last pass
+SIGNIFICANT = 3.0  # log-likelihood that a cause must earn to be kept; by chance one in 140 does
+
+# How much is fitted, and how often. These bound time and memory.
+
+POOL_PACKETS = 20_000  # the pool's sample
+STRETCH_PACKETS = 4096  # of a long link share one fit
+THOROUGH_PACKETS = 50_000  # a log up to this size gets a second fit and the likelihood-ratio tests
+HISTORY_PACKETS = 640  # that a live link keeps
+YOUNG_DOF = 100  # until then each live fit starts afresh, so that a bad start leaves no trace
+REFIT_GROWTH = 0.25  # share by which the rows grow between live fits
+REFIT_PACKETS = 1024  # a link, at most, between them
+CHECK_PACKETS = 16  # a link, between looks for links that their fit suits ill
+ALARMS_TO_REFIT = 6  # rejections, beyond the share below, or one manoeuvre
+USUAL_ALARMS = 0.1  # share of a link's packets
+
+# Status
+
+REACH_SPACINGS = 8.0  # within which a link must have been heard each way to have a range
+VAGUE = 10.0  # a range whose deviation is this many times the link's usual one is not worth giving
+VAGUE_UNUSED = 3.0  # the same at a row that was not used, which has only its neighbours to vouch for it
+VAGUE_UNCHECKED = 2.0  # and it is not `ok` beyond this, for an error in one packet has then had time to grow
+LEAST_USUAL_STD = 0.6  # of one packet's, so that the ends of a well averaged link are not held against it
+USUAL_STD_GROWTH = 1.03  # a packet, live: slower than a deviation grows while one direction fades
+SILENT_S, SILENT_ROWS = 2.0, 30  # a link that has missed both this time and this many rows shows no range any more
+USUAL_SKEW = 3e-5  # the doubt in a range's scale while the far clock's rate is unknown
+MOST_RANGE_M = 4e8  # the Moon
+STILL_RANGES_M = (2e6, 3.5e7)  # from beyond any horizon to below a geostationary orbit, nothing stands still
+STILL_MPS, STILL_STD_M = 10.0, 3.0  # slower than this is still, and a link with a wider deviation may be a network's
+
+# Network time
+
+CLOCK_INTERVAL_S = 0.1  # between the clocks' entries
+LEAST_TICKS, USUAL_TICKS = 50, 2000  # instants in a whole log, unless an interval is given: enough for a plot
+USUAL_LINK_CLOCKS, MOST_LINK_CLOCKS = 50_000, 2_000_000  # instants times links, without and with one
+REFERENCE_PATIENCE_TICKS = 10  # for which live network time waits for nodes that are slow to start
+CLOSURE_MEMORY = 0.995  # a tick, for the loops' χ²
+OWN_SHARE = (0.3, 2.0)  # bounds on that χ² over its dof, which is rough when loops are few
+LEAST_SHARED = 0.1  # of a link's variance is always taken for wander that all links of its nodes share
+
+# The sliding window
+
+WINDOW_S = 1.0  # crystals are straight for about this long
+WINDOW_STEPS = 8  # that it moves by in its own length
+WINDOW_REACH = 3.0  # half spans from the middle of a link's packets, beyond which a polynomial says nothing
+WINDOW_LEAST_DOF = 4  # to choose an order by, and the weight of the log's own `sigma_s`
+WINDOW_ENOUGH_DOF = 30  # a window or a link with fewer borrows its noise from the rest
+WINDOW_REMEMBERED_DOF = 100  # of earlier windows

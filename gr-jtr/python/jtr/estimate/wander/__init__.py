@@ -1,1 +1,0 @@
-"""Tracking with clocks and ranges that wander: a Kalman filter and smoother for each link, and a network on top."""

@@ -1,1 +1,0 @@
-"""The window model: least squares in a window that slides along the log."""
