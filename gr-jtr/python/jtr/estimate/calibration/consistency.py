@@ -7,7 +7,7 @@ import numpy as np
 from jtr.estimate.calibration.excess import Excess
 from jtr.estimate.calibration.scatter import Scatter
 
-_STEADY_M = 0.3  # multipath moves the ranges of UWB radios indoors by up to this
+_STEADY_M = 0.5  # multipath moves the ranges of UWB radios indoors by up to this
 _STEADY_DEVIATIONS = 10
 _AGREEMENT_M = 0.5  # more than a tape measure, or UWB's lasting multipath in line of sight, explains
 _AGREEMENT_DEVIATIONS = 5  # not reached by chance, even among a million links
