@@ -17,7 +17,7 @@ pytestmark = pytest.mark.gnuradio
 
 NOW = Time(1_800_000_000, 0.123456789012345)
 EXAMPLES = [
-    Stamp("mât", 'a "b"', 65535, NOW, 3, 1e-10, 20.5, -1e5, 0.5, True),
+    Stamp("mât", 'a "b"', 65535, NOW, 3, 1e-10, 20.5, -1e5, 0.5, True, -2e-9, 1e-9),
     Exchange("a", "b", NOW, Time(-5, 0.25), 7, 2e-10, 1, 2, 10.0, 5.0, -3.0, False),
     Tick(255, NOW, 2e6, 4),
     Burst(1, NOW, np.array([1, 0.5j, -0.25], np.complex64)),
@@ -56,6 +56,8 @@ def test_a_message_is_a_pdu_with_times_as_in_rx_time():
         "cfo_hz": -1e5,
         "phase_rad": 0.5,
         "clipped": True,
+        "tilt_s": -2e-9,
+        "multipath_s": 1e-9,
     }
 
 

@@ -121,21 +121,27 @@ class Assembler:
         pair.arrival.paired = True
         self._latest[sent.node, heard.node] = pair
         self.counts.rows += 1
-        sigma_s = heard.sigma_s if math.isnan(sent.sigma_s) else math.hypot(sent.sigma_s, heard.sigma_s)
         return Exchange(
             sent.node,
             heard.node,
             sent.time,
             heard.time,
             sent.seq,
-            sigma_s,
+            _combined(sent.sigma_s, heard.sigma_s),
             sent.segment,
             heard.segment,
             heard.snr_db,
             heard.cfo_hz,
             heard.phase_rad,
             sent.clipped or heard.clipped,
+            heard.tilt_s,
+            _combined(sent.multipath_s, heard.multipath_s),
         )
+
+
+def _combined(departure_s: float, arrival_s: float) -> float:
+    """Return the deviation of a row from those of its stamps. The departure's is the smaller, and may be unknown."""
+    return arrival_s if math.isnan(departure_s) else math.hypot(departure_s, arrival_s)
 
 
 def _unpaired(burst: dict[str, _Held]) -> int:

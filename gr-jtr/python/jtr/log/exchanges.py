@@ -25,6 +25,8 @@ OPTIONAL_COLUMNS: dict[str, Any] = {
     "cfo_hz": math.nan,
     "phase_rad": math.nan,
     "clipped": False,
+    "tilt_s": math.nan,
+    "multipath_s": math.nan,
 }
 
 
@@ -44,6 +46,8 @@ class Exchange:
     cfo_hz: float = math.nan
     phase_rad: float = math.nan
     clipped: bool = False
+    tilt_s: float = math.nan
+    multipath_s: float = math.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +67,8 @@ class ExchangeLog:
     cfo_hz: np.ndarray | None = None
     phase_rad: np.ndarray | None = None
     clipped: np.ndarray | None = None
+    tilt_s: np.ndarray | None = None
+    multipath_s: np.ndarray | None = None
 
     @classmethod
     def from_arrays(

@@ -17,6 +17,9 @@ class Stamp:
 
     A node hears its own bursts too, and that stamp is the departure. `segment` changes whenever the
     node's clock restarts or steps. Figures that were not measured are NaN.
+
+    `tilt_s` and `multipath_s` are those of the `Arrival`, except that the tilt of the node's own burst, which is its
+    filters', has been taken off that of a peer's.
     """
 
     node: str
@@ -29,6 +32,8 @@ class Stamp:
     cfo_hz: float = math.nan
     phase_rad: float = math.nan
     clipped: bool = False
+    tilt_s: float = math.nan
+    multipath_s: float = math.nan
 
     def __post_init__(self) -> None:
         if not isinstance(self.time, Time):

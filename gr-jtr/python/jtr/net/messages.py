@@ -35,6 +35,8 @@ class _WireStamp(_Strict):
     cfo_hz: float | None = None
     phase_rad: float | None = None
     clipped: bool = False
+    tilt_s: float | None = None
+    multipath_s: float | None = None
 
 
 class StampMessage(_Strict):

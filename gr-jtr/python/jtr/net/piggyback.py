@@ -1,12 +1,13 @@
 """A node's recent stamps, packed into its next burst. Each payload stands alone, so a lost one spoils no other.
 
 docs/node.md gives the layout. Times are whole picoseconds: the newest in full, each other as a step back.
+The measures of multipath follow the end of the list, in room that no stamp could use. A reader may ignore them.
 """
 
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jtr.errors import InputError
 from jtr.log.stamp import SEQ_MODULUS
@@ -21,6 +22,10 @@ _PAYLOAD_BITS = 8 * PAYLOAD_BYTES
 _PER_S = 10**12
 _EARLIEST = -(1 << 70)  # the time field spans the years 1932 to 2231 of Unix time
 _SIGMA_UNKNOWN = (1 << _SIGMA_BITS) - 1
+_SIZE_BITS = 5
+_CHANNEL_BITS = 1 + 2 * _SIZE_BITS  # the tilt's sign and size, and the size of the rest
+_LEAST_SIZE_S = 2e-11  # 6 mm; steps of √2 then reach 140 m
+MEASURES = ("sigma_s", "clipped", "tilt_s", "multipath_s")
 
 
 class Entry(NamedTuple):
@@ -31,6 +36,11 @@ class Entry(NamedTuple):
     picoseconds: int
     sigma_s: float = math.nan
     clipped: bool = False
+    tilt_s: float = math.nan
+    multipath_s: float = math.nan
+
+    def measures(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in MEASURES}
 
 
 def time_of(picoseconds: int) -> Time:
@@ -67,6 +77,10 @@ def pack(sender: int, seq: int, segment: int, entries: Sequence[Entry]) -> bytes
         if free < 0 or not 0 <= value < 1 << bits:
             return None
         packed |= int(value) << free
+    free -= _SIGMA_BITS  # the zeros that end the list
+    for place in _channel_places(sender, seq, entries, free):
+        free -= _CHANNEL_BITS
+        packed |= _channel_code(entries[place]) << free
     return packed.to_bytes(PAYLOAD_BYTES, "big")
 
 
@@ -91,7 +105,35 @@ def unpack(frame: Frame) -> tuple[int, list[Entry]]:
             raise InputError("its payload is not a list of stamps; keep other programs off this channel")
         sigma_s = math.nan if code == _SIGMA_UNKNOWN else 2 ** ((code - 1) / 4) / _PER_S
         entries.append(Entry(sender, seq, picoseconds, sigma_s, clipped))
+    for place in _channel_places(frame.sender, frame.seq, entries, bits.left):
+        is_negative, size_s, rest_s = bits.take(1), _size_s(bits.take(_SIZE_BITS)), _size_s(bits.take(_SIZE_BITS))
+        entries[place] = entries[place]._replace(tilt_s=-size_s if is_negative else size_s, multipath_s=rest_s)
     return segment, entries
+
+
+def _channel_places(sender: int, seq: int, entries: Sequence[Entry], free_bits: int) -> list[int]:
+    """Return the places of the arrivals whose measures of multipath fit. They take turns at going first."""
+    places = [place for place, entry in enumerate(entries) if entry.sender != sender]
+    return [places[(seq + turn) % len(places)] for turn in range(min(len(places), free_bits // _CHANNEL_BITS))]
+
+
+def _channel_code(entry: Entry) -> int:
+    return (int(entry.tilt_s < 0) << _SIZE_BITS | _size_code(entry.tilt_s)) << _SIZE_BITS | _size_code(
+        entry.multipath_s
+    )
+
+
+def _size_code(value_s: float) -> int:
+    """Return 0 for unknown, 1 for nothing, 2 for the least size, and two more for each doubling."""
+    if not math.isfinite(value_s):
+        return 0
+    if abs(value_s) < _LEAST_SIZE_S / 2:
+        return 1
+    return min(max(round(2 * (math.log2(abs(value_s)) - math.log2(_LEAST_SIZE_S))), 0) + 2, (1 << _SIZE_BITS) - 1)
+
+
+def _size_s(code: int) -> float:
+    return (math.nan, 0.0)[code] if code < 2 else _LEAST_SIZE_S * 2 ** ((code - 2) / 2)
 
 
 def _sigma_code(sigma_s: float) -> int:

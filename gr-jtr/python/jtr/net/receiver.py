@@ -1,5 +1,6 @@
 """The half of a node that receives: blocks of samples go in, stamps come out."""
 
+import math
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -56,6 +57,7 @@ class Receiver:
         self.segment = first_segment % SEGMENT_MODULUS
         self._block_segment: int | None = None
         self._end = 0
+        self._own_tilt_s = math.nan
 
     def push(self, block: Block) -> NodeOutput:
         output = NodeOutput()
@@ -84,7 +86,18 @@ class Receiver:
     def _stamp(self, arrival: Arrival, frame: Frame) -> Stamp:
         time, sigma_s = time_of(picoseconds_of(arrival.time(self._rate_hz))), arrival.sigma_samples / self._rate_hz
         measures = (sigma_s, arrival.snr_db, arrival.cfo_hz, arrival.phase_rad, arrival.clipped)
-        return Stamp(self.name, self._names[frame.sender], frame.seq, time, self.segment, *measures)
+        channel = (self._tilt_s(arrival, frame), arrival.multipath_s)
+        return Stamp(self.name, self._names[frame.sender], frame.seq, time, self.segment, *measures, *channel)
+
+    def _tilt_s(self, arrival: Arrival, frame: Frame) -> float:
+        """Take the tilt of the node's latest own burst off a peer's, which is unknown until there has been one.
+
+        A link's two directions pass the same four filters as its nodes' own bursts do, so their mean is the channel's.
+        """
+        if frame.sender == self._id:
+            self._own_tilt_s = arrival.tilt_s
+            return arrival.tilt_s
+        return arrival.tilt_s and arrival.tilt_s - self._own_tilt_s  # a first path has no tilt to take it off
 
     def _reported(self, frame: Frame) -> list[Stamp]:
         peer = self._names[frame.sender]
@@ -94,7 +107,7 @@ class Receiver:
             self._fault("unreadable", f"a burst came from {peer}, but {error}")
             return []
         return [
-            Stamp(peer, self._names[e.sender], e.seq, time_of(e.picoseconds), segment, e.sigma_s, clipped=e.clipped)
+            Stamp(peer, self._names[e.sender], e.seq, time_of(e.picoseconds), segment, **e.measures())
             for e in reversed(entries)
         ]
 

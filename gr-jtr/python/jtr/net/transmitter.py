@@ -11,7 +11,7 @@ from jtr.errors import InputError
 from jtr.log.checks import check_seed, check_within
 from jtr.log.stamp import SEQ_MODULUS, Stamp
 from jtr.net.identity import check_node, name_table
-from jtr.net.piggyback import Entry, picoseconds_of
+from jtr.net.piggyback import MEASURES, Entry, picoseconds_of
 from jtr.net.stamp_queue import StampQueue
 from jtr.net.tdma import TdmaSchedule
 from jtr.phy.burst import BURST_CENTRE, BURST_SAMPLES, modulate
@@ -82,7 +82,7 @@ class Transmitter:
             if sender == self._id:
                 self._schedule.acknowledged(node)
             return
-        entry = Entry(sender, stamp.seq, picoseconds_of(stamp.time), stamp.sigma_s, stamp.clipped)
+        entry = Entry(sender, stamp.seq, picoseconds_of(stamp.time), *(getattr(stamp, name) for name in MEASURES))
         start = round(float(stamp.time) * self._rate_hz - BURST_CENTRE)
         if sender != self._id:
             self._schedule.heard(sender, start)
