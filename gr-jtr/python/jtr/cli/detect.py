@@ -1,11 +1,12 @@
 """`jtr detect`: find and time bursts, or a template, in a SigMF recording."""
 
 import functools
+import itertools
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import click
 import numpy as np
@@ -19,12 +20,15 @@ from jtr.log.stamp_file import StampWriter
 from jtr.log.table import TableWriter
 from jtr.net.receiver import NodeOutput, Receiver
 from jtr.phy.arrival import Arrival, Counts
+from jtr.phy.response import Response
 from jtr.phy.template import MAX_TEMPLATE_SAMPLES
 from jtr.phy.timestamper import FALSE_ALARM_RATE_HZ, Timestamper
 from jtr.radio.recording import RecordingRadio
 
 _MEASURES = ("cfo_hz", "snr_db", "sigma_samples", "phase_rad", "level_dbfs")
-_COLUMNS = ("sample", *_MEASURES, "clipped", "sender", "seq", "time", "segment")
+_MULTIPATH = ("tilt_s", "multipath_s")
+_COLUMNS = ("sample", *_MEASURES, "clipped", "sender", "seq", "time", "segment", *_MULTIPATH)
+_RESPONSE_COLUMNS = ("arrival", "sample", "frequency_hz", "gain_re", "gain_im", "gain_std", "delay_s", "power_db")
 _BATCH_ROWS = 32  # formatting one row alone costs a third as much as finding it
 _SWAP_TRIAL_SAMPLES = 1 << 26  # half a minute at 2 MS/s, so that a hint does not double the time for a long recording
 
@@ -54,8 +58,14 @@ class _Run(NamedTuple):
     metavar="PER_S",
     help="How often noise may pass for the template.",
 )
+@click.option(
+    "--first-path/--no-first-path",
+    default=None,
+    help="Time the first path, or the best single one.  [default: the first, if the band is wide enough]",
+)
 @click.option("--swap-iq", is_flag=True, help="Exchange the recording's I and Q, which mirrors its spectrum.")
 @click.option("--out", default="-", metavar="FILE", help="CSV, one row an arrival.  [default: standard output]")
+@click.option("--responses", metavar="FILE", help="Also write each arrival's frequency response and delay profile.")
 @click.option("--stamps", metavar="FILE", help="Also write the recording node's stamp log, for `jtr assemble`.")
 @click.option(
     "--node-id", type=int, metavar="ID", help="For --stamps: the recording node.  [default: as the recording says]"
@@ -65,8 +75,10 @@ def command(
     template: str | None,
     max_cfo: float | None,
     false_alarm_rate: float,
+    first_path: bool | None,
     swap_iq: bool,
     out: str,
+    responses: str | None,
     stamps: str | None,
     node_id: int | None,
 ) -> None:
@@ -75,10 +87,10 @@ def command(
     In the output, `sample` is the fractional index in the file at which a burst or template starts, and `time` is
     the receiver's clock, in seconds, at its centre: Unix time, if the recording is dated.
     """
-    _check_options(template, out, stamps, node_id)
+    _check_options(template, out, responses, stamps, node_id)
     radio = RecordingRadio(recording, swap_iq=swap_iq)
     samples = None if template is None else read_template(template, radio.sample_rate_hz, MAX_TEMPLATE_SAMPLES)
-    for target, kind in ((out, RESULT), (stamps, STAMP_LOG)):
+    for target, kind in ((out, RESULT), (responses, RESULT), (stamps, STAMP_LOG)):
         check_writable(target, kind=kind)
     receiver = _receiver(radio, node_id, needs_id=stamps is not None)
     make_timestamper = functools.partial(
@@ -89,16 +101,23 @@ def command(
         max_cfo_hz=max_cfo,
         false_alarm_rate_hz=false_alarm_rate,
     )
-    receiver.timestamper = make_timestamper()
+    receiver.timestamper = make_timestamper(first_path=first_path)
     with ExitStack() as stack:
         table = stack.enter_context(TableWriter(out, "arrivals", _COLUMNS))
         stamp_log = stack.enter_context(StampWriter(stamps)) if stamps else None
+        response_table = (
+            stack.enter_context(TableWriter(responses, "responses", _RESPONSE_COLUMNS)) if responses else None
+        )
+        numbers = itertools.count()
         rows: list[tuple[Arrival, _Run]] = []
         stack.callback(_write, table, rows, radio.sample_rate_hz)  # so that an interrupted run keeps what it found
         for heard, run in _replay(radio, receiver):
             rows += [(arrival, run) for arrival in heard.arrivals]
             if len(rows) >= _BATCH_ROWS:
                 _write(table, rows, radio.sample_rate_hz)
+            if response_table:
+                for arrival in heard.arrivals:
+                    _write_response(response_table, next(numbers), arrival, run)
             if stamp_log:
                 stamp_log.write([replace(own, time=own.time + run.shift_s) for own in heard.stamps] + heard.reported)
     counts = receiver.timestamper.counts
@@ -115,12 +134,16 @@ def command(
         click.echo("Frequency was not searched; if the radios may be off tune, give --max-cfo.", err=True)
 
 
-def _check_options(template: str | None, out: str, stamps: str | None, node_id: int | None) -> None:
+def _check_options(
+    template: str | None, out: str, responses: str | None, stamps: str | None, node_id: int | None
+) -> None:
     if stamps is None and node_id is not None:
         raise InputError("--node-id is only for --stamps; add --stamps FILE")
     if stamps is not None and template is not None:
         raise InputError("a template has no sender, so it gives no stamp log; leave out --stamps or --template")
     check_different(stamps, out, "--stamps and --out")
+    check_different(responses, out, "--responses and --out")
+    check_different(responses, stamps, "--responses and --stamps")
 
 
 def _receiver(radio: RecordingRadio, node_id: int | None, needs_id: bool) -> Receiver:
@@ -160,7 +183,18 @@ def _write(table: TableWriter, rows: list[tuple[Arrival, _Run]], sample_rate_hz:
         [str(arrival.frame.seq) if arrival.frame else "" for arrival in arrivals],
         [arrival.time(sample_rate_hz) + run.shift_s for arrival, run in taken],
         [run.segment for _, run in taken],
+        *(np.array([getattr(arrival, name) for arrival in arrivals]) for name in _MULTIPATH),
     )
+
+
+def _write_response(table: TableWriter, number: int, arrival: Arrival, run: _Run) -> None:
+    """Write a row for each frequency, then one for each delay."""
+    response, sample = cast(Response, arrival.response), arrival.index + run.to_file + arrival.fraction
+    spectrum = (response.frequency_hz, response.gain.real, response.gain.imag, response.gain_std)
+    profile = response.delay_profile()
+    frequencies, delays = np.full(len(spectrum[0]), np.nan), np.full(len(profile[0]), np.nan)
+    for columns in ((*spectrum, frequencies, frequencies), (delays, delays, delays, delays, *profile)):
+        table.write(np.full(len(columns[0]), number), np.full(len(columns[0]), sample), *columns)
 
 
 def _summarise(radio: RecordingRadio, counts: Counts) -> None:

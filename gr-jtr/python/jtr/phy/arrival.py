@@ -20,8 +20,8 @@ class Arrival:
 
     `tilt_s` is the slope of the amplitude across the band, as a time: |H(f)| ≈ |H(0)| · (1 + 2π f · tilt_s).
     Echoes too close to resolve tilt the band by about as much as they move the time. It has a sign, and noise as
-    large as the time's, so average it before taking its size. It is 0 from a timestamper that times first paths,
-    since that uses the tilt to correct the time.
+    large as the time's, so average it before taking its size. It is 0 where the first path was told from its
+    echoes, since that uses the tilt to correct the time.
 
     `multipath_s` is the standard deviation of the bias that the tilt does not show. It is never negative, and noise
     alone leaves it at 0 in 99 arrivals of 100.

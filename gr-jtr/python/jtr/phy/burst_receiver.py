@@ -12,7 +12,7 @@ from jtr.phy.arrival import Arrival, Counts
 from jtr.phy.burst import BURST_SAMPLES, FFT_SAMPLES
 from jtr.phy.burst_toa import BurstToa
 from jtr.phy.cfar import Candidate, CfarDetector
-from jtr.phy.demodulator import MAX_CFO, UP_CHIRP, WHOLE_UP_CHIRP, CoarseSync, acquire, demodulate
+from jtr.phy.demodulator import MAX_CFO, UP_CHIRP, WHOLE_UP_CHIRP, CoarseSync, acquire, demodulate, reacquire
 from jtr.phy.pulse_blanking import Blanked, blank_pulses
 from jtr.phy.ridge_sync import acquire_on_ridge
 from jtr.phy.sample_buffer import SampleBuffer
@@ -36,7 +36,9 @@ class BurstReceiver:
     reach = BURST_SAMPLES + 512
     oldest = math.inf
 
-    def __init__(self, sample_rate_hz: float, carrier_hz: float | None, max_cfo_hz: float | None) -> None:
+    def __init__(
+        self, sample_rate_hz: float, carrier_hz: float | None, max_cfo_hz: float | None, first_path: bool | None
+    ) -> None:
         limit_hz = MAX_CFO * sample_rate_hz
         if max_cfo_hz is not None and max_cfo_hz > limit_hz:
             raise InputError(
@@ -46,7 +48,7 @@ class BurstReceiver:
         self._max_cfo = MAX_CFO if max_cfo_hz is None else max_cfo_hz / sample_rate_hz
         # What follows the up chirp is its own burst; what comes before may be a far stronger one.
         self.cfar = CfarDetector(Template(UP_CHIRP.samples), smallest_of=False)
-        self._toa = BurstToa(sample_rate_hz, carrier_hz)
+        self._toa = BurstToa(sample_rate_hz, carrier_hz, first_path)
         self.counts = Counts()
         self.restart()
 
@@ -101,6 +103,8 @@ class BurstReceiver:
             if sync is None:
                 continue
             outcome = self._receive(buffer, blanked, candidate, sync)
+            if isinstance(outcome, _Failure) and not blanked:
+                outcome = self._receive_dispersed(buffer, candidate, sync) or outcome
             if isinstance(outcome, Arrival):
                 arrivals.append(outcome)
                 dead_until = _end_of(outcome)
@@ -124,6 +128,13 @@ class BurstReceiver:
             samples, kept = _whitened(buffer, candidate, sync), _unblanked(blanked, candidate, sync, raw)
         arrival = self._toa.arrival(raw, samples, response, frame, replace(sync, cfo=cfo), kept)
         return arrival or _Failure(sync.index, readable=True)
+
+    def _receive_dispersed(self, buffer: SampleBuffer, candidate: Candidate, sync: CoarseSync) -> Arrival | None:
+        """Try again, in case delay spread misled the chirps."""
+        response = candidate.whitener.response(FFT_SAMPLES, sync.cfo)
+        sync = reacquire(_whitened(buffer, candidate, sync), sync, response)
+        outcome = self._receive(buffer, None, candidate, sync)
+        return outcome if isinstance(outcome, Arrival) else None
 
 
 def _whitened(buffer: SampleBuffer, candidate: Candidate, sync: CoarseSync) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from jtr.phy import burst
 from jtr.phy.burst import BURST_CENTRE, BURST_SAMPLES, FFT_SAMPLES, FFT_SYMBOLS, KNOWN_SYMBOLS, SAMPLES_PER_SYMBOL
 from jtr.phy.cfar import Candidate
-from jtr.phy.fourier import PhaseRamp, energy, forward, inverse
+from jtr.phy.fourier import PhaseRamp, energy, forward, inverse, power_of
 from jtr.phy.frame import Frame, decode
 from jtr.phy.sample_buffer import SampleBuffer
 
@@ -50,16 +50,22 @@ _DELAYER = PhaseRamp.for_delaying(FFT_SAMPLES)
 _PULSE = burst.PULSE_SPECTRUM.astype(np.complex64)
 _KNOWN_CONJUGATE = KNOWN_SYMBOLS.conj()
 _TRAINING = np.flatnonzero(KNOWN_SYMBOLS)
-_EQUALISER_LAGS = np.arange(-7, 8)
+_EQUALISER_LAGS = np.arange(-12, 13)
+_SPREAD_SYMBOLS = 16  # how far each way paths are sought: the guard, or 140 m of path at 52 MS/s
+_SPREAD_BINS = 512  # half a bin of CFO turns the burst's ends by a twentieth of a cycle
 
 
 @dataclass(frozen=True)
 class CoarseSync:
-    """A burst that starts about `delay` samples after count `index`, with a CFO in cycles a sample."""
+    """A burst that starts about `delay` samples after count `index`, with a CFO in cycles a sample.
+
+    The CFO is `settled` if it needs no further search.
+    """
 
     index: int
     delay: float
     cfo: float
+    settled: bool = False
 
 
 def acquire(buffer: SampleBuffer, candidate: Candidate, max_cfo: float) -> CoarseSync | None:
@@ -88,15 +94,9 @@ def acquire(buffer: SampleBuffer, candidate: Candidate, max_cfo: float) -> Coars
 
 def demodulate(samples: np.ndarray, sync: CoarseSync, response: np.ndarray | None) -> tuple[Frame | None, float]:
     """Return the frame in a burst's samples, which passed a filter of that response, and a finer frequency."""
-    spectrum = forward(samples * _MIXER(-sync.cfo), FFT_SAMPLES)
-    matched = spectrum * _DELAYER(-sync.delay) * (_PULSE if response is None else _PULSE * response.conj())
-    folded = np.zeros(FFT_SYMBOLS, np.complex64)  # sampling at the symbol rate folds the spectrum
-    folded[: FFT_SAMPLES // 2] = matched[: FFT_SAMPLES // 2]
-    folded[-FFT_SAMPLES // 2 :] += matched[-FFT_SAMPLES // 2 :]
-    symbols = inverse(folded, out=folded)
-
+    symbols = _matched_symbols(samples, sync, response)
     sums = (symbols * _KNOWN_CONJUGATE).reshape(-1, _SUM) @ _ONES
-    offset = float(_OFFSETS[0]) + _OFFSET_STEP * _peak_place(np.abs(_OFFSET_BANK @ sums))
+    offset = 0.0 if sync.settled else float(_OFFSETS[0]) + _OFFSET_STEP * _peak_place(np.abs(_OFFSET_BANK @ sums))
     symbols *= _SYMBOL_MIXER(-offset)
     gain = complex(np.vdot(KNOWN_SYMBOLS, symbols))
     if gain == 0:
@@ -106,6 +106,31 @@ def demodulate(samples: np.ndarray, sync: CoarseSync, response: np.ndarray | Non
     # Limiting keeps the few bits under a pulse from outvoting the rest of their words.
     frame = decode(soft_bits) or decode(_equalised(symbols).view(np.float32)) or decode(soft_bits.clip(-0.7, 0.7))
     return frame, sync.cfo + offset / SAMPLES_PER_SYMBOL
+
+
+def reacquire(samples: np.ndarray, sync: CoarseSync, response: np.ndarray | None) -> CoarseSync:
+    """Return the strongest path and the CFO, for a burst whose two chirps may have peaked on different paths.
+
+    With c(τ, f) the correlation with all known symbols, the CFO f maximises Σ |c(τ, f)|² over the delays τ. Each chirp
+    alone takes a CFO for a delay, but only at the true one do they and the pilots add in phase on every path.
+    """
+    symbols = np.pad(_matched_symbols(samples, sync, response), _SPREAD_SYMBOLS)
+    products = np.lib.stride_tricks.sliding_window_view(symbols, FFT_SYMBOLS) * _KNOWN_CONJUGATE
+    sums = products.reshape(len(products), -1, _SUM) @ _ONES
+    power = power_of(forward(np.pad(sums, ((0, 0), (0, _SPREAD_BINS - sums.shape[1])))))
+    best = int(power.sum(axis=0).argmax())
+    cfo = sync.cfo + np.fft.fftfreq(_SPREAD_BINS, _SUM * SAMPLES_PER_SYMBOL)[best]
+    start = sync.delay + (_peak_place(np.sqrt(power[:, best])) - _SPREAD_SYMBOLS) * SAMPLES_PER_SYMBOL
+    return CoarseSync(sync.index + round(start), start - round(start), float(cfo), settled=True)
+
+
+def _matched_symbols(samples: np.ndarray, sync: CoarseSync, response: np.ndarray | None) -> np.ndarray:
+    spectrum = forward(samples * _MIXER(-sync.cfo), FFT_SAMPLES)
+    matched = spectrum * _DELAYER(-sync.delay) * (_PULSE if response is None else _PULSE * response.conj())
+    folded = np.zeros(FFT_SYMBOLS, np.complex64)  # sampling at the symbol rate folds the spectrum
+    folded[: FFT_SAMPLES // 2] = matched[: FFT_SAMPLES // 2]
+    folded[-FFT_SAMPLES // 2 :] += matched[-FFT_SAMPLES // 2 :]
+    return inverse(folded, out=folded)
 
 
 def _peak_place(magnitudes: np.ndarray) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from jtr.phy.cfar import Candidate
 from jtr.phy.fourier import RAMP_ROW, PhaseRamp, energy, fast_length, forward, inverse, power_of
 from jtr.phy.sample_buffer import SampleBuffer
+from jtr.phy.sounder import Observation
 from jtr.phy.template import Template
 from jtr.phy.toa import ToaEstimator, ToaFit
 from jtr.phy.whitening import ORDER
@@ -24,6 +25,7 @@ class Match:
     """A template that starts `delay` samples after count `index`, before the last step, which is `fit`.
 
     `power` is on the scale of the candidate's, and `band` is the fitted model's power spectrum.
+    `seen` is what was fitted.
     """
 
     index: int
@@ -33,6 +35,7 @@ class Match:
     fit: ToaFit
     band: np.ndarray
     candidate: Candidate
+    seen: Observation
 
 
 class FineSearch:
@@ -49,7 +52,7 @@ class FineSearch:
         centre, options = self.pad + (length - 1) / 2, {"band_centre": template.band_centre}
         self._estimators = [ToaEstimator(bins, n, centre, fit_cfo=max_cfo > 0, **options) for n in self._counts]
         self._mixer = PhaseRamp.for_mixing(self._counts[1] + 2 * self._lags, 0)
-        self._band, self._oversampled = power_of(self._spectrum), np.zeros(_QUARTERS * bins, np.complex64)
+        self.band, self._oversampled = power_of(self._spectrum), np.zeros(_QUARTERS * bins, np.complex64)
         self.omega_squared = self._estimators[0].omega ** 2
 
     def match(self, buffer: SampleBuffer, candidate: Candidate, least_power: float) -> Match | None:
@@ -108,14 +111,16 @@ class FineSearch:
                 break
             samples = candidate.whitener.whitened(buffer, candidate.position + whole - self.pad, self._counts[whitened])
             spectrum = estimator.delayer.times(self._whitened(candidate, cfo), start - whole)
-            fit = estimator.fit(estimator.mixer.times(samples, -cfo), spectrum)
+            samples = estimator.mixer.times(samples, -cfo)
+            fit = estimator.fit(samples, spectrum)
             if fit is None:
                 break
             power = abs(fit.gain * energy(fit.model)) ** 2
             step = fit.given_sfo(0.0)
             size = max(abs(step.delay) * template.bandwidth, abs(step.cfo) * template.length)
-            band = power_of(spectrum) if whitened else self._band
-            here = Match(candidate.position + whole, start - whole, cfo, power, fit, band, candidate)
+            band = power_of(spectrum) if whitened else self.band
+            seen = Observation(estimator, fit, samples, spectrum)
+            here = Match(candidate.position + whole, start - whole, cfo, power, fit, band, candidate, seen)
             if size < min(max(1e-3, 0.1 * math.sqrt(candidate.noise / power)), 0.1):
                 return here
             if match is None or power > match.power:

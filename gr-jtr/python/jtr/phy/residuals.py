@@ -52,12 +52,16 @@ class Residuals:
         """Return the residual of every sample, less what the channel's response explains."""
         return self._fit.residual - inverse(self._spectrum * np.repeat(self._channel, _CHANNEL_BINS))[:BURST_SAMPLES]
 
-    def is_stationary(self, tolerated: float) -> bool:
-        """Say whether the burst fits equally well all along; `tolerated` is a share of the signal's power."""
+    def is_stationary(self, tolerated: float, refitted: "Residuals") -> bool:
+        """Say whether the burst fits equally well all along; `tolerated` is a share of the signal's power.
+
+        `refitted` are the residuals of a fit through the channel's response, or these same ones. They are not enough
+        alone, since samples lost in mid-burst look like two paths and an even noise.
+        """
         if _is_stationary(self._blocks, tolerated):
             return True
         # A chirp visits one frequency at a time, so an uneven channel alone makes it fit unevenly.
-        equalised = _blocks(self._fit.model, self.equalised(), self._kept)
+        equalised = _blocks(refitted._fit.model, refitted.equalised(), self._kept)
         return _is_stationary(self._blocks[_DATA_BLOCKS], tolerated) and _is_stationary(equalised, tolerated)
 
     def phase_noise_sigma(self) -> float:

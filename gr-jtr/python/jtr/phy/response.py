@@ -58,15 +58,16 @@ def delay_profile(gains: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, n
 class SubBands:
     """Divides the band of a signal with this `power` spectrum, which holds so many independent `looks`.
 
-    The sub-bands lie evenly about `centre`, at `omega` from it, and span `width`; all are in radians a sample.
-    `weights` are their shares of the power.
+    The sub-bands lie at `omega` from `centre`, `spacing` apart, and span `width`. Those, and the signal's own
+    `rms_width`, are in radians a sample. `weights` are the sub-bands' shares of the power.
     """
 
     def __init__(self, power: np.ndarray, looks: float) -> None:
         bins, omega, power = len(power), omegas(len(power)), power / power.sum(dtype=float)
         mean = float(power @ omega)
+        self.rms_width = math.sqrt(power @ (omega - mean) ** 2)
         # Filters are symmetric about the carrier, so the sub-bands are too, unless the signal lies to one side.
-        middle = round(mean / omega[1]) if 4 * mean**2 > power @ (omega - mean) ** 2 else 0
+        middle = round(mean / omega[1]) if 2 * abs(mean) > self.rms_width else 0
         count = min(max(2 * int(looks / _LOOKS_PER_BAND / 2), _LEAST_BANDS), _MOST_BANDS)
         away = np.arange(bins // 2)
         held = np.cumsum(power[(middle + away) % bins] + power[(middle - 1 - away) % bins])
@@ -77,11 +78,14 @@ class SubBands:
         self._all_omega = omega - middle * omega[1]
         self._spare = max(1 - count / looks, 1 / _LOOKS_PER_BAND)  # the share of the noise that the gains leave
         self.centre, self.width = middle * omega[1], 2 * half * omega[1]
-        self.omega = (np.arange(count) - (count - 1) / 2) * self.width / count
+        self.looks = looks
+        self.spacing = self.width / count
+        self.omega = (np.arange(count) - (count - 1) / 2) * self.spacing
         self.weights = np.add.reduceat(power[self._bins], self._starts) + _ROUNDING
 
-    def estimate(self, sent: np.ndarray, received: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each sub-band's gain and its variance, from the two spectra."""
+    def estimate(self, sent: np.ndarray, received: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return each sub-band's gain and its variance, from the spectra of so many samples."""
+        padding = len(sent) / samples  # which lowers the noise in a bin, but makes neighbouring bins share it
         sent, received = sent.take(self._bins), received.take(self._bins)
         power = power_of(sent)
         power += _ROUNDING * power.max()
@@ -90,7 +94,7 @@ class SubBands:
         centroids = np.add.reduceat(power * self._bin_omega, self._starts) / sums
         gains = np.add.reduceat(received * sent.conj(), self._starts) / sums
         residual = received - sent * np.interp(self._bin_omega, centroids, gains).astype(np.complex64)
-        noise = max(energy(residual) / self._spare, _ROUNDING * sums.sum()) / len(sent)
+        noise = max(padding * energy(residual) / self._spare, _ROUNDING * sums.sum()) / len(sent)
         return np.interp(self.omega, centroids, gains), noise / sums
 
     def on_bins(self, gains: np.ndarray) -> np.ndarray:

@@ -15,13 +15,16 @@ from jtr.phy.cfar import Candidate, CfarDetector
 from jtr.phy.clipping import is_clipped
 from jtr.phy.fine_search import FineSearch, Match
 from jtr.phy.fourier import energy, forward, power_of
+from jtr.phy.response import SubBands
 from jtr.phy.sample_buffer import SampleBuffer
+from jtr.phy.sounder import Sounder, Sounding
 from jtr.phy.template import Template
 from jtr.phy.toa import MAX_SFO, decibels, expected_sfo
 
 _MAX_CFO_BINS = 4096
 _AMBIGUOUS_PEAKS = 6
 _FEW_LOOKS = 6
+_SFO_GAIN = 1.2  # among echoes, a true SFO shows by leaving this much less noise; on a chirp they can take its place
 _GRID_LOSS = 0.33  # the search's grid can lower a peak by this much: 3.9 dB in delay and 0.9 dB in frequency
 
 
@@ -35,6 +38,7 @@ class TemplateReceiver:
         carrier_hz: float | None,
         max_cfo_hz: float,
         false_alarm_rate_hz: float,
+        first_path: bool | None,
     ) -> None:
         limit_hz = sample_rate_hz * min(0.5, _MAX_CFO_BINS / (4 * template.length))
         if max_cfo_hz > limit_hz:
@@ -47,6 +51,7 @@ class TemplateReceiver:
         self.cfar = CfarDetector(template, max_cfo)
         # Noise can put the estimate for a signal at the edge of the search a little beyond it.
         self._fine_search = FineSearch(template, max_cfo + self.cfar.cfo_step)
+        self._sounder = Sounder(SubBands(self._fine_search.band, template.looks), sample_rate_hz, first_path)
         self.reach = 2 * (template.length + self._fine_search.pad) + 512
         self._resolution = template.length - min(2 * self.cfar.decimation, template.length // 4)
         # Two ways to pass share the false alarms: against the noise around the match, or under it.
@@ -163,16 +168,13 @@ class TemplateReceiver:
         toa_noise = max(_weighted_power(residual, slope_power) * looks / (looks - 1.5), 1e-14 / length)
         noise = max(energy(residual) / (len(residual) - 2), 1e-14 / length)
 
-        sfo = expected_sfo((match.cfo + fit.cfo) * self._sample_rate_hz, self._carrier_hz)
-        if abs(fit.sfo) < MAX_SFO / 2:  # be slow to believe it: echoes and a rough template mimic SFO
-            off_tune = fit.denies_sfo(sfo, toa_noise)  # the offset is the tuning's, not the oscillator's
-            sfo = fit.likely_sfo(0.0 if off_tune else sfo, toa_noise, sigmas=6)
+        sfo, sounding = self._sfo_and_channel(match, toa_noise)
         fit, centre = fit.given_sfo(sfo), (length - 1) / 2
         delay, cfo = match.delay + fit.delay, match.cfo + fit.cfo
         start = delay - sfo * centre
         # Along a ridge each further peak is lower by only one sample's energy, so noise picks among about this many.
         peaks = length * toa_noise if fit.ridge() else 0.0
-        return Arrival(
+        arrival = Arrival(
             index=match.index + math.floor(start),
             fraction=start % 1,
             centre_offset=centre * (1 + sfo),
@@ -183,6 +185,22 @@ class TemplateReceiver:
             level_dbfs=decibels(abs(fit.gain) ** 2 / length),
             clipped=is_clipped(buffer.read(match.index, length)),
         )
+        return self._sounder.measured(arrival, sounding, fit.delay)
+
+    def _sfo_and_channel(self, match: Match, toa_noise: float) -> tuple[float, Sounding]:
+        """Be slow to believe a fitted SFO: echoes and a rough template mimic one."""
+        fit, sounder = match.fit, self._sounder
+        sfo = expected = expected_sfo((match.cfo + fit.cfo) * self._sample_rate_hz, self._carrier_hz)
+        if abs(fit.sfo) < MAX_SFO / 2:
+            if fit.denies_sfo(expected, toa_noise):  # the offset is the tuning's, not the oscillator's
+                expected = 0.0
+            sfo = fit.likely_sfo(expected, toa_noise, sigmas=6)
+        sounding = sounder.sound(match.seen, sfo)
+        if sfo != expected and sounder.has_echoes(sounding):
+            plain = sounder.sound(match.seen, expected)
+            if plain.variances.sum() < _SFO_GAIN * sounding.variances.sum():
+                return expected, plain
+        return sfo, sounding
 
 
 def _threshold(log_odds: float, looks: float) -> float:

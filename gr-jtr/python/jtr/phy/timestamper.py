@@ -36,6 +36,8 @@ class Timestamper:
         max_cfo_hz: the largest frequency offset to search. By default a fifth of the sample rate for the
             burst, and no search for a template.
         false_alarm_rate_hz: how often noise may pass for a template. The burst's CRC keeps its rate far lower.
+        first_path: time the first path (True) or the best single path (False). By default the first path is timed
+            if the signal is wide enough for that to pay, as the burst is from 6 MS/s.
     """
 
     def __init__(
@@ -46,19 +48,24 @@ class Timestamper:
         template: ArrayLike | Source | None = None,
         max_cfo_hz: float | None = None,
         false_alarm_rate_hz: float = FALSE_ALARM_RATE_HZ,
+        first_path: bool | None = None,
     ) -> None:
         _check_hertz("sample rate", sample_rate_hz, 1e-3)
         _check_hertz("carrier frequency", 0 if carrier_hz is None else carrier_hz, 0)
         _check_hertz("largest frequency offset", 0 if max_cfo_hz is None else max_cfo_hz, 0)
         _check_hertz("false-alarm rate", false_alarm_rate_hz, 1e-30)
+        if not (first_path is None or isinstance(first_path, (bool, np.bool_))):
+            raise InputError(f"first_path must be True, False or None, not {first_path!r:.40}")
         if isinstance(template, (str, os.PathLike)) or hasattr(template, "read"):
             from jtr.log.sigmf.samples import read_template  # the SigMF package is slow to load
 
             template = read_template(cast(Source, template), sample_rate_hz, MAX_TEMPLATE_SAMPLES)
         self._receiver = (
-            BurstReceiver(sample_rate_hz, carrier_hz, max_cfo_hz)
+            BurstReceiver(sample_rate_hz, carrier_hz, max_cfo_hz, first_path)
             if template is None
-            else TemplateReceiver(Template(template), sample_rate_hz, carrier_hz, max_cfo_hz or 0, false_alarm_rate_hz)
+            else TemplateReceiver(
+                Template(template), sample_rate_hz, carrier_hz, max_cfo_hz or 0, false_alarm_rate_hz, first_path
+            )
         )
         cfar = self._receiver.cfar
         self._ahead = max(cfar.span - cfar.lead, cfar.step + self._receiver.reach)

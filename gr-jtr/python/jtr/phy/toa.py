@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtr.phy.fourier import PhaseRamp, energy, inverse, omegas
+from jtr.phy.fourier import PhaseRamp, energy, forward, inverse, omegas
 
 _GAIN, _DELAY, _PHASE, _CFO, _SFO, _ERROR = range(6)
 _LOADING, _FLOOR = 1 + 1e-6 * np.eye(_ERROR), 1e-12 * np.eye(_ERROR)
@@ -109,12 +109,17 @@ class ToaEstimator:
         self._real = self._buffer.view(np.float32)[:, : 2 * count]
 
     def fit(
-        self, samples: np.ndarray, spectrum: np.ndarray, tone: np.ndarray | None = None, kept: np.ndarray | None = None
+        self,
+        samples: np.ndarray,
+        spectrum: np.ndarray,
+        tone: np.ndarray | None = None,
+        kept: np.ndarray | None = None,
+        sfo: float | None = None,
     ) -> ToaFit | None:
         """Return the step from a model that is already close, or None if the samples hold nothing of it.
 
         Any multiple of `tone`, which has magnitude 1, is left out of the error. Only the samples marked in `kept`
-        are fitted, but the residual covers all.
+        are fitted, but the residual covers all. The `sfo` is fitted unless it is given.
         """
         buffer, columns, real = self._buffer, self._columns, self._real
         model = inverse(spectrum)[: len(samples)]
@@ -136,5 +141,16 @@ class ToaEstimator:
         # A column may be zero, or repeat another.
         covariance = np.linalg.inv(products[:, :_ERROR] * _LOADING + _FLOOR)
         step = covariance @ products[:, _ERROR]
+        if sfo is not None:
+            step += covariance[_SFO] / covariance[_SFO, _SFO] * (sfo - step[_SFO])
         residual = (real[_ERROR] - step.astype(np.float32) @ real[:_ERROR]).view(np.complex64)
         return ToaFit(gain, step, covariance / 2, model, residual, self._band_centre)
+
+    def corrected(self, fit: ToaFit, spectrum: np.ndarray, kept: np.ndarray | None = None) -> np.ndarray:
+        """Return the spectrum of the samples that gave a fit, over its gain, and without its CFO, SFO and tone.
+
+        The model stands in for samples that were not `kept`.
+        """
+        residual = fit.residual if kept is None else fit.residual * kept
+        gain = complex(1 + fit.step[_GAIN], fit.step[_PHASE])
+        return spectrum * (gain + fit.delay * self._slope) + forward(residual, len(spectrum))

@@ -1,0 +1,102 @@
+"""The channel sounder: from a single-path fit to the channel's response, its multipath and its first path."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jtr.errors import JtrWarning
+from jtr.phy.arrival import Arrival
+from jtr.phy.first_path import FirstPath, FirstPathEstimator
+from jtr.phy.fourier import power_of
+from jtr.phy.known_filter import KnownFilter
+from jtr.phy.multipath import Departure
+from jtr.phy.response import SubBands
+from jtr.phy.toa import ToaEstimator, ToaFit
+
+FIRST_PATH_BANDWIDTH_HZ = 4e6  # in a narrower band the first path is no nearer the truth than the best single one
+_LEAST_BANDS = 8  # with fewer, late echoes wrap round and come early
+_DISPERSED = 0.1  # echoes of this power, against the single path's, bias the CFO enough to lose a burst
+_REFITS = 2  # each leaves about a third of the bias
+_SCATTER = 0.3  # the share of the first path's deviation that changes from one arrival to the next
+
+
+class Observation(NamedTuple):
+    """What `estimator.fit` was given, and the `fit` that it returned."""
+
+    estimator: ToaEstimator
+    fit: ToaFit
+    samples: np.ndarray
+    spectrum: np.ndarray
+    tone: np.ndarray | None = None
+    kept: np.ndarray | None = None
+
+
+class Sounding(NamedTuple):
+    """The sub-bands' `gains` and their `variances`, with the last `fit` and the `spectrum` that it was made to."""
+
+    gains: np.ndarray
+    variances: np.ndarray
+    fit: ToaFit
+    spectrum: np.ndarray
+
+
+class Sounder:
+    """Measures the channel for the signal that fills `bands`. If `first_path` is None, the bandwidth decides."""
+
+    def __init__(self, bands: SubBands, sample_rate_hz: float, first_path: bool | None) -> None:
+        self._bands, self._sample_rate_hz = bands, sample_rate_hz
+        resolves = len(bands.omega) >= _LEAST_BANDS
+        if first_path and not resolves:
+            message = "the template is too short for its bandwidth to show a first path; timing the best single path"
+            warnings.warn(message, JtrWarning, stacklevel=4)
+        if first_path is None:
+            first_path = bands.rms_width / (2 * math.pi) * sample_rate_hz * 12**0.5 >= FIRST_PATH_BANDWIDTH_HZ
+        self._first_path = FirstPathEstimator(bands) if first_path and resolves else None
+        self._filter = KnownFilter()
+
+    def sound(self, seen: Observation, sfo: float | None = None) -> Sounding:
+        """Measure the response. Give the `sfo` for a signal, such as a chirp, on which it looks like a channel.
+
+        Echoes bias the CFO and SFO of a single-path fit, and that blurs the response. So where it matters the
+        samples are fitted again, to the signal as it would come through the response.
+        """
+        bands, (estimator, fit, samples, spectrum, tone, kept) = self._bands, seen
+        gains, variances = bands.estimate(spectrum, estimator.corrected(fit, spectrum, kept), len(samples))
+        dispersed = bands.weights @ (power_of(gains - 1) - variances) > _DISPERSED
+        for _ in range(_REFITS if dispersed or self._first_path else sfo is not None):
+            through = seen.spectrum * bands.on_bins(gains)
+            if (refit := estimator.fit(samples, through, tone, kept, sfo)) is None:
+                break
+            fit, spectrum = refit, through
+            received = estimator.corrected(fit, spectrum, kept) * (fit.gain / seen.fit.gain)
+            gains, variances = bands.estimate(seen.spectrum, received, len(samples))
+        return Sounding(gains, variances, fit, spectrum)
+
+    def has_echoes(self, sounding: Sounding) -> bool:
+        return Departure(self._bands, sounding.gains, sounding.variances, cfo=0.0).echo_evidence() > 0
+
+    def measured(self, arrival: Arrival, sounding: Sounding, delay: float) -> Arrival:
+        """Complete the arrival of the best single path, which is `delay` samples later than the spectrum observed."""
+        bands, rate_hz = self._bands, self._sample_rate_hz
+        gains, variances = sounding.gains * np.exp(1j * bands.omega * delay), sounding.variances
+        departure = Departure(bands, gains, variances, 2 * math.pi * arrival.cfo_hz / rate_hz)
+        evidence, first = 0.0, FirstPath(0.0, 0.0)
+        if self._first_path:
+            known_filter = self._filter.update(arrival.frame.sender if arrival.frame else None, departure)
+            # A path that may be alone keeps its time, which is more precise. Blending spares a jump between the two.
+            if evidence := departure.echo_evidence():
+                first = self._first_path.estimate(gains, variances, known_filter)
+        shift, deviation = evidence * first.delay, evidence * math.hypot(first.deviation, (1 - evidence) * first.delay)
+        start = arrival.fraction + shift
+        return replace(
+            arrival,
+            index=arrival.index + math.floor(start),
+            fraction=start % 1,
+            sigma_samples=math.hypot(arrival.sigma_samples, _SCATTER * deviation),
+            tilt_s=(1 - evidence) * departure.tilt() / rate_hz,
+            multipath_s=((1 - evidence) * departure.bias_beyond_tilt() + deviation) / rate_hz,
+            response=bands.response(gains * np.exp(1j * bands.omega * shift), variances, rate_hz),
+        )
