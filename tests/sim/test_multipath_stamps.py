@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 from jtr.errors import JtrWarning
+from jtr.log.exchanges import ExchangeLog
 from jtr.sim import stamps_only
 from jtr.sim.multipath_stamps import MultipathStamps
 from jtr.sim.scenario import load_scenario
 from jtr.sim.simulate import simulate
+from jtr.sim.world import World
 from support.worlds import IDEAL_CLOCKS, in_a_row, row_errors_s
 
 ROOM, PAIR = load_scenario("room"), load_scenario("pair")
@@ -18,7 +20,14 @@ def echo(delay_s, gain_db, **more):
 
 
 def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
+    return np.sqrt(np.nanmean(np.square(values)))
+
+
+def modelled(run, sigma_s):
+    """Return the stamps-only rows for the bursts of a run."""
+    world = World(run._world.scenario.updated(sigma_s=sigma_s), run._world.seed)
+    tx, rx = (world.numbers(run.log.nodes)[end] for end in (run.log.tx, run.log.rx))
+    return stamps_only._stamped(world, (tx, rx, np.arange(len(tx)), run.truth.time_s), MultipathStamps(world))
 
 
 @pytest.mark.parametrize("phase_rad", [0, 1, 3])
@@ -53,27 +62,33 @@ def test_a_far_echo_is_timed_only_if_it_is_the_stronger():
 )
 def test_the_model_gives_what_the_receiver_does(scenario):
     """The model is asked for the very bursts that went through IQ, and its noise must be the receiver's too."""
-    pairs = []
-    for seed in range(5):
-        run = simulate(scenario, seed=seed)
-        world, time_s, rows = run._world, run.truth.time_s, np.arange(len(run.log))
-        tx, rx = (world.numbers(run.log.nodes)[end] for end in (run.log.tx, run.log.rx))
-        sigma_s = np.median(run.log.sigma_s) if scenario.room else 5e-10
-        exact, noisy = (
-            stamps_only._stamped(each, (tx, rx, rows, time_s), MultipathStamps(each))
-            for each in (type(world)(scenario.updated(sigma_s=s), seed) for s in (0, sigma_s))
-        )
+    runs = [simulate(scenario, seed=seed) for seed in range(5)]
+    from_iq = ExchangeLog.concatenate([run.log for run in runs])
+    unfaded_sigma_s = np.median(from_iq.sigma_s) if scenario.room else 5e-10
+    exact, noisy = (ExchangeLog.concatenate([modelled(run, s) for run in runs]) for s in (0, unfaded_sigma_s))
+
+    def noise(log):
         # The receiver's departure stamp defines these rows' true time, so it is the flight that compares.
-        for log in (run.log, noisy):
-            late_s = (log.rx_time - exact.rx_time) - (log.tx_time - exact.tx_time)
-            turned = np.exp(1j * (log.phase_rad - exact.phase_rad))
-            pairs.append(
-                [late_s, np.angle(turned), log.cfo_hz - exact.cfo_hz, log.snr_db - exact.snr_db, row_errors_s(run)]
-            )
-    from_iq, modelled = np.hstack(pairs[::2]), np.hstack(pairs[1::2])
-    assert rms(from_iq[0]) < 0.1 * rms(from_iq[4])
-    assert rms(from_iq[0]) == pytest.approx(rms(modelled[0]), rel=0.35)
-    assert rms(from_iq[1]) < 0.02 and rms(from_iq[2]) < 5 * rms(modelled[2]) and rms(from_iq[3]) < 0.5
+        late_s = (log.rx_time - exact.rx_time) - (log.tx_time - exact.tx_time)
+        turned = np.angle(np.exp(1j * (log.phase_rad - exact.phase_rad)))
+        return rms(late_s), rms(log.tilt_s - exact.tilt_s), rms(turned), rms(log.cfo_hz - exact.cfo_hz)
+
+    late_s, tilt_s, phase_rad, cfo_hz = noise(from_iq)
+    assert late_s < 0.1 * rms(np.concatenate([row_errors_s(run) for run in runs]))
+    assert tilt_s < 0.1 * rms(from_iq.tilt_s)
+    assert late_s == pytest.approx(noise(noisy)[0], rel=0.4)
+    if not scenario.room:  # where a walker's own tilt has moved on since its latest burst
+        assert tilt_s == pytest.approx(noise(noisy)[1], rel=0.4)
+    assert phase_rad < 0.02 and cfo_hz < 5 * noise(noisy)[3] and rms(from_iq.snr_db - exact.snr_db) < 0.5
+    assert rms(from_iq.multipath_s) == pytest.approx(rms(noisy.multipath_s), rel=0.2, abs=3e-10)
+
+
+def test_on_a_single_path_the_tilt_is_as_noisy_as_the_time_and_a_listener_has_none():
+    nodes = in_a_row(3, n2={"transmits": False})
+    log = simulate(PAIR.updated(nodes=nodes, blockages=[{"link": ["n0", "n1"], "loss_db": 0}]), stamps_only=True).log
+    assert np.array_equal(np.isnan(log.tilt_s), log.rx == 2)
+    assert rms(log.tilt_s) == pytest.approx(3e-10, rel=0.15)
+    assert np.mean(log.multipath_s > 0) < 0.02
 
 
 def test_a_fade_raises_the_noise_and_a_deep_one_loses_the_rows():

@@ -14,9 +14,8 @@ from jtr.sim.levels import burst_snr
 from jtr.sim.randomness import key_for, normal_at
 from jtr.sim.reception import Heard, Reception
 from jtr.sim.single_path import RMS_OMEGA
+from jtr.sim.sounding import FIRST_PATH_RATE_HZ, tilt_and_multipath
 from jtr.sim.world import World
-
-_FIRST_PATH_RATE_HZ = 6e6
 
 # Where the model stops holding, as runs from IQ show.
 _LEAST_SNR = 0.5  # at −3 dB half of the bursts are lost
@@ -31,6 +30,7 @@ class MultipathStamps:
     def __init__(self, world: World) -> None:
         self._world, self._reception = world, Reception(world)
         self._rate_hz = world.scenario.radio.sample_rate_hz
+        self._transmits = np.array([node.transmits for node in world.scenario.nodes])
         self._rows, self._doubts = 0, Counter[str]()
 
     def measured(self, log: ExchangeLog, time_s: np.ndarray, burst: np.ndarray, row: np.ndarray) -> ExchangeLog:
@@ -48,6 +48,10 @@ class MultipathStamps:
         # At the Cramér-Rao bound, the noise of the time fixes those of the phase and the frequency.
         sigma_rad = rx_sigma_s * self._rate_hz * RMS_OMEGA
         sigma_hz = sigma_rad * math.sqrt(12) / (2 * math.pi) * self._rate_hz / BURST_SAMPLES
+        tilt_s, multipath_s = self._sounded(heard, "arrival's response", row)
+        _, sent_multipath_s = self._sounded(sent, "departure's response", burst[first])
+        # A node takes the tilt of its own bursts off its peers', and has none to give if it sends no bursts.
+        own_tilt_s, _ = self._sounded(self._reception.heard(log.rx, log.rx, time_s), "own response", row)
         return replace(
             log,
             tx_time=log.tx_time + (sent.fit.delay_s[same] + tx_sigma_s * self._normal("departure", burst)),
@@ -56,6 +60,8 @@ class MultipathStamps:
             snr_db=10 * np.log10(snr),
             cfo_hz=heard.cfo_hz + sigma_hz * self._normal("frequency", row),
             phase_rad=np.angle(np.exp(1j * (heard.phase_rad + sigma_rad * self._normal("phase", row)))),
+            tilt_s=np.where(self._transmits[log.rx], tilt_s - own_tilt_s, np.nan),
+            multipath_s=np.hypot(multipath_s, sent_multipath_s[same]),
         )[~faded_out]
 
     def warn(self) -> None:
@@ -66,7 +72,7 @@ class MultipathStamps:
                 warnings.warn(message, JtrWarning, stacklevel=1)
 
     def _count_doubts(self, heard: Heard, snr: np.ndarray, kept: np.ndarray) -> None:
-        fit, wide = heard.fit, self._rate_hz >= _FIRST_PATH_RATE_HZ
+        fit, wide = heard.fit, self._rate_hz >= FIRST_PATH_RATE_HZ
         self._rows += int(kept.sum())
         for doubt, rows in (
             ("the band is wide enough for a receiver to time the first path", wide & (fit.misfit > 1e-6)),
@@ -78,9 +84,18 @@ class MultipathStamps:
             self._doubts[doubt] += int(rows[kept].sum())
 
     def _sigma_s(self, heard: Heard) -> np.ndarray:
-        """Return a stamp's noise: the scenario's, raised by fading, and the jitter of random data through echoes."""
-        sigma_s = self._world.scenario.sigma_s
-        return np.hypot(sigma_s / math.sqrt(2) / abs(heard.fit.gain), heard.fit.jitter_s * (sigma_s > 0))
+        return np.hypot(self._thermal_s(heard), heard.fit.jitter_s * (self._world.scenario.sigma_s > 0))
+
+    def _thermal_s(self, heard: Heard) -> np.ndarray:
+        """Return a stamp's share of the scenario's noise, raised by fading."""
+        return self._world.scenario.sigma_s / math.sqrt(2) / abs(heard.fit.gain)
+
+    def _sounded(self, heard: Heard, purpose: str, index: np.ndarray) -> np.ndarray:
+        """Return the stamps' `tilt_s` and `multipath_s`."""
+        sigma_rad = self._thermal_s(heard) * self._rate_hz * RMS_OMEGA
+        cfo = 2 * np.pi * heard.cfo_hz / self._rate_hz
+        key = key_for(self._world.seed, purpose)
+        return tilt_and_multipath(heard.fit.response, sigma_rad, cfo, key, index) / self._rate_hz
 
     def _normal(self, purpose: str, index: np.ndarray) -> np.ndarray:
         return normal_at(key_for(self._world.seed, purpose), index)
