@@ -11,6 +11,7 @@ from support.channels import CYCLES, SLOT, WIDE_HZ, ad936x, arrivals, digital, e
 from support.waveforms import noise, rms, starts
 
 WEAK_THEN_STRONG = paths((0, 0.5), (3.4, 1j))
+NOISE = noise(np.random.default_rng(0), 200)
 FILTERS = {
     "none": 1.0,
     "analogue": ad936x(0.75),
@@ -106,10 +107,18 @@ def test_a_faint_precursor_or_a_very_late_echo_is_not_the_first_path(weak):
 
 
 def test_noise_is_not_a_first_path():
-    code = TEMPLATES["code"][:256]
-    errors = errors_m(arrivals(received([paths((0, 1), (4, 0.8j))] * 40, 0, template=code), template=code))
-    assert len(errors) == 40
-    assert errors.min() > -5
+    code = NOISE[:40]
+    errors = errors_m(arrivals(received([paths((0, 1), (2, 0.5j))] * 100, 10, template=code), template=code))
+    assert len(errors) > 80
+    assert errors.min() > -8
+
+
+@pytest.mark.parametrize(
+    ("room", "snr_db", "least"), [({"direct": 0.25}, 25, 0.74), ({"direct": 5, "decay_s": 8e-9}, 35, 0.85)]
+)
+def test_the_deviation_covers_a_weak_first_path_and_a_strong_one(room, snr_db, least):
+    found = arrivals(received(rooms(50, **room), snr_db))
+    assert np.mean(np.abs(errors_m(found)) < 2 * c * np.array([arrival.multipath_s for arrival in found])) >= least
 
 
 @pytest.mark.parametrize("name", ["analogue", "FIR", "CIC droop"])
@@ -132,9 +141,19 @@ def test_a_channel_that_looks_like_a_filter_is_believed_only_while_it_stays_so(e
     )
 
 
-def test_a_filter_that_was_never_seen_alone_does_not_make_the_first_path_early():
-    (undelayed,) = errors_m(arrivals(received([FILTERS["FIR"]], 50)))
-    errors = errors_m(arrivals(received([FILTERS["FIR"] * response for response in rooms(24)]))) - undelayed
+def test_a_sender_that_has_gone_quiet_no_longer_shows_the_filters():
+    gone, links = received([paths((0, 1), (0.8, 0.7))] * 2, 50, sender=2), received(rooms(3))
+    unclear = received([1.0] * 4, 1, sender=3).reshape(4, SLOT)[:, 500:4000]
+    found = arrivals(np.concatenate((gone, np.tile(unclear.ravel(), 65), links)))
+    assert [a.multipath_s for a in found[-3:]] == pytest.approx(
+        [a.multipath_s for a in arrivals(links)], rel=1e-3, abs=0
+    )
+
+
+@pytest.mark.parametrize("response", [FILTERS["FIR"], 1 + 0.06 * np.cos(10 * np.pi * CYCLES + 1)])
+def test_a_filter_that_was_never_seen_alone_does_not_make_the_first_path_early(response):
+    (undelayed,) = errors_m(arrivals(received([response], 50)))
+    errors = errors_m(arrivals(received([response * room for room in rooms(24)]))) - undelayed
     assert (median_and_tail(errors) < [0.8, 2]).all()
 
 
@@ -146,8 +165,17 @@ def test_the_scatter_on_a_still_link_is_about_as_stated():
 def test_bursts_are_decoded_through_long_delay_spread_with_their_true_cfo():
     found = arrivals(received(rooms(60, decay_s=70e-9, direct=0.3), cfo=0.001), first_path=False)
     assert len(found) >= 59
-    assert rms([arrival.cfo_hz - 0.001 * WIDE_HZ for arrival in found]) < 30
+    assert rms([arrival.cfo_hz - 0.001 * WIDE_HZ for arrival in found]) < 20
     assert np.median([arrival.snr_db for arrival in found]) == pytest.approx(25, abs=1.5)
+
+
+def test_strong_paths_far_apart_are_equalised():
+    assert len(arrivals(received([paths((0, 1), (13, 0.9j), (17, -0.9), (-12, 0.9))] * 10, 8))) == 10
+
+
+def test_echoes_on_a_chirp_are_not_taken_for_an_sfo():
+    stream = received(rooms(30, direct=2, decay_s=10e-9), template=TEMPLATES["chirp"])
+    assert median_and_tail(errors_m(arrivals(stream, template=TEMPLATES["chirp"])))[1] < 0.5
 
 
 @pytest.mark.parametrize("name", TEMPLATES)
@@ -162,9 +190,13 @@ def test_a_templates_first_path(name):
     ).all()
 
 
-def test_a_template_too_short_to_show_a_first_path_says_so():
-    with pytest.warns(JtrWarning, match="too short"):
-        Timestamper(WIDE_HZ, template=noise(np.random.default_rng(0), 12), first_path=True)
+@pytest.mark.parametrize("template", [NOISE[:12], signal.resample(NOISE, 2000) * np.cos(1.5 * np.arange(2000))])
+def test_a_template_that_cannot_show_a_first_path_says_so(template):
+    with pytest.warns(JtrWarning, match="too short, or has gaps"):
+        Timestamper(WIDE_HZ, template=template, first_path=True)
+
+
+def test_first_path_is_true_false_or_none():
     with pytest.raises(InputError, match="True, False or None"):
         Timestamper(WIDE_HZ, first_path="no")
 

@@ -39,9 +39,9 @@ def test_tilt_is_the_amplitudes_slope_as_a_time(tilt_s):
     assert arrival.multipath_s == 0
 
 
-@pytest.mark.parametrize("snr_db", [0, 20, 50])
+@pytest.mark.parametrize("snr_db", [0, 20, 60])
 def test_one_path_through_filters_shows_only_noise(snr_db):
-    found = arrivals(received([ad936x(0.75)] * 80, snr_db), RATE_HZ)
+    found = arrivals(received([ad936x(0.6)] * 80, snr_db), RATE_HZ)
     tilt_m, multipath_m = measures_m(found)
     assert rms(tilt_m) < 1.3 * np.std(errors_m(found, RATE_HZ)) + 0.02
     assert np.count_nonzero(multipath_m) <= 1

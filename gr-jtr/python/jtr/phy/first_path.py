@@ -33,7 +33,8 @@ _KNOWN_FILTER_ODDS = 8.0  # in nats: a filter that was seen outweighs a guess, b
 _FLOORS = (1e-5, 3e-3, 0.1)
 _NOISE_STEP_DB = 3  # C is inverted once for each step of noise
 _WEAKEST_DB = -20  # an earlier peak that is weaker than this may be a sidelobe or a filter's ripple
-_ABOVE_NOISE = 16  # which noise passes once in nine million cells
+_SIDELOBES = 10 ** (_WEAKEST_DB / 10) / 3  # with room for those of several paths to add
+_LEAST_BANDS = 8  # with fewer, late echoes wrap round and come early
 _ALIAS = 0.15  # an echo so late that it wraps round to come early keeps this share of what it adds to the noise
 _SEARCH_CELLS = np.array([0.4, 2.4])  # how long after the windowed delay profile begins to rise the first path may lie
 _COARSE_CELLS = 0.08
@@ -51,6 +52,12 @@ class FirstPath(NamedTuple):
     deviation: float
 
 
+def shows_first_path(bands: SubBands) -> bool:
+    """Say whether a signal can: gaps in its spectrum raise sidelobes that would pass for early paths."""
+    delays, power = delay_profile(np.ones(len(bands.omega)), bands.weights)
+    return len(bands.omega) >= _LEAST_BANDS and power[np.abs(delays) > _SEARCH_CELLS[1]].max() < _SIDELOBES
+
+
 class FirstPathEstimator:
     """Finds the first path in the gains of these sub-bands."""
 
@@ -58,7 +65,7 @@ class FirstPathEstimator:
         count = len(bands.omega)
         self._cell = 2 * math.pi / bands.width
         self._weights = weights = bands.weights / bands.weights.mean()
-        self._above_noise = max(_ABOVE_NOISE / count, _ALIAS * bands.looks / count)
+        self._above_noise = _ALIAS * bands.looks / count  # which is far above the profile's own noise, too
         self._lags = np.arange(count)
         self._later = np.minimum(np.add.outer(self._lags, self._lags), count - 1)
         self._profiles = functools.lru_cache(maxsize=8)(

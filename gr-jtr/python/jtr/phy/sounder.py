@@ -9,7 +9,7 @@ import numpy as np
 
 from jtr.errors import JtrWarning
 from jtr.phy.arrival import Arrival
-from jtr.phy.first_path import FirstPath, FirstPathEstimator
+from jtr.phy.first_path import FirstPath, FirstPathEstimator, shows_first_path
 from jtr.phy.fourier import power_of
 from jtr.phy.known_filter import KnownFilter
 from jtr.phy.multipath import Departure
@@ -17,7 +17,6 @@ from jtr.phy.response import SubBands
 from jtr.phy.toa import ToaEstimator, ToaFit
 
 FIRST_PATH_BANDWIDTH_HZ = 4e6  # in a narrower band the first path is no nearer the truth than the best single one
-_LEAST_BANDS = 8  # with fewer, late echoes wrap round and come early
 _DISPERSED = 0.1  # echoes of this power, against the single path's, bias the CFO enough to lose a burst
 _REFITS = 2  # each leaves about a third of the bias
 _SCATTER = 0.3  # the share of the first path's deviation that changes from one arrival to the next
@@ -48,9 +47,9 @@ class Sounder:
 
     def __init__(self, bands: SubBands, sample_rate_hz: float, first_path: bool | None) -> None:
         self._bands, self._sample_rate_hz = bands, sample_rate_hz
-        resolves = len(bands.omega) >= _LEAST_BANDS
+        resolves = shows_first_path(bands)
         if first_path and not resolves:
-            message = "the template is too short for its bandwidth to show a first path; timing the best single path"
+            message = "the template is too short, or has gaps in its spectrum, so the best single path is timed"
             warnings.warn(message, JtrWarning, stacklevel=4)
         if first_path is None:
             first_path = bands.rms_width / (2 * math.pi) * sample_rate_hz * 12**0.5 >= FIRST_PATH_BANDWIDTH_HZ
