@@ -48,7 +48,7 @@ class Tracker:
         clock_interval_s: float | None = None,
     ) -> None:
         self._settings = settings = TrackSettings.among(locals())
-        self._finishing, self._health = Finishing(as_calibration(calibration), speed_mps), LinkHealth()
+        self._finishing, self._health = Finishing(as_calibration(calibration), speed_mps, live=True), LinkHealth()
         from jtr.estimate.tracking.live import LiveTracker
         from jtr.estimate.tracking.sliding_window import LiveWindow
 
@@ -124,7 +124,7 @@ def track(
     if causal:
         tracker = Tracker(**vars(settings), calibration=calibration)
         return Track.concatenate([tracker.push(log), tracker.flush()])
-    finishing = Finishing(as_calibration(calibration), speed_mps)
+    finishing = Finishing(as_calibration(calibration), speed_mps, live=False)
     if not len(log):
         return blank_track(log)
     from jtr.estimate.tracking.batch import smooth_log

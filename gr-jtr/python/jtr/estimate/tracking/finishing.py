@@ -1,4 +1,4 @@
-"""What every estimator's rows go through before and after it: the calibration, and the check of plausibility."""
+"""What every estimator's rows go through before and after it: calibration, multipath, and the check of plausibility."""
 
 from __future__ import annotations
 
@@ -8,19 +8,23 @@ import numpy as np
 
 from jtr.estimate.calibration import Calibration
 from jtr.estimate.plausibility import Findings, implausible
+from jtr.estimate.tracking.multipath import MEASURES, Multipath, measures_of
 from jtr.estimate.tracking.result import Track
 from jtr.log.exchanges import ExchangeLog
 
 
 class Finishing:
-    """Rows must come back to `finish` in the order in which they were admitted, in parts of any size."""
+    """Rows must come back to `finish` in the order in which they were admitted, in parts of any size if `live`."""
 
-    def __init__(self, calibration: Calibration | None, speed_mps: float) -> None:
+    def __init__(self, calibration: Calibration | None, speed_mps: float, *, live: bool) -> None:
         self._calibration, self._speed_mps, self._findings = calibration, speed_mps, Findings()
         self._clipped, self._added_m2 = np.zeros(0, dtype=bool), np.zeros(0)  # of the rows not yet finished
+        self._multipath = Multipath(live=live)
+        self._measures: np.ndarray | None = None  # likewise, once any row has had a measure of multipath
 
     def admit(self, log: ExchangeLog) -> ExchangeLog:
         """Return the rows as the estimator should see them."""
+        self._keep_measures(log)
         self._clipped = np.append(self._clipped, log.column("clipped"))
         if self._calibration is None:
             return log
@@ -34,6 +38,9 @@ class Finishing:
             done = replace(done, range_std_m=np.sqrt(done.range_std_m**2 + added_m2))
         if clipped.any():
             done.status[clipped & (done.status == "ok")] = "clipped"
+        if self._measures is not None and len(done):
+            measures, self._measures = self._measures[:, : len(done)], self._measures[:, len(done) :]
+            done = self._multipath.allow_for(done, measures, self._speed_mps)
         wrong, sentences = implausible(
             done.range_m, done.range_std_m, done.range_rate_mps, self._speed_mps, done.link_name
         )
@@ -42,3 +49,9 @@ class Finishing:
         for cause, sentence in sentences.items():
             self._findings.warn(cause, sentence)
         return done
+
+    def _keep_measures(self, log: ExchangeLog) -> None:
+        measures = measures_of(log)
+        if measures is not None or self._measures is not None:
+            parts = ((self._measures, len(self._clipped)), (measures, len(log)))
+            self._measures = np.hstack([np.full((len(MEASURES), n), np.nan) if p is None else p for p, n in parts])
