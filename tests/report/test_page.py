@@ -15,6 +15,7 @@ from jtr.log.time import Times
 from jtr.log.writer import write_log
 from jtr.report.chart import Chart
 from jtr.report.page import write_report
+from jtr.report.profiles import read_profiles
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -115,6 +116,38 @@ def test_a_thinned_line_keeps_its_spike_and_its_gap():
     np.testing.assert_allclose(after[after[:, 1].argmin()], [140, 0], atol=1.5)
 
 
+def responses_file(path, **names):
+    """Three arrivals, with an echo 100 ns late."""
+    lines = [",".join(["arrival", "frequency_hz", "delay_s", "power_db", *names])]
+    for arrival in range(3):
+        rows = ["1e6,,", *(f",{step * 5e-8},{db}" for step, db in enumerate((0, -20, -3 - 3 * arrival, -40)))]
+        lines += [",".join([str(arrival), row, *names.values()]) for row in rows]
+    path.write_text("\n".join(lines) + "\n")
+    return path
+
+
+def test_multipath_is_marked_and_explained_only_where_it_was_measured(path):
+    log, track, _ = network("abc", 50)
+    write_report(path, log, track)
+    assert "Multipath" not in Page(path.read_text(encoding="utf-8")).text
+    log = replace(log, tilt_s=np.where(np.arange(len(log)) % 7, 3e-9, np.nan))
+    write_report(path, log, track)
+    assert "No row has the status multipath." in Page(path.read_text(encoding="utf-8")).text
+    write_report(path, log, replace(track, status=np.where(log.tx + log.rx == 1, "multipath", "ok")))
+    page = Page(path.read_text(encoding="utf-8"))
+    assert page.figure("show multipath") == "33.3%"
+    assert page.text.count("100% of rows") == 1
+    assert ("class", "dots multipath bold") in page.attributes
+    assert any("100 rows show multipath" in text and "bandwidth" in text for text in page.text)
+    assert not any("noise only" in text for text in page.text)
+
+
+def test_a_profile_is_the_mean_power_of_one_sender(tmp_path):
+    (profile,) = read_profiles(responses_file(tmp_path / "r.csv", node="a", sender="b"))
+    assert (profile.node, profile.sender, profile.arrivals, len(profile.examples)) == ("a", "b", 3, 3)
+    np.testing.assert_allclose(profile.power_db, [0, -20, -5.33, -40], atol=0.01)
+
+
 @pytest.mark.chromium
 def test_nothing_runs_in_a_browser(path, tmp_path):
     write_report(path, *network(HOSTILE, 10))
@@ -152,3 +185,17 @@ def test_the_command_refuses_the_truth_of_another_log(jtr, files, path, truth, m
     files[1].write_text("tx_node,rx_node,range_m\n" + truth)
     assert message in jtr("report", files[0], "--truth", files[1], "--out", path, fails=True).stderr
     assert not path.exists()
+
+
+def test_the_command_draws_the_delay_profiles_of_each_file(jtr, files, path, tmp_path):
+    named = responses_file(tmp_path / "named.csv", node="a", sender=HOSTILE[0])
+    jtr("report", files[0], "--responses", named, "--responses", responses_file(tmp_path / "bare.csv"), "--out", path)
+    page = Page(path.read_text(encoding="utf-8"))
+    assert page.text.count("delay profile of 3 bursts") == 2
+    assert {HOSTILE[0], "bare.csv"} <= set(page.text) and "script" not in page.tags
+
+
+def test_the_command_refuses_a_file_with_no_responses(jtr, files, path, tmp_path):
+    (tmp_path / "empty.csv").write_text("arrival,delay_s,power_db\n0,,\n")
+    for name, message in (("empty.csv", "holds no delay profile"), ("truth.csv", "delay_s")):
+        assert message in jtr("report", files[0], "--responses", tmp_path / name, "--out", path, fails=True).stderr

@@ -21,6 +21,12 @@ from jtr.report.page import check_page_name, write_report
 @click.command()
 @click.option("--out", required=True, metavar="FILE.html", help="The page to write.")
 @click.option("--truth", metavar="FILE", help="CSV with the true range_m of each row or exchange in order, or pair.")
+@click.option(
+    "--responses",
+    multiple=True,
+    metavar="FILE",
+    help="Draw the delay profiles in this file from `jtr detect --responses`. May be repeated.",
+)
 @click.option("--causal", is_flag=True, help="Show what a live run would have seen, without smoothing.")
 @reference_option
 @calibration_option
@@ -30,6 +36,7 @@ def command(
     source: LogSource,
     out: str,
     truth: str | None,
+    responses: tuple[str, ...],
     causal: bool,
     reference: str | None,
     calibration: Calibration | None,
@@ -37,13 +44,15 @@ def command(
 ) -> None:
     """Track LOG and write one page, which needs no network: ranges, positions, clocks, residuals and link health."""
     check_page_name(out)
-    check_writable(out, source.path, truth)
+    check_writable(out, source.path, truth, *responses)
     log = source.read()
     truth_m = None if truth is None else read_true_ranges(truth, log, source)
     result = track(log, causal=causal, reference=reference, calibration=calibration, speed_mps=speed_mps)
     if not np.isfinite(result.range_m).any():
         warnings.warn("no row has a range; the page's table of links says why", JtrWarning, stacklevel=1)
     title = "/".join(Path(source_name(source.path)).parts[-2:]).lstrip("/")
-    write_report(out, log, result, truth_m, title=title, speed_mps=speed_mps, calibration=calibration)
+    write_report(
+        out, log, result, truth_m, title=title, speed_mps=speed_mps, calibration=calibration, responses=list(responses)
+    )
     if out != "-":
         click.echo(f"Wrote {printable(out)}", err=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jtr.estimate.tracking.result import STATUSES
 from jtr.report.chart import Chart, Limits, limits
-from jtr.report.markup import Markup, card, length, number, section, table, tag
+from jtr.report.markup import Markup, card, legend, length, number, section, table, tag
 from jtr.report.view import Link, View, percentile, rms
 
 _MOST_CHARTS = 66
@@ -21,13 +21,15 @@ def ranges(view: View) -> Markup:
     below = "its residuals" if view.truth_m is None else "its error against the truth"
     note = f"Each link's range, with two standard deviations either side, and below it {below}."
     keys = {"estimate": "estimate", "truth": "truth", "rejected": "rejected packet", "step": "clock step"}
-    shown = [key for key in keys if key != "truth" or view.truth_m is not None]
-    legend = tag("p", *(tag("span", tag("i", class_=f"key {key}"), keys[key]) for key in shown), class_="legend")
+    if view.truth_m is None:
+        del keys["truth"]
+    if view.multipath.any():
+        keys["multipath"] = "multipath"
     columns = 4 if len(links) > 12 else 3 if len(links) > 4 else min(len(links), 2)
     errors = view.residual_m[~view.rejected] if view.error_m is None else view.error_m
     error_span = _about_zero(errors)
     cards = [_range_card(view, link, 1160 // columns - 20, error_span) for link in links]
-    return section("Ranges", note + _which(links, view), legend, tag("div", *cards, class_=f"cards of{columns}"))
+    return section("Ranges", note + _which(links, view), legend(keys), tag("div", *cards, class_=f"cards of{columns}"))
 
 
 def _range_card(view: View, link: Link, width: int, error_span: Limits) -> Markup:
@@ -43,6 +45,8 @@ def _range_card(view: View, link: Link, width: int, error_span: Limits) -> Marku
     above.line(time, truth_m, "truth")
     above.line(time, range_m, "estimate")
     above.dots(time[view.rejected[rows]], range_m[view.rejected[rows]], "rejected", most=60)
+    flagged = view.multipath[rows]
+    above.dots(time[flagged], np.full(flagged.sum(), span[0]), "multipath bold", most=width // 3)
     above.rules(np.concatenate([view.steps(node) for node in link.ends]), "step")
     y_label = "resid. (m)" if view.error_m is None else "error (m)"
     below = Chart((width, 80 + width // 16), view.span, error_span, view.time_label, y_label)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from jtr.log.text import printable
 
@@ -37,6 +37,13 @@ def section(title: str, note: str, *children: object) -> Markup:
 
 def card(title: object, detail: str, *children: object) -> Markup:
     return tag("figure", tag("figcaption", tag("b", title), tag("span", detail)), *children)
+
+
+def legend(keys: Mapping[str, str]) -> Markup:
+    """`keys` has the words for each style."""
+    return tag(
+        "p", *(tag("span", tag("i", class_=f"key {key}"), words) for key, words in keys.items()), class_="legend"
+    )
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[object]], *, left: Sequence[int] = (0,)) -> Markup:

@@ -18,18 +18,31 @@ from jtr.estimate.tracking.result import Track
 from jtr.log.checks import check_speed
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
 from jtr.log.output import Target, write_text
-from jtr.log.text import source_name
+from jtr.log.text import Source, source_name
 from jtr.report.clocks import clocks
 from jtr.report.layout import positions
 from jtr.report.links import health, ranges, residuals
 from jtr.report.markup import Markup, label, length, tag
+from jtr.report.multipath import multipath
+from jtr.report.profiles import read_profiles
 from jtr.report.view import View, percentile, rms
 
 _HEAD = """<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
 # The ending of another type of file. One such as the `.2` of `run-1.2` is only a part of the name.
 _OTHER_ENDING = re.compile(r"\.(?![sx]?html?\Z|tmp\Z)[a-z][a-z0-9-]*", re.IGNORECASE)
-_SECTIONS = {"Ranges": ranges, "Positions": positions, "Clocks": clocks, "Residuals": residuals, "Link health": health}
+_SECTIONS = {
+    "Ranges": ranges,
+    "Multipath": multipath,
+    "Positions": positions,
+    "Clocks": clocks,
+    "Residuals": residuals,
+    "Link health": health,
+}
+_UNCALIBRATED = (
+    "The deviations cover noise and the multipath that the stamps show. They leave out antenna and cable delays, "
+    "which `jtr calibrate` measures."
+)
 
 
 def write_report(
@@ -41,12 +54,14 @@ def write_report(
     title: str = "Ranges and clocks",
     speed_mps: float = SPEED_OF_LIGHT_MPS,
     calibration: CalibrationLike | None = None,
+    responses: Source | list[Source] | None = None,
 ) -> None:
     """Write the page for a log and its track.
 
     Args:
         truth_m: the true range in metres for each row, or NaN; or distances by pair of names, or a file of either.
         calibration: the one that the track was made with, so that the page can say what the deviations cover.
+        responses: one or more files from `jtr detect --responses`, whose delay profiles are drawn.
     """
     check_page_name(path)
     check_number(speed_mps, "the wave speed")
@@ -56,16 +71,22 @@ def write_report(
         raise wrong_kind(track, "the track", "what `jtr.track` returns")
     if not len(log) or len(track) != len(log):
         raise InputError("a report needs a log with rows, and for each row one row of the track")
-    view = View(log, track, None if truth_m is None else as_true_ranges(truth_m, log), speed_mps)
+    profiles = [] if responses is None else read_profiles(responses)
+    view = View(log, track, None if truth_m is None else as_true_ranges(truth_m, log), speed_mps, profiles)
+    sections = dict(_SECTIONS)
+    if not (view.measures_multipath or profiles):
+        del sections["Multipath"]
+    if view.measures_multipath and calibration is None:
+        note = _UNCALIBRATED
     style = Markup((files("jtr.report") / "page.css").read_text(encoding="utf-8"))
     head = tag("head", Markup(_HEAD), tag("title", f"{label(title)} · gr-jtr"), tag("style", style))
-    contents = tag("nav", *(tag("a", name, href=f"#{name.lower().split()[0]}") for name in _SECTIONS))
+    contents = tag("nav", *(tag("a", name, href=f"#{name.lower().split()[0]}") for name in sections))
     body = tag(
         "body",
         tag("header", tag("h1", label(title)), contents),
         _summary(view),
         tag("p", *_with_code(note), class_="note"),
-        *(make(view) for make in _SECTIONS.values()),
+        *(make(view) for make in sections.values()),
         tag("footer", f"Time 0 is network time {str(view.epoch)[:-9]} s. Written by gr-jtr {__version__}."),
     )
     write_text(path, f"<!doctype html>\n{tag('html', head, body, lang='en')}\n")
@@ -93,6 +114,8 @@ def _summary(view: View) -> Markup:
         "rejected": f"{view.rejected.sum():,}",
         "clock steps": f"{sum(len(view.steps(node)) for node in view.nodes):,}",
     }
+    if view.multipath.any():
+        figures["show multipath"] = _share(view.multipath)
     if view.error_m is not None and (compared := np.isfinite(view.error_m)).any():
         figures["RMSE to truth"] = length(rms(view.error_m))
         figures["within 2 deviations"] = _share((np.abs(view.error_m) <= 2 * track.range_std_m)[compared])

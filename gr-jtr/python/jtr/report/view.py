@@ -8,11 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jtr.estimate.tracking.multipath import measures_of
 from jtr.estimate.tracking.result import Track
 from jtr.log.exchanges import ExchangeLog, link_codes
 from jtr.log.time import Time, Times
 from jtr.report.chart import limits
 from jtr.report.markup import Markup, join, label, tag
+from jtr.report.profiles import Profile
 
 _COLOURS = 12
 
@@ -29,12 +31,17 @@ class Link:
 class View:
     """Times are counted from `epoch`, the first row's. Nodes and links are in the order of their names."""
 
-    def __init__(self, log: ExchangeLog, track: Track, truth_m: np.ndarray | None, speed_mps: float) -> None:
+    def __init__(
+        self, log: ExchangeLog, track: Track, truth_m: np.ndarray | None, speed_mps: float, profiles: list[Profile]
+    ) -> None:
+        self.speed_mps, self.profiles = speed_mps, profiles
         self.log, self.track, self.truth_m = log, track, truth_m
         self.residual_m = track.residual_s * speed_mps
         self.error_m = None if truth_m is None else track.range_m - truth_m
         self.has_range = np.isfinite(track.range_m)
         self.rejected = track.status == "outlier"
+        self.multipath = track.status == "multipath"
+        self.measures_multipath = measures_of(log) is not None
         self.epoch, self.duration_s = _extent(track.time, self.has_range & ~self.rejected)
         units = (("h", 3600.0, 4), ("min", 60.0, 10), ("s", 1.0, 0.1), ("ms", 1e-3, 0))
         self.time_unit, self._unit_s = next((name, s) for name, s, many in units if self.duration_s >= many * s)
