@@ -70,7 +70,7 @@ def test_a_message_has_the_measures_as_optional_fields():
     stamp = Stamp("a", "b", 1, Time(2, 0.5), 3, 1e-9, 20.0, 1.0, 0.5, False, -2e-9, 0.0)
     message = encode_stamps("a", "r", 0, [stamp])
     assert message == PLAIN_MESSAGE.replace(b"false", b'false,"tilt_s":-2e-09,"multipath_s":0.0')
-    assert decode_stamps(message).to_stamps() == [stamp]
+    assert repr(decode_stamps(message).to_stamps()) == repr([stamp])
     assert math.isnan(decode_stamps(PLAIN_MESSAGE).to_stamps()[0].tilt_s)
 
 
@@ -84,6 +84,11 @@ def test_the_measures_reach_the_exchange_log_through_the_files(tmp_path):
     jtr.write_log(tmp_path / "log.csv", jtr.Assembler().push(jtr.read_stamps(tmp_path / "stamps.csv")))
     (row,) = jtr.read_log(tmp_path / "log.csv").rows()
     assert (row.tilt_s, row.multipath_s) == pytest.approx((-2e-9, 5e-9), abs=1e-15)
+
+
+def test_unknown_measures_do_not_make_equal_rows_differ():
+    row = jtr.Exchange("a", "b", Time(1), Time(2), 3, 1e-9, 0, 0, 20.0, 1.0, 0.5)
+    assert jtr.ExchangeLog.from_rows([row]).rows() == [row]
 
 
 def test_a_bystander_learns_of_multipath_from_the_bursts():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -46,8 +46,9 @@ class Exchange:
     cfo_hz: float = math.nan
     phase_rad: float = math.nan
     clipped: bool = False
-    tilt_s: float = math.nan
-    multipath_s: float = math.nan
+    # As in a `Stamp`, these two are not compared.
+    tilt_s: float = field(default=math.nan, compare=False)
+    multipath_s: float = field(default=math.nan, compare=False)
 
 
 @dataclass(frozen=True, eq=False)

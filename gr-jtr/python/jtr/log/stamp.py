@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from jtr.errors import InputError
@@ -19,7 +19,7 @@ class Stamp:
     node's clock restarts or steps. Figures that were not measured are NaN.
 
     `tilt_s` and `multipath_s` are those of the `Arrival`, except that the tilt of the node's own burst, which is its
-    filters', has been taken off that of a peer's.
+    filters', has been taken off that of a peer's. Bursts round them or leave them out, so `==` ignores them.
     """
 
     node: str
@@ -32,8 +32,8 @@ class Stamp:
     cfo_hz: float = math.nan
     phase_rad: float = math.nan
     clipped: bool = False
-    tilt_s: float = math.nan
-    multipath_s: float = math.nan
+    tilt_s: float = field(default=math.nan, compare=False)
+    multipath_s: float = field(default=math.nan, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.time, Time):
