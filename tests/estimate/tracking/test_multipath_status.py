@@ -50,7 +50,8 @@ def deviation_m(log, live):
 def test_noise_is_not_multipath(live, noise_m):
     log = pair(noise_m=noise_m, rows=20_000)
     log = replace(log, tilt_s=1.1 * log.tilt_s, multipath_s=log.sigma_s * (noise(1, len(log)) > 2.3))
-    assert np.mean(finished(log, live).range_std_m > 0) < 0.002
+    off_tune = replace(log, tilt_s=log.tilt_s + 10 * log.sigma_s * (2 * log.tx - 1))
+    assert all(np.mean(finished(each, live).range_std_m > 0) < 0.005 for each in (log, off_tune))
 
 
 @both
@@ -78,9 +79,20 @@ def test_the_faster_the_tilt_changes_the_more_of_it_averages_out(live):
 
 
 @both
+def test_a_small_tilt_is_trusted_less_than_a_large_one(live):
+    assert [deviation_m(pair(m, noise_m=0.01), live) / m for m in (0.1, 10)] == pytest.approx([3.8, 2.3], rel=0.05)
+
+
+@both
+def test_the_deeper_the_fading_the_less_averages_out(live):
+    found_m = [deviation_m(pair(2 * noise(), snr_db=20 + db * noise(1)), live) for db in (0, 5.6, 20)]
+    assert found_m == pytest.approx([0.9, 2.1, 2.2], rel=0.2)
+
+
+@both
 def test_a_first_path_s_doubt_averages_out_only_while_the_level_fades(live):
-    assert deviation_m(pair(beyond_m=0.4, snr_db=20 + 0.1 * noise()), live) == pytest.approx(0.5, rel=0.1)
-    assert deviation_m(pair(beyond_m=0.4, snr_db=20 + 2 * noise()), live) == pytest.approx(0.2, rel=0.15)
+    assert deviation_m(pair(beyond_m=0.4, snr_db=20 + 0.1 * noise()), live) == pytest.approx(0.45, rel=0.1)
+    assert deviation_m(pair(beyond_m=0.4, snr_db=20 + 2 * noise()), live) == pytest.approx(0.18, rel=0.15)
 
 
 @both
@@ -105,14 +117,14 @@ def test_rows_with_no_measure_take_their_link_s(live):
 @both
 def test_one_collision_is_not_multipath(live):
     hit = 20.0 * np.isin(np.arange(ROWS), (150, 301))
-    assert (finished(pair(hit / 10, beyond_m=hit), live).status == "ok").all()
+    assert (finished(pair(hit, beyond_m=hit), live).status == "ok").all()
 
 
 @both
 def test_a_small_deviation_is_added_but_not_flagged(live):
-    done = finished(pair(0.04, noise_m=0.01), live)
+    done = finished(pair(0.025, noise_m=0.001), live)
     assert (done.status == "ok").all()
-    assert np.median(done.range_std_m) == pytest.approx(0.1, rel=0.1)
+    assert np.median(done.range_std_m) == pytest.approx(0.11, rel=0.1)
 
 
 @both

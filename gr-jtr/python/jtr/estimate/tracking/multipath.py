@@ -6,8 +6,8 @@ noise a variance v, of which a part w is new at every row. The deviation, to be 
     √(k² m² + v − (1 − a²) w + (b · multipath_s)²).
 
 While nothing moves, m is a single look at the echoes, and k is large. It falls to 1 as v outgrows m². A tracker follows
-slow changes as if they were motion, but averages w out, down to the echoes' mean delay, a √w. b falls likewise as the
-level fades. docs/multipath.md has the trials.
+slow changes as if they were motion, but averages w out, down to the echoes' mean delay, a √w. That is the larger
+the more of the power they hold, which the depth of fading shows. b falls as soon as the level fades at all.
 
 Rows are weighted by 1 / σ², which in a fade is by their level, as the estimators weight them. Each direction has its
 own mean, since two radios' filters differ, and m is the mean of the two.
@@ -26,11 +26,14 @@ from jtr.estimate.tracking.result import Track
 from jtr.log.exchanges import ExchangeLog
 
 WINDOW_ROWS = 64  # of one link: enough for a variance, and 1.6 s at the default rate, in which a walker changes little
-STILL_FACTOR = 2.5  # k. Error over tilt is then a ratio of like Gaussians, which is under 2 k in 87% of places
-MOVING_FACTOR = 0.5  # a. The mean delay is 0.4 to 1 times the spread of delays, from soft rooms to hard ones
-BEYOND_STILL, BEYOND_MOVING = 1.3, 0.5  # b. A first path's error has a long tail, and part of it lasts through motion
+STILL_FACTOR = 2.3  # k. Error over tilt is then a ratio of like Gaussians, which is under 2 k in 86% of places
+SMALL_TILT_FACTOR = 5.0  # k for a tilt near 0, which is more often a lucky phase than a lack of echoes
+SMALL_TILT_S = 3e-10  # 9 cm, at which k² is half way; the tilt in a room is seldom less
+MOVING_FACTOR = 0.45  # a, for faint echoes, which a live tracker averages only so far
+RAYLEIGH_FADING_DB = 7.9  # RMS change of level between unlike rows where echoes dominate; a² grows by 1 up to there
+BEYOND_STILL, BEYOND_MOVING = 1.15, 0.4  # b. A first path's error has a long tail, and part of it lasts through motion
 FADING_DB = 0.7  # RMS change of level from row to row at which b is half way; noise alone gives 0.15 dB
-LEAST_DEVIATIONS = 3.5  # by which m or v must exceed noise; a chance flag lasts a window, so it must be rare
+LEAST_DEVIATIONS = 3.0  # by which m or v must exceed noise; a chance flag lasts a window, so it must be rare
 NOISE_MARGIN = 1.3  # in power: the tilt's noise is up to a tenth more than `sigma_s`
 LEAST_SHARE = 0.125  # of the rows must stand out of the noise, so that one collision is not taken for multipath
 STANDS_OUT = 3.0  # deviations
@@ -56,8 +59,10 @@ class _Sum(IntEnum):
     STANDING_OUT = 6
     STEP_SQUARED = 7
     FADE_SQUARED = 8
-    BEYOND = 9
-    ROWS = 10
+    FADES = 9
+    BEYOND = 10
+    BEYONDS = 11
+    ROWS = 12
 
 
 _SUMS = max(_Sum) + 1
@@ -205,9 +210,9 @@ def _terms(measures: np.ndarray, steps: np.ndarray, outward: np.ndarray) -> np.n
     terms[_Sum.WEIGHT], terms[_Sum.WEIGHT + 1] = weight * outward, weight * ~outward
     terms[_Sum.TILT], terms[_Sum.TILT + 1] = weighted * outward, weighted * ~outward
     terms[_Sum.TILT_SQUARED], terms[_Sum.TILTS] = weighted * tilt_s, has_tilt
-    terms[_Sum.STANDING_OUT] = (weighted * tilt_s > STANDS_OUT**2) | (beyond_s > 0)
+    terms[_Sum.STANDING_OUT], terms[_Sum.BEYONDS] = weighted * tilt_s > STANDS_OUT**2, beyond_s > 0
     terms[_Sum.STEP_SQUARED], terms[_Sum.FADE_SQUARED] = weight * step_s**2, fade_db**2
-    terms[_Sum.BEYOND], terms[_Sum.ROWS] = np.maximum(beyond_s, 0), 1
+    terms[_Sum.FADES], terms[_Sum.BEYOND], terms[_Sum.ROWS] = ~np.isnan(steps[1]), np.maximum(beyond_s, 0), 1
     return terms
 
 
@@ -217,19 +222,24 @@ def _deviation_of(sums: np.ndarray) -> np.ndarray:
     heard = weights > 0
     noises_s2 = heard / (weights + ~heard)
     means_s, sides = tilts * noises_s2, np.maximum(heard[0] + 1.0 * heard[1], 1)
-    mean_s2 = ((means_s[0] + means_s[1]) / sides) ** 2
-    mean_s2 *= mean_s2 * sides**2 > LEAST_DEVIATIONS**2 * NOISE_MARGIN * (noises_s2[0] + noises_s2[1])
-    mean_s2 *= (sides == 2) | (sums[_Sum.TILTS] >= LEAST_ONE_WAY_ROWS)
-
     rows = sums[_Sum.ROWS]
-    is_common = sums[_Sum.STANDING_OUT] > np.maximum(LEAST_SHARE * rows, 1)
+    is_common, is_beyond = sums[[_Sum.STANDING_OUT, _Sum.BEYONDS]] > np.maximum(LEAST_SHARE * rows, 1)
     noise, per_weight = NOISE_MARGIN * sums[_Sum.TILTS], 1 / (weights[0] + weights[1] + ~(heard[0] | heard[1]))
     excess = sums[_Sum.TILT_SQUARED] - tilts[0] * means_s[0] - tilts[1] * means_s[1] - noise  # of chi-squared
     varying_s2 = excess * per_weight * (is_common & (excess > LEAST_DEVIATIONS * np.sqrt(2 * NOISE_MARGIN * noise)))
     white_s2 = np.minimum(np.maximum(sums[_Sum.STEP_SQUARED] / 2 - noise, 0) * per_weight, varying_s2)
-    stillness = mean_s2 / np.maximum(mean_s2 + STILL_FACTOR**2 * varying_s2, np.finfo(float).tiny)
-    tilt_s2 = (1 + (STILL_FACTOR**2 - 1) * stillness) * mean_s2 + varying_s2 - (1 - MOVING_FACTOR**2) * white_s2
 
-    steadiness = FADING_DB**2 / (FADING_DB**2 + sums[_Sum.FADE_SQUARED] / rows)
-    beyond_s = (BEYOND_MOVING + (BEYOND_STILL - BEYOND_MOVING) * steadiness) * is_common * sums[_Sum.BEYOND] / rows
+    mean_s2 = ((means_s[0] + means_s[1]) / sides) ** 2
+    scatter = NOISE_MARGIN * (1 + ~is_common * np.maximum(excess, 0) / np.maximum(noise, 1))  # wild rows count as noise
+    mean_s2 *= mean_s2 * sides**2 > LEAST_DEVIATIONS**2 * scatter * (noises_s2[0] + noises_s2[1])
+    mean_s2 *= (sides == 2) | (sums[_Sum.TILTS] >= LEAST_ONE_WAY_ROWS)
+
+    stillness = mean_s2 / np.maximum(mean_s2 + STILL_FACTOR**2 * varying_s2, np.finfo(float).tiny)
+    fading_db2 = sums[_Sum.FADE_SQUARED] / np.maximum(sums[_Sum.FADES], 1)
+    lasting = MOVING_FACTOR**2 + np.minimum(fading_db2 / RAYLEIGH_FADING_DB**2, 1)
+    still = STILL_FACTOR**2 + (SMALL_TILT_FACTOR**2 - STILL_FACTOR**2) / (1 + np.sqrt(mean_s2) / SMALL_TILT_S)
+    tilt_s2 = (1 + (still - 1) * stillness) * mean_s2 + varying_s2 - (1 - lasting) * white_s2
+
+    steadiness = FADING_DB**2 / (FADING_DB**2 + fading_db2)
+    beyond_s = (BEYOND_MOVING + (BEYOND_STILL - BEYOND_MOVING) * steadiness) * is_beyond * sums[_Sum.BEYOND] / rows
     return np.sqrt(tilt_s2 + beyond_s**2)
