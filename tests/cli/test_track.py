@@ -59,7 +59,8 @@ def test_a_late_packet_has_a_positive_residual(jtr, made, tmp_path, command):
     for name in ("log.csv", "late.csv"):
         jtr(command[0], name, *command[1:], *["--out"] * (command[0] == "track"), "rows.csv")
         residuals_s.append(float(rows_of((tmp_path / "rows.csv").read_text())[200]["residual_s"]))
-    assert residuals_s[1] - residuals_s[0] == pytest.approx(1.1e-9, rel=0.3)
+    least_s = 0.4e-9 if "--causal" in command else 0.8e-9  # a live estimate follows its latest packet half way
+    assert least_s < residuals_s[1] - residuals_s[0] < 1.2e-9
 
 
 def test_names_cannot_drive_the_terminal(made, tmp_path):

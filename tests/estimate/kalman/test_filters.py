@@ -115,8 +115,9 @@ def test_the_smoother_is_the_textbook_rts_smoother(count):
         (f, ahead, spread), (own, doubt) = steps[k + 1][:3], steps[k][3:]
         gain = np.linalg.solve(spread, f @ doubt).T
         x, p = own + gain @ (x - ahead), doubt + gain @ (p - spread) @ gain.T
-        assert (found["offset_m"][k], found["range_m"][k]) == pytest.approx(x[[0, 3]], abs=1e-4)
-        assert (found["offset_variance"][k], found["range_variance"][k]) == pytest.approx(np.diag(p)[[0, 3]], rel=1e-3)
+        residual_m = packets["direction"][k] * (packets["gap_fraction"][k] * C - x[0]) - x[3]
+        assert found[["level_m", "slope_mps", "residual_m"]][k].item() == pytest.approx((*x[3:5], residual_m), abs=1e-4)
+        assert found["level_variance"][k] == pytest.approx(p[3, 3], rel=1e-3)
 
 
 @pytest.mark.parametrize("source", [*range(5), model.TIMING, model.SCATTER])

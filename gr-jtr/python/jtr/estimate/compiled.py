@@ -22,7 +22,8 @@ Record = Any  # one element of a structured array
 F = TypeVar("F", bound=Callable[..., Any])
 
 # NaN and infinity keep their meaning, and a division by zero gives them.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp"}}
+_CONFIG: Any = numba.config
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp"}}
 
 
 def record(**fields: Any) -> np.dtype:
@@ -36,7 +37,12 @@ def joined(parts: list[np.ndarray], kind: np.dtype) -> np.ndarray:
 
 
 def routine(function: F) -> F:
-    return cast(F, register_jitable(**_OPTIONS)(function))
+    """It cannot make arrays, and in return counts no references to those that it is given, which is much faster."""
+    return cast(F, register_jitable(**_OPTIONS, _nrt=False)(function))
+
+
+def allocating_routine(function: F) -> F:
+    return cast(F, register_jitable(**_OPTIONS, _nrt=True)(function))
 
 
 def kernel(*arguments: np.dtype | type) -> Callable[[F], F]:
@@ -46,13 +52,13 @@ def kernel(*arguments: np.dtype | type) -> Callable[[F], F]:
     )
 
     def compile_now(function: F) -> F:
-        folder, theirs = _cache_folder(), numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = str(folder or "")
+        folder, theirs = _cache_folder(), _CONFIG.CACHE_DIR
+        _CONFIG.CACHE_DIR = str(folder or "")
         try:
             # Without the interpreter's lock, so that a radio's thread never waits for the tracker.
             dispatcher = numba.njit(cache=folder is not None, nogil=True, **_OPTIONS)(function)
         finally:
-            numba.config.CACHE_DIR = theirs
+            _CONFIG.CACHE_DIR = theirs
         with numba.core.event.install_listener("numba:compile", _Notice()):
             dispatcher.compile(signature)
         dispatcher.disable_compile()
@@ -72,7 +78,7 @@ def _cache_folder() -> Path | None:
     compiled = [text for text in texts if b"@routine" in text or b"@kernel" in text]
     version = hashlib.sha256(b"".join([*compiled, (package / "tuning.py").read_bytes()])).hexdigest()[:16]
     personal = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "gr-jtr")
-    for parent in filter(None, (numba.config.CACHE_DIR, package / "__pycache__", personal)):
+    for parent in filter(None, (_CONFIG.CACHE_DIR, package / "__pycache__", personal)):
         folder = Path(parent, f"kernels-{version}")
         try:
             folder.mkdir(parents=True, exist_ok=True)

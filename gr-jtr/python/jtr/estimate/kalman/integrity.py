@@ -46,7 +46,9 @@ _RESTARTS = (
 def begin(monitor: Record) -> None:
     monitor.locked, monitor.done, monitor.doubt_from, monitor.relabelled, monitor.wary = False, 0, 0, 0, False
     monitor.levels, monitor.level, monitor.true_level, monitor.credit_s, monitor.jump_m = 0, 0, 0, 0.0, 0.0
-    monitor.step_from_s, monitor.step_to_s, monitor.unrest = -np.inf, -np.inf, 0.0
+    monitor.step_from_s, monitor.step_to_s, monitor.blocked = -np.inf, -np.inf, False
+    monitor.confirmed = monitor.has_trusted = False
+    monitor.unrest[0] = monitor.unrest[1] = 0.0
     monitor.heard_s[0] = monitor.heard_s[1] = -np.inf
 
 
@@ -58,12 +60,14 @@ def advance(monitor: Record, packets: np.ndarray, stop: int, fits: np.ndarray, s
         parameters = fits[packets[first].fit]
         monitor.done = last = path_end(packets, first, stop, parameters)
         for packet in packets[first:last]:
-            packet.used = packet.confirmed = packet.nlos = False
-            packet.restart, packet.stepped, packet.level = CONTINUE, 0, monitor.level
+            packet.used = packet.confirmed = packet.nlos = packet.noisy = False
+            packet.restart, packet.stepped, packet.level, packet.blocked = CONTINUE, 0, monitor.level, monitor.blocked
             packet.clock_boost = packet.range_boost = packet.jump_m = 0.0
             packet.innovation_m = packet.excess_variance = packet.outlier_variance = 0.0
         if monitor.doubt_from < 0:
             monitor.before_doubt, monitor.wary = monitor.state, False
+            if monitor.confirmed and monitor.level == monitor.true_level:
+                monitor.trusted, monitor.has_trusted = monitor.state, True
         if monitor.doubt_from < 0 or packets[first].relabelled:
             monitor.doubt_from, monitor.relabelled = first, monitor.relabelled | packets[first].relabelled
         if monitor.locked and not monitor.relabelled:
@@ -75,6 +79,10 @@ def advance(monitor: Record, packets: np.ndarray, stop: int, fits: np.ndarray, s
         monitor.alarms += not monitor.locked
         for kind, count, each_way in _RESTARTS:
             start = _latest(packets, monitor.doubt_from, last, count, each_way)
+            if start > monitor.doubt_from >= last - tuning.RESTART_MOST_PACKETS and (
+                _latest(packets, monitor.doubt_from, first, count, each_way) < 0
+            ):
+                start = monitor.doubt_from  # the first try takes the whole spell
             if start >= 0 and _reacquire(monitor, packets[start:last], kind, parameters, spare):
                 break
 
@@ -114,7 +122,7 @@ def _reacquire(monitor: Record, packets: np.ndarray, kind: int, parameters: Reco
     old, new, first = monitor.before_doubt, spare[0], packets[0]
     if not _is_worth_trying(monitor, first, kind, parameters):
         return False
-    stepped, jump_m, swerved, believed = 0, 0.0, False, monitor.level == monitor.true_level
+    stepped, jump_m, both_ways, swerved, believed = 0, 0.0, False, False, monitor.level == monitor.true_level
     for mark in (False, True):  # the packets' marks change only once all is well
         spare[0] = spare[1] = old
         kalman.restart(new, packets, kind, parameters, True)
@@ -127,7 +135,7 @@ def _reacquire(monitor: Record, packets: np.ndarray, kind: int, parameters: Reco
         if new.chi_square > tuning.RESTART_GATE**2 + len(packets):
             return False
         if monitor.locked:
-            stepped, jump_m, swerved = _compare(spare[1], new, packets, parameters)
+            stepped, jump_m, both_ways, swerved = _compare(spare[1], new, packets, parameters)
         else:
             swerved = new.mean[RATE] ** 2 > tuning.HASTY_MPS**2 + tuning.GATE * parameters.noise[model.INITIAL_RATE]
         if kind == NEW_TRACK and believed and (jump_m or swerved):  # so few packets may all be wrong
@@ -138,31 +146,37 @@ def _reacquire(monitor: Record, packets: np.ndarray, kind: int, parameters: Reco
         first.stepped = monitor.step_ends = LABELLED | monitor.relabelled if monitor.relabelled else stepped
         monitor.step_from_s, monitor.step_to_s = old.coarse_s, first.coarse_s
     if kind != NEW_CLOCK:
-        monitor.accepted[0] = monitor.accepted[1] = 0
-        spare[1] = monitor.before_jump
-        if not believed and not _compare(spare[1], new, packets, parameters)[1]:
-            monitor.level = monitor.true_level
+        monitor.accepted[0], monitor.accepted[1], monitor.confirmed = 0, 0, False
+        # The track may have gone astray since it was last confirmed, and then this is its return.
+        spare[1] = monitor.trusted
+        if monitor.has_trusted and not _compare(spare[1], new, packets, parameters)[1]:
+            monitor.level, monitor.blocked = monitor.true_level, False
         elif jump_m:
             monitor.levels = monitor.level = monitor.levels + 1
             first.jump_m = monitor.jump_m = jump_m
-            if believed:
-                monitor.before_jump = old
+            # A path that is longer both ways at once goes round something, however briefly the direct one was seen.
+            monitor.blocked = (
+                both_ways and abs(jump_m) < tuning.QUEUE_M and (jump_m > 0 if believed else monitor.blocked)
+            )
+            monitor.credit_s = tuning.JUMP_MEMORY_S if monitor.blocked else monitor.credit_s
+            if not monitor.has_trusted:
+                monitor.trusted, monitor.has_trusted = old, True
     monitor.state, monitor.locked, monitor.since_s, first.restart = new, True, first.coarse_s, kind
     monitor.doubt_from, monitor.relabelled = -1, 0
     for k in range(2):
         monitor.trend[k], monitor.boost[k], monitor.refused[k] = 0.0, 0.0, 0
     for packet in packets:
         packet.level, packet.confirmed = monitor.level, kind == NEW_CLOCK and packet.confirmed
-        monitor.heard_s[way(packet)] = packet.coarse_s
+        monitor.heard_s[way(packet)], packet.blocked = packet.coarse_s, monitor.blocked
     return True
 
 
 @routine
-def _compare(old: Record, new: Record, packets: np.ndarray, parameters: Record) -> tuple[int, float, bool]:
+def _compare(old: Record, new: Record, packets: np.ndarray, parameters: Record) -> tuple[int, float, bool, bool]:
     """Compare the old state, which this changes, with a restart whose packets have led to the state `new`.
 
-    Returns the ends that may have stepped, the jump in range (0 if motion explains it), and whether the rate has
-    changed by more than motion explains.
+    Returns the ends that may have stepped, the jump in range (0 if motion explains it), whether that was alike in
+    both directions, and whether the rate has changed by more than motion explains.
     """
     first, reply = packets[0], 0
     while packets[reply].direction == first.direction:
@@ -192,7 +206,8 @@ def _compare(old: Record, new: Record, packets: np.ndarray, parameters: Record) 
     # A delay in one direction moves offset and range alike. It is no step, and both parts count towards the jump.
     jumped = size_m > tuning.LEAST_JUMP_M and size_m + abs(step_m) * (abs(step_m) < 2 * size_m) > moved_m
     turned_mps = tuning.RESTART_GATE * math.sqrt(old.covariance[RATE, RATE] + p[RATE, RATE])
-    return stepped, jump_m * jumped, rate_mps > turned_mps + tuning.ACCELERATION_MPS2 * (passed_s + since_s)
+    swerved = rate_mps > turned_mps + tuning.ACCELERATION_MPS2 * (passed_s + since_s)
+    return stepped, jump_m * jumped, abs(step_m) < size_m / 2, swerved
 
 
 @kernel(PACKET, SPAN, PARAMETERS)

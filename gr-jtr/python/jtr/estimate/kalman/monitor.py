@@ -22,7 +22,8 @@ MONITOR = record(
     since_s=float,  # the latest restart
     heard_s=(float, 2),  # the latest used packet
     accepted=(np.int64, 2),  # exchanges since the latest restart or silence
-    unrest=float,  # a fading count of rejections that may have been noise
+    unrest=(float, 2),  # a fading count of exchanges that were noisier than the model
+    confirmed=bool,
     alarms=np.int64,  # rejections and manoeuvres, which suggest that the noise should be fitted again
     trend=(float, 2),  # the fading mean of the corrections
     boost=(float, 2),  # process noise for the next exchange
@@ -41,8 +42,10 @@ MONITOR = record(
     level=np.int64,
     true_level=np.int64,
     levels=np.int64,
+    blocked=bool,  # the present level looks like a blocked direct path
     credit_s=float,  # for how much longer the true level outweighs another
-    before_jump=STATE,
+    trusted=STATE,  # the latest confirmed state at the true level, or else the one before the jump
+    has_trusted=bool,
     jump_m=float,  # the latest jump, until it is reported
 )
 
@@ -93,6 +96,7 @@ def take(
             excess = innovation**2 if innovation**2 < tuning.NOISE_REACH**2 * variance else 0.0
         if mark:
             packet.used, packet.innovation_m, packet.excess_variance = fits, innovation, excess
+            packet.noisy = tuning.NOISY**2 * variance < innovation**2 < tuning.NOISE_REACH**2 * variance
             packet.path_m, packet.path_variance = 0.0, scatter
     if nlos and passed:
         variance = 1 / max(1 / p[PATH, PATH] - 1 / prior, 1 / (tuning.MOST_VARIANCE_RATIO * prior))
@@ -123,9 +127,9 @@ def follow(monitor: Record, packets: np.ndarray, parameters: Record, spare: np.n
     spare[0] = state
     dt, passed, of_skew, of_rate = seconds_between(state, opening), 0, 0.0, 0.0
     opening.clock_boost, opening.range_boost = monitor.boost[0], monitor.boost[1]
+    sudden = _sudden_variance(dt, parameters)
     if _is_within_reach(state, dt, parameters):
         runs_m = (monitor.rejected_m[0] * (monitor.refused[0] > 1), monitor.rejected_m[1] * (monitor.refused[1] > 1))
-        sudden = _sudden_variance(dt, parameters)
         gate = tuning.SUDDEN_GATE if sudden else tuning.GATE
         passed, of_skew, of_rate = take(state, packets, parameters, runs_m, gate, True)
         if sudden and passed < len(packets):
@@ -142,7 +146,7 @@ def follow(monitor: Record, packets: np.ndarray, parameters: Record, spare: np.n
     else:
         _watch_trend(monitor, of_skew, of_rate, parameters)
         _weigh_level(monitor, dt)
-    _tally(monitor, packets, parameters)
+    _tally(monitor, packets, parameters, spare[0].covariance[RANGE, RANGE] + sudden)
 
 
 @routine
@@ -185,33 +189,34 @@ def _weigh_level(monitor: Record, dt: float) -> None:
     elif monitor.credit_s > dt:
         monitor.credit_s -= dt
     else:
-        monitor.true_level = monitor.level
+        monitor.true_level, monitor.blocked = monitor.level, False
 
 
 @routine
-def _tally(monitor: Record, packets: np.ndarray, parameters: Record) -> None:
+def _tally(monitor: Record, packets: np.ndarray, parameters: Record, range_variance: float) -> None:
     """Count, for each direction, the exchanges that were refused and those that confirm the track."""
     for side in range(2):
-        present, heard_s, excess = False, -np.inf, 0.0
+        present, noisy, heard_s, excess = False, False, -np.inf, 0.0
         for packet in packets:
             if way(packet) == side:
-                present, excess, monitor.rejected_m[side] = (
-                    True,
-                    max(excess, packet.excess_variance),
-                    packet.innovation_m,
-                )
-                heard_s = packet.coarse_s if packet.used else heard_s
+                present, noisy, excess = True, noisy or packet.noisy, max(excess, packet.excess_variance)
+                heard_s, monitor.rejected_m[side] = packet.coarse_s if packet.used else heard_s, packet.innovation_m
         if heard_s > -np.inf:
-            broken = heard_s - monitor.heard_s[side] > tuning.SILENCE_SPACINGS * parameters.spacing_s
-            monitor.accepted[side] = 1 if broken else monitor.accepted[side] + 1
+            # After a gap the gate is wide, so the first packet needs another to bear it out.
+            gap = (heard_s - monitor.heard_s[side]) / parameters.spacing_s
+            blind = gap > (
+                tuning.GAP_SPACINGS if range_variance > parameters.noise[model.TIMING] else tuning.SILENCE_SPACINGS
+            )
+            monitor.accepted[side] = 1 if blind else monitor.accepted[side] + 1
             monitor.refused[side], monitor.heard_s[side] = 0, heard_s
             monitor.state.excess[side] *= tuning.EXCESS_DECAY
-            monitor.unrest *= tuning.UNREST_DECAY
+            monitor.unrest[side] *= tuning.UNREST_DECAY
         elif present:
             monitor.refused[side] += 1
             monitor.alarms += 1
             monitor.state.excess[side] = max(monitor.state.excess[side], excess)
-            monitor.unrest = min(monitor.unrest + (excess > 0), tuning.MOST_UNREST)
-    confirmed = min(monitor.accepted[0], monitor.accepted[1]) >= tuning.CONFIRMING_EXCHANGES
+        monitor.unrest[side] = min(monitor.unrest[side] + noisy, tuning.MOST_UNREST)
+    monitor.confirmed = min(monitor.accepted[0], monitor.accepted[1]) >= tuning.CONFIRMING_EXCHANGES
+    monitor.confirmed &= max(monitor.unrest[0], monitor.unrest[1]) < tuning.UNREST
     for packet in packets:
-        packet.confirmed = confirmed and monitor.unrest < tuning.UNREST
+        packet.confirmed = monitor.confirmed

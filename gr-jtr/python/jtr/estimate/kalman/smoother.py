@@ -30,16 +30,10 @@ from jtr.estimate.kalman.packets import NEW_CLOCK, NEW_FAST_TRACK, PACKET, SPAN
 # For each noise: its sum of squares as the packets show it, and as they would if its present size were right.
 # The second is its degrees of freedom. `unsettled` counts the stand-in Gaussians that changed.
 EVIDENCE = record(shown=(float, NOISES), expected=(float, NOISES), log_likelihood=float, unsettled=np.int64)
-# The smoothed state at a packet. The offset leaves out `gap_whole` seconds of the latest restart.
+# The smoothed range and its rate at a packet; at an instant that measures nothing, the offset and the skew.
+# The offset leaves out `gap_whole` seconds of the latest restart.
 SMOOTHED = record(
-    offset_m=float,
-    skew_mps=float,
-    range_m=float,
-    rate_mps=float,
-    offset_variance=np.float32,
-    skew_variance=np.float32,
-    range_variance=np.float32,
-    residual_m=np.float32,
+    level_m=float, slope_mps=float, level_variance=np.float32, slope_variance=np.float32, residual_m=np.float32
 )
 _ADJOINT = record(r=(float, STATES), n=(float, (STATES, STATES)), nk=(float, STATES))
 _BLOCK = 4096  # states kept at a time; a longer span is filtered twice, so that memory does not grow with it
@@ -154,25 +148,32 @@ def _weigh_path(r: float, n: float, packet: Record, parameters: Record, evidence
 
 @routine
 def _report(state: Record, adjoint: Record, packet: Record, parameters: Record, smoothed: Record) -> None:
-    smoothed.offset_m, smoothed.offset_variance = _member(state, adjoint, OFFSET)
-    smoothed.skew_mps, smoothed.skew_variance = _member(state, adjoint, SKEW)
-    smoothed.range_m, smoothed.range_variance = _member(state, adjoint, RANGE)
-    smoothed.rate_mps = _member(state, adjoint, RATE)[0]
-    flight_m = packet.direction * (kalman.gap_m(state, packet, parameters) - smoothed.offset_m)
-    smoothed.residual_m = flight_m - smoothed.range_m
+    level, slope = (RANGE, RATE) if packet.direction else (OFFSET, SKEW)
+    smoothed.level_m, smoothed.slope_mps = _mean(state, adjoint, level), _mean(state, adjoint, slope)
+    smoothed.level_variance = _variance(state, adjoint, level)
+    if packet.direction:
+        flight_m = packet.direction * (kalman.gap_m(state, packet, parameters) - _mean(state, adjoint, OFFSET))
+        smoothed.residual_m = flight_m - smoothed.level_m
+    else:
+        smoothed.slope_variance = _variance(state, adjoint, slope)
 
 
 @routine
-def _member(state: Record, adjoint: Record, member: int) -> tuple[float, float]:
-    """Return one state's smoothed mean and variance."""
-    p = state.covariance
-    mean, variance = state.mean[member], p[member, member]
+def _mean(state: Record, adjoint: Record, member: int) -> float:
+    mean = state.mean[member]
     for i in range(STATES):
-        total = 0.0
+        mean += state.covariance[member, i] * adjoint.r[i]
+    return mean
+
+
+@routine
+def _variance(state: Record, adjoint: Record, member: int) -> float:
+    p = state.covariance
+    variance = p[member, member]
+    for i in range(STATES):
         for j in range(STATES):
-            total += adjoint.n[i, j] * p[member, j]
-        mean, variance = mean + p[member, i] * adjoint.r[i], variance - p[member, i] * total
-    return mean, max(variance, p[member, member] / tuning.MOST_VARIANCE_RATIO)  # below that it is rounding
+            variance -= p[member, i] * adjoint.n[i, j] * p[member, j]
+    return max(variance, p[member, member] / tuning.MOST_VARIANCE_RATIO)  # below that it is rounding
 
 
 @kernel(PACKET, SPAN, PARAMETERS, EVIDENCE, SMOOTHED)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import ctypes
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +23,7 @@ from jtr.estimate.tracking.network_time import LINK_CLOCK, MEAN, NODE_CLOCK, Net
 from jtr.estimate.tracking.ordering import Ordering
 from jtr.estimate.tracking.result import Track
 from jtr.estimate.tracking.row_times import clock_table, onto_network_time
-from jtr.estimate.tracking.smoothed_links import read_off
+from jtr.estimate.tracking.smoothed_links import read_off, with_ticks
 from jtr.estimate.tracking.status import FINDING, StatusPolicy
 from jtr.log.exchanges import ExchangeLog
 
@@ -59,18 +61,27 @@ def smooth_log(log: ExchangeLog, settings: TrackSettings) -> Track:
 def smooth_links(log: ExchangeLog, settings: TrackSettings) -> SmoothedLinks:
     ordering, sigma_s = Ordering(log), measurements.stated_sigmas(log, settings)
     spans, usual_s = spans_of(ordering.counts), float(np.median(sigma_s)) if len(sigma_s) else np.nan
+    _release_memory()
     packets = measurements.packets_of(log[ordering.sequence], ordering.time_s[ordering.sequence], usual_s)
+    _release_memory()
     packets["relabelled"] = NEAR * ordering.relabelled[0] + FAR * ordering.relabelled[1]
     packets["relabelled"][spans["start"]] = 0
     fits = _fit_and_screen(packets, spans, settings)
 
     ticks_s = _ticks(ordering.time_s, len(spans), float(fits["spacing_s"].min()), settings.clock_interval_s)
+    packets, spans = with_ticks(packets, spans, ticks_s)
     found, clocks = np.zeros(len(log), FINDING), np.zeros((len(ticks_s), len(spans)), LINK_CLOCK)
     clocks["near"], clocks["far"] = ordering.ends.T
-    read_off(packets, spans, fits, ticks_s, ordering.sequence, found, clocks)
+    read_off(packets, spans, fits, ordering.sequence, found, clocks)
     found["time_whole"], found["time_fraction"] = log.tx_time.whole, log.tx_time.fraction
     found["std_m"] = np.hypot(found["std_m"], found["rate_mps"] * ordering.doubt_s)
     return SmoothedLinks(found, ordering.time_s, clocks, ticks_s)
+
+
+def _release_memory() -> None:
+    """The GNU C library keeps what reading and sorting have freed, which is a third of a long log's peak."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _fit_and_screen(packets: np.ndarray, spans: np.ndarray, settings: TrackSettings) -> np.ndarray:

@@ -25,7 +25,8 @@ _MOST_WAITING = 64  # tracks or rows: a tally of a few costs as much as one of t
 class LinkHealth:
     def __init__(self) -> None:
         self._waiting: list[Track] = []
-        self._index, self._links = LinkIndex(), np.zeros(0, _LINK)
+        self._index = LinkIndex()
+        self._links: np.ndarray = np.zeros(0, _LINK)
 
     def add(self, track: Track) -> None:
         """Count these rows, now or later."""

@@ -119,7 +119,8 @@ class LiveTracker:
         """Fit the noise again whenever the rows have grown by a good share, and sooner for links that it suits ill."""
         links, since = self._links[: self._cursor["links"][0]], rows - self._fitted_at
         self._check_at = rows + max(2, min(int(tuning.REFIT_GROWTH / 2 * rows), tuning.CHECK_PACKETS * len(links)))
-        due = since >= min(tuning.REFIT_GROWTH * self._fitted_at, tuning.REFIT_PACKETS * len(links))
+        growth = tuning.REFIT_GROWTH if links["count"].sum() <= tuning.THOROUGH_PACKETS else 1.0
+        due = since >= min(growth * self._fitted_at, tuning.REFIT_PACKETS * len(links))
         troubled = links["monitor"]["alarms"] >= tuning.ALARMS_TO_REFIT + tuning.USUAL_ALARMS * since / len(links)
         if not (due or troubled.any()):
             return

@@ -60,11 +60,6 @@ CURSOR = record(serial=np.int64, oldest=np.int64, next=np.int64, links=np.int64,
 
 
 @routine
-def _stored(history: np.ndarray, number: int) -> np.ndarray:
-    return history[number * HISTORY : (number + 1) * HISTORY]
-
-
-@routine
 def _note(link: Record, packet: Record, row: Record, parameters: Record) -> None:
     """Give a row the link's range at its packet."""
     monitor, state, row.understated = link.monitor, link.monitor.state, parameters.understated
@@ -85,7 +80,7 @@ def _note(link: Record, packet: Record, row: Record, parameters: Record) -> None
     row.two_way = silence_s <= tuning.REACH_SPACINGS * parameters.spacing_s
     row.confirmed, row.downweighted = packet.confirmed and parameters.fitted, model.is_downweighted(packet, parameters)
     row.since_s, row.step_from_s = monitor.since_s, -np.inf if monitor.step_ends & LABELLED else monitor.step_from_s
-    row.jumped = monitor.level != monitor.true_level
+    row.jumped, row.blocked = monitor.level != monitor.true_level, monitor.blocked
     if packet.used and row.two_way:  # the usual deviation falls at once, and rises slowly
         link.usual_std_m = min(row.std_m, tuning.USUAL_STD_GROWTH * link.usual_std_m)
     row.usual_std_m = max(link.usual_std_m, tuning.LEAST_USUAL_STD * math.sqrt(model.packet_variance(parameters)))
@@ -98,7 +93,7 @@ def _close(
     """Filter a link's open exchange, and finish its rows."""
     if not link.is_open:
         return
-    packets, monitor, k = _stored(history, number), link.monitor, link.open_rows[0] - serial
+    packets, monitor, k = history[number * HISTORY :], link.monitor, link.open_rows[0] - serial
     integrity.advance(monitor, packets, link.count, fits, spare)
     link.is_open, rows[k].jump_m, monitor.jump_m = False, monitor.jump_m, 0.0
     if monitor.step_to_s > link.reported_s:
@@ -174,7 +169,7 @@ def take_rows(
         if at >= stop or rows[at].coarse_s >= due_s:
             return
         row, packet, cursor.next = rows[at], new[at - (len(rows) - len(new))], at + 1
-        number, link, packets = row.link, links[row.link], _stored(history, row.link)
+        number, link, packets = row.link, links[row.link], history[row.link * HISTORY :]
         convert(row, row.coarse_s, clocks[row.tx], clocks[link.far], latest[0], revised_fits[number].speed_mps)
         cursor.links, row.steps_known, row.step_from_s = max(cursor.links, number + 1), cursor.steps, -np.inf
 
@@ -228,7 +223,7 @@ def predict_clocks(links: np.ndarray, history: np.ndarray, fits: np.ndarray, now
         clock.since_s, clock.good_s = monitor.since_s, monitor.state.coarse_s
         clock.usable = monitor.locked and now_s - min(monitor.heard_s[0], monitor.heard_s[1]) <= clock.reach_s
         if clock.usable:
-            last = _stored(history, number)[monitor.done - 1]
+            last = history[number * HISTORY + monitor.done - 1]
             clock.heard_s, clock.doubted = last.coarse_s, not last.used or monitor.refused[0] + monitor.refused[1] > 1
             states[0] = monitor.state
             state = states[0]

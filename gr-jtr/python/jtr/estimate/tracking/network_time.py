@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from jtr.estimate import tuning
-from jtr.estimate.compiled import Record, kernel, record, routine
+from jtr.estimate.compiled import Record, allocating_routine, kernel, record, routine
 from jtr.estimate.settings import TrackSettings
 from jtr.estimate.tracking.links import grown
 
@@ -96,7 +96,9 @@ class NetworkTime:
     def update(self, links: np.ndarray, segments: np.ndarray, now_s: float) -> np.ndarray:
         """Return the clocks that are determined at this instant."""
         self.clocks = grown(self.clocks, len(segments))
-        _fit(links, segments, self.clocks, self.latest, self._closure, self.reference, self._skew, self._pairwise, now_s)
+        _fit(
+            links, segments, self.clocks, self.latest, self._closure, self.reference, self._skew, self._pairwise, now_s
+        )
         return self.clocks[self.clocks["known"] & (self.clocks["coarse_s"] == now_s)]
 
 
@@ -112,7 +114,7 @@ def since_s(clock: Record, whole: int, fraction: float) -> float:
     return read_s / (1 + clock.skew)
 
 
-@routine
+@allocating_routine
 def _index(links: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """Unset `usable` around nodes whose latest packet was rejected, and chain each node's links together.
 
@@ -182,7 +184,7 @@ def _ahead_s(node: Record, link: Record, side: int) -> float:
     return (node.whole - whole) + (node.fraction - fraction)
 
 
-@routine
+@allocating_routine
 def _close_loops(
     links: np.ndarray, nodes: np.ndarray, following: np.ndarray, part: np.ndarray, loops: int, closure: np.ndarray
 ) -> None:

@@ -17,6 +17,7 @@ STATUSES = {
     "outlier": "the row contradicts the rest and was not used; the range comes from its neighbours",
     "clipped": "a stamp of the row was clipped, so it may be biased",
     "unchecked": "too few sound packets bear the range out, so a wrong stamp could hide in it",
+    "multipath": "echoes or a blocked path bias the range; more bandwidth, higher antennas or movement would help",
     "implausible": "the range cannot be right, or has jumped by more than motion explains",
     "step": "a clock stepped here and a new segment begins",
     "starting": "the link has too few packets so far",

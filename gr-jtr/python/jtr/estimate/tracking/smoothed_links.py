@@ -20,37 +20,32 @@ _NUMBERS, _FLOATS = np.dtype(np.int64), np.dtype(float)
 _GROUP_PACKETS = 100_000  # smoothed at a time, to bound the memory
 
 
+def with_ticks(packets: np.ndarray, spans: np.ndarray, ticks_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the links with each tick among their packets as one that measures nothing, and their new spans."""
+    merged = np.zeros(len(packets) + len(spans) * len(ticks_s), PACKET)
+    _add_ticks(packets, spans, ticks_s, merged)
+    return merged, spans_of(spans["stop"] - spans["start"] + len(ticks_s))
+
+
 def read_off(
-    packets: np.ndarray,
-    spans: np.ndarray,
-    fits: np.ndarray,
-    ticks_s: np.ndarray,
-    rows: np.ndarray,
-    found: np.ndarray,
-    clocks: np.ndarray,
+    packets: np.ndarray, spans: np.ndarray, fits: np.ndarray, rows: np.ndarray, found: np.ndarray, clocks: np.ndarray
 ) -> None:
-    """Fill in `found[rows]` for the screened packets, and `clocks[tick, link]`."""
-    group = (spans["start"] + np.arange(len(spans)) * len(ticks_s)) // _GROUP_PACKETS
-    for links in np.split(np.arange(len(spans)), np.flatnonzero(np.diff(group)) + 1):
-        own = spans[links]
-        merged_spans = spans_of(own["stop"] - own["start"] + len(ticks_s))
-        merged = np.zeros(merged_spans["stop"][-1], PACKET)
-        _add_ticks(packets, own, ticks_s, merged)
-        smoothed, unsettled = np.zeros(len(merged), SMOOTHED), merged_spans
+    """Smooth the links, and fill in `found[rows]` for their packets and `clocks[tick, link]` for their ticks."""
+    for links in np.split(np.arange(len(spans)), np.flatnonzero(np.diff(spans["start"] // _GROUP_PACKETS)) + 1):
+        start, own = spans["start"][links[0]], spans_of((spans["stop"] - spans["start"])[links])
+        group = packets[start : start + own["stop"][-1]]
+        smoothed, unsettled = np.zeros(len(group), SMOOTHED), own
         for _ in range(tuning.SMOOTHER_PASSES):
             evidence = np.zeros(len(unsettled), EVIDENCE)
-            smooth(merged, unsettled, fits, evidence, smoothed)
-            unsettled = unsettled[
-                evidence["unsettled"] > tuning.SETTLED_SHARE * (unsettled["stop"] - unsettled["start"])
-            ]
-        _describe(
-            merged, smoothed, merged_spans, fits, rows[own["start"][0] :], found, clocks.ravel(), links[0], len(spans)
-        )
+            smooth(group, unsettled, fits, evidence, smoothed)
+            busy = evidence["unsettled"] > tuning.SETTLED_SHARE * (unsettled["stop"] - unsettled["start"])
+            unsettled = unsettled[busy]
+        own_rows = rows[start - links[0] * len(clocks) :]
+        _describe(group, smoothed, own, fits, own_rows, found, clocks.ravel(), links[0], len(spans))
 
 
 @kernel(PACKET, SPAN, _FLOATS, PACKET)
 def _add_ticks(packets: np.ndarray, spans: np.ndarray, ticks_s: np.ndarray, merged: np.ndarray) -> None:
-    """Put each tick among a link's packets as one that measures nothing, so that the smoother gives the state there."""
     at = 0
     for span in spans:
         k, tick = span.start, 0
@@ -68,6 +63,8 @@ def _add_ticks(packets: np.ndarray, spans: np.ndarray, ticks_s: np.ndarray, merg
 def _look_ahead(packets: np.ndarray, ahead_s: np.ndarray, good_s: np.ndarray) -> None:
     """Find when each direction is next used on the same track, and until when the clocks run on unbroken.
 
+    That is NaN in the gap before a clock step, where neither stamp can be trusted to say when a packet was.
+
     A packet also counts as confirmed if later ones on its track are.
     """
     out_s = back_s = np.inf
@@ -76,11 +73,11 @@ def _look_ahead(packets: np.ndarray, ahead_s: np.ndarray, good_s: np.ndarray) ->
         packet = packets[k]
         if packet.used:
             out_s, back_s = (packet.coarse_s, back_s) if packet.direction > 0 else (out_s, packet.coarse_s)
-            until_s = max(until_s, packet.coarse_s)
+            until_s = until_s if until_s > packet.coarse_s else packet.coarse_s
             packet.confirmed = confirmed = confirmed or packet.confirmed
         ahead_s[k, 0], ahead_s[k, 1], good_s[k] = out_s, back_s, until_s
         if packet.restart:
-            until_s = -np.inf
+            until_s = np.nan if packet.stepped else -np.inf
         if packet.restart > NEW_CLOCK:
             out_s, back_s, confirmed = np.inf, np.inf, False
 
@@ -89,20 +86,18 @@ def _look_ahead(packets: np.ndarray, ahead_s: np.ndarray, good_s: np.ndarray) ->
 def _usual_std_m(packets: np.ndarray, smoothed: np.ndarray, room: np.ndarray) -> float:
     count = 0
     for k in range(len(packets)):
-        room[count], count = smoothed[k].range_variance, count + packets[k].used
+        room[count], count = smoothed[k].level_variance, count + packets[k].used
     return math.sqrt(quantile(room[:count], 0.5))
 
 
 @routine
 def _weigh_levels(packets: np.ndarray, lasted_s: np.ndarray) -> float:
     """Find how long the range stays at each level between its jumps, and return how long a true level must last."""
-    for k in range(len(packets)):
-        lasted_s[k] = 0.0
     longest_s, last_s = 0.0, packets[0].coarse_s
     for packet in packets:
         if packet.used:
             lasted_s[packet.level] += 0.0 if packet.restart else packet.coarse_s - last_s
-            longest_s, last_s = max(longest_s, lasted_s[packet.level]), packet.coarse_s
+            longest_s, last_s = max(longest_s, lasted_s[packet.level] * (not packet.blocked)), packet.coarse_s
     return min(longest_s, tuning.JUMP_MEMORY_S)
 
 
@@ -111,11 +106,11 @@ def _read_clock(clock: Record, smoothed: Record, last: Record, tick: Record, gap
     clock.near_whole, clock.near_fraction = last.near_whole, last.near_fraction + (tick.coarse_s - last.coarse_s)
     clock.far_whole, clock.far_fraction = (
         last.near_whole + gap_whole,
-        clock.near_fraction + smoothed.offset_m / speed_mps,
+        clock.near_fraction + smoothed.level_m / speed_mps,
     )
-    clock.skew, clock.heard_s = smoothed.skew_mps / speed_mps, last.coarse_s
-    clock.offset_variance = smoothed.offset_variance / speed_mps**2
-    clock.skew_variance = smoothed.skew_variance / speed_mps**2
+    clock.skew, clock.heard_s = smoothed.slope_mps / speed_mps, last.coarse_s
+    clock.offset_variance = smoothed.level_variance / speed_mps**2
+    clock.skew_variance = smoothed.slope_variance / speed_mps**2
 
 
 @kernel(PACKET, SMOOTHED, SPAN, PARAMETERS, _NUMBERS, FINDING, LINK_CLOCK, int, int)
@@ -134,12 +129,12 @@ def _describe(
     for number, span in enumerate(spans):
         packets, smoothed = merged[span.start : span.stop], estimates[span.start : span.stop]
         ahead_s, good_s, heard_s = np.empty((len(packets), 2)), np.empty(len(packets)), np.full(2, -np.inf)
-        lasted_s = np.empty(len(packets))
+        levels, ways = 1, 0
+        for packet in packets:
+            levels, ways = max(levels, packet.level + 1), ways | (packet.direction > 0) | 2 * (packet.direction < 0)
+        lasted_s = np.zeros(levels)
         usual_std_m, enough_s = _usual_std_m(packets, smoothed, good_s), _weigh_levels(packets, lasted_s)
         _look_ahead(packets, ahead_s, good_s)
-        ways = 0
-        for packet in packets:
-            ways |= (packet.direction > 0) | 2 * (packet.direction < 0)
         last = start = step = -1  # the latest used packet, restart and step
         step_from_s, tick = -np.inf, first_link + number
         for k, packet in enumerate(packets):
@@ -159,13 +154,15 @@ def _describe(
                 row.tracked, row.used, row.stepped = start >= 0, packet.used, packet.stepped
                 row.jump_m, row.understated = packet.jump_m, parameters.understated
                 row.two_way = silence_s <= reach_s if row.tracked else ways == 3
-                row.range_m = model.at_departure(smoothed[k].range_m, smoothed[k].rate_mps, packet, parameters)
-                row.rate_mps, row.std_m = smoothed[k].rate_mps, math.sqrt(smoothed[k].range_variance)
+                row.range_m = model.at_departure(smoothed[k].level_m, smoothed[k].slope_mps, packet, parameters)
+                row.rate_mps, row.std_m = smoothed[k].slope_mps, math.sqrt(smoothed[k].level_variance)
                 row.usual_std_m, row.residual_m = (
                     max(usual_std_m, tuning.LEAST_USUAL_STD * math.sqrt(model.packet_variance(parameters))),
                     smoothed[k].residual_m,
                 )
-                row.confirmed, row.jumped = packet.confirmed, lasted_s[packet.level] < enough_s
+                row.std_m = np.inf if np.isnan(good_s[k]) else row.std_m
+                row.confirmed, row.blocked = packet.confirmed, packet.blocked
+                row.jumped = lasted_s[packet.level] < (tuning.JUMP_MEMORY_S if packet.blocked else enough_s)
                 row.downweighted = model.is_downweighted(packet, parameters)
             else:
                 clock, tick = clocks[tick], tick + links
@@ -174,6 +171,6 @@ def _describe(
                 clock.step_ends = packets[step].stepped
                 clock.since_s, clock.good_s = (
                     packets[start].coarse_s,
-                    max(good_s[k], packets[last].coarse_s) if start >= 0 else -np.inf,
+                    (good_s[k] if good_s[k] > now_s else packets[last].coarse_s) if start >= 0 else -np.inf,
                 )
                 _read_clock(clock, smoothed[k], packets[last], packet, packets[start].gap_whole, parameters.speed_mps)

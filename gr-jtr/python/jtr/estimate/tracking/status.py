@@ -29,6 +29,7 @@ FINDINGS = {
     "confirmed": bool,
     "downweighted": bool,
     "jumped": bool,  # the range is at a level that is not believed
+    "blocked": bool,  # and looks like a blocked path
     "late": bool,
 }
 FINDING = record(**FINDINGS)
@@ -53,6 +54,7 @@ class StatusPolicy:
             "oneway": ~two_way,
             "starting": ~tracked & self._live,
             "sparse": ~ranged,
+            "multipath": found["jumped"] & found["blocked"],
             "implausible": found["jumped"] | (found["understated"] > 0),
             "downweighted": found["downweighted"],
             "unchecked": ~found["confirmed"] | (std_m > tuning.VAGUE_UNCHECKED * found["usual_std_m"]),
