@@ -109,3 +109,34 @@ def test_mistakes_are_named_and_lose_nothing(jtr, made, tmp_path, options, cause
     before = (tmp_path / "log.csv").read_bytes()
     assert cause in " ".join(jtr("track", "log.csv", *options, fails=True).stderr.split())
     assert (tmp_path / "log.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize("options", [[], ["--causal"]])
+def test_several_logs_are_one(jtr, made, options):
+    write_log("first.csv", made.log[:150])
+    write_log("second.csv", made.log[150:])
+    assert jtr("track", "first.csv", "second.csv", *options).stdout == jtr("track", "log.csv", *options).stdout
+    assert "also an input" in jtr("track", "first.csv", "second.csv", "--out", "second.csv", fails=True).stderr
+
+
+def test_the_summary_says_what_the_deviations_leave_out(jtr, made):
+    told = jtr("track", "log.csv").stderr
+    assert "leave out antenna and cable delays" in told
+    assert "--reference-skew" not in told
+    write_log("far.csv", make_log(2, 2, size_m=1e5).log)
+    assert "each ppm by which it runs fast adds 0." in jtr("track", "far.csv").stderr
+    assert "each ppm" not in jtr("track", "far.csv", "--reference-skew", 1, "--reference", "mean").stderr
+
+
+def test_solve_flags_what_track_does(jtr, made, tmp_path):
+    write_log("short.csv", made.delayed(-1e-6).log)
+    told = jtr("solve", "short.csv", "--json", "--rows", "rows.csv")
+    assert {link["status"] for link in json.loads(told.stdout)["links"]} == {"implausible"}
+    assert {row["status"] for row in rows_of((tmp_path / "rows.csv").read_text())} == {"implausible"}
+    assert told.stderr.count("below zero") == 1
+    for options, status in (([], "ok"), (["--sigma", 1e-11], "implausible")):
+        links = json.loads(jtr("solve", "log.csv", "--json", *options).stdout)["links"]
+        assert {link["status"] for link in links} == {status}
+    write_log("late.csv", made.delayed(1e-7 * (np.arange(len(made.log)) == 200)).log)
+    jtr("solve", "late.csv", "--rows", "rows.csv")
+    assert [k for k, row in enumerate(rows_of((tmp_path / "rows.csv").read_text())) if row["status"] != "ok"] == [200]

@@ -41,6 +41,7 @@ from .log.writer import write_log as write_log
 from .phy.arrival import Arrival as Arrival
 from .phy.burst import modulate as modulate
 from .phy.frame import Frame as Frame
+from .phy.response import Response as Response
 from .phy.timestamper import Timestamper as Timestamper
 from .radio.base import Block as Block
 from .radio.base import Radio as Radio

@@ -79,3 +79,25 @@ def test_links_report_counts_and_reasons():
     assert alive.residual_rms_s == pytest.approx(2.5e-10, rel=0.25)
     assert np.isnan(silent.range_m)
     assert silent.reason == "nothing has been heard for 4 s"
+
+
+def test_links_fall_silent_when_the_caller_says_that_time_has_passed():
+    tracker = jtr.Tracker()
+    tracker.push(make_log(2, 2).log)
+    assert tracker.links(idle_s=1)[0].reason == ""
+    assert tracker.links(idle_s=5)[0].reason == "nothing has been heard for 5 s"
+    assert np.isnan(tracker.links(idle_s=5)[0].range_m)
+
+
+def test_paths_serve_for_the_log_and_the_calibration(tmp_path):
+    made = make_log(2, 2)
+    jtr.write_log(tmp_path / "log.csv", made.log)
+    jtr.write_calibration(tmp_path / "delays.toml", jtr.Calibration({"n0": 1e-9, "n1": 1e-9}))
+    found = jtr.track(str(tmp_path / "log.csv"), calibration=str(tmp_path / "delays.toml"))
+    np.testing.assert_allclose(jtr.track(made.log).range_m - found.range_m, 0.2998, atol=1e-3)
+
+
+@pytest.mark.parametrize("bad", [{"sigma_s": "1e-9"}, {"speed_mps": None}, {"reference": 0}, {"calibration": 3}])
+def test_arguments_of_the_wrong_kind_are_refused(bad):
+    with pytest.raises(jtr.InputError, match="give"):
+        jtr.Tracker(**bad)

@@ -21,7 +21,7 @@ class estimator(Adapter):
         model: "wander" lets clocks and ranges wander; "window" fits polynomials over the last `window_s`.
         method: "mgls" for the whole network at once, or "mpls" link by link.
         order: The coefficients of a range (1 fixed, 2 with a rate, 3 with acceleration), or "auto".
-        reference: The node whose clock is network time; by default the one whose name sorts first.
+        reference: The node whose clock is network time, or "mean"; by default the one whose name sorts first.
         calibration: A file from `jtr calibrate`.
     """
 

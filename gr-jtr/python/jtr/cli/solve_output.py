@@ -102,6 +102,7 @@ def write_rows(path: str, solution: Solution, log: ExchangeLog, unreadable: dequ
     }
     for name, double_sided in _SIDES.items() if baselines else ():
         columns[name] = two_way_ranges(log, double_sided=double_sided, speed_mps=solution.speed_mps)
+    columns["status"] = solution.row_statuses()
     with TableWriter(path, "solve", list(columns), placeholders=unreadable) as writer:
         writer.write(*columns.values())
 

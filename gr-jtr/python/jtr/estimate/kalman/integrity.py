@@ -135,7 +135,7 @@ def _reacquire(monitor: Record, packets: np.ndarray, kind: int, parameters: Reco
         if new.chi_square > tuning.RESTART_GATE**2 + len(packets):
             return False
         if monitor.locked:
-            stepped, jump_m, both_ways, swerved = _compare(spare[1], new, packets, parameters)
+            stepped, jump_m, both_ways, swerved = _compare(spare[1], new, packets, parameters, tuning.ACCELERATION_MPS2)
         else:
             swerved = new.mean[RATE] ** 2 > tuning.HASTY_MPS**2 + tuning.GATE * parameters.noise[model.INITIAL_RATE]
         if kind == NEW_TRACK and believed and (jump_m or swerved):  # so few packets may all be wrong
@@ -149,7 +149,7 @@ def _reacquire(monitor: Record, packets: np.ndarray, kind: int, parameters: Reco
         monitor.accepted[0], monitor.accepted[1], monitor.confirmed = 0, 0, False
         # The track may have gone astray since it was last confirmed, and then this is its return.
         spare[1] = monitor.trusted
-        if monitor.has_trusted and not _compare(spare[1], new, packets, parameters)[1]:
+        if monitor.has_trusted and not _compare(spare[1], new, packets, parameters, 0.0)[1]:
             monitor.level, monitor.blocked = monitor.true_level, False
         elif jump_m:
             monitor.levels = monitor.level = monitor.levels + 1
@@ -172,11 +172,13 @@ def _reacquire(monitor: Record, packets: np.ndarray, kind: int, parameters: Reco
 
 
 @routine
-def _compare(old: Record, new: Record, packets: np.ndarray, parameters: Record) -> tuple[int, float, bool, bool]:
+def _compare(
+    old: Record, new: Record, packets: np.ndarray, parameters: Record, leeway_mps2: float
+) -> tuple[int, float, bool, bool]:
     """Compare the old state, which this changes, with a restart whose packets have led to the state `new`.
 
     Returns the ends that may have stepped, the jump in range (0 if motion explains it), whether that was alike in
-    both directions, and whether the rate has changed by more than motion explains.
+    both directions, and whether the rate has changed by more than motion explains. Motion is what the model allows, and an acceleration of `leeway_mps2`.
     """
     first, reply = packets[0], 0
     while packets[reply].direction == first.direction:
@@ -202,11 +204,11 @@ def _compare(old: Record, new: Record, packets: np.ndarray, parameters: Record) 
         stepped = backwards or NEAR | FAR
 
     moved_m = tuning.RESTART_GATE * math.sqrt(old.covariance[RANGE, RANGE] + noise)
-    moved_m += rate_mps * passed_s + abs(x[RATE]) * doubt_s + tuning.ACCELERATION_MPS2 * passed_s**2 / 2
+    moved_m += rate_mps * passed_s + abs(x[RATE]) * doubt_s + leeway_mps2 * passed_s**2 / 2
     # A delay in one direction moves offset and range alike. It is no step, and both parts count towards the jump.
     jumped = size_m > tuning.LEAST_JUMP_M and size_m + abs(step_m) * (abs(step_m) < 2 * size_m) > moved_m
     turned_mps = tuning.RESTART_GATE * math.sqrt(old.covariance[RATE, RATE] + p[RATE, RATE])
-    swerved = rate_mps > turned_mps + tuning.ACCELERATION_MPS2 * (passed_s + since_s)
+    swerved = rate_mps > turned_mps + leeway_mps2 * (passed_s + since_s)
     return stepped, jump_m * jumped, abs(step_m) < size_m / 2, swerved
 
 

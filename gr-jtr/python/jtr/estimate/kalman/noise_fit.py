@@ -58,11 +58,13 @@ class NoiseFit:
         found, own = np.zeros(len(spans), ROUGHNESS), packets["fit"][spans["start"]]
         measure(packets, spans, found)
         fits["spacing_s"][own] = np.where(found["spacing_s"] > 0, found["spacing_s"], fits["spacing_s"][own])
-        if found["misses"].sum() < tuning.LEAST_MISSES:
+        patient = self._live and packets["coarse_s"].max() < tuning.PATIENCE_S
+        if found["misses"].sum() < (tuning.ROUGHNESS_FEW if patient else tuning.LEAST_MISSES):
             return
         telling, limited = found["misses"] > 0, self._limits.limited
         others, spans, found, own = own[~telling], spans[telling], found[telling], own[telling]
-        noise = self._limits.first_guess(found) if afresh else fits["noise"][own]
+        guess = self._limits.first_guess(found)
+        noise = guess if afresh else fits["noise"][own]
         if afresh:
             self.pool["noise"] = limited(np.median(noise, axis=0))
 
@@ -81,7 +83,7 @@ class NoiseFit:
             self._fit_pool(packets, spans[sample], found[sample], fits, passes)
         if afresh and not sample.all():
             fits["noise"][own[~sample]] = limited(np.tile(self.pool["noise"], ((~sample).sum(), 1)), found[~sample])
-        self._fit_alone(packets, spans[~sample], found[~sample], fits, passes)
+        self._fit_alone(packets, spans[~sample], found[~sample], fits, guess[~sample], passes)
 
         fits["noise"][own] = self._limits.against_aliasing(fits["noise"][own], found)
         fits["noise"][others] = self.pool["noise"]
@@ -128,13 +130,22 @@ class NoiseFit:
                 return
 
     def _fit_alone(
-        self, packets: np.ndarray, spans: np.ndarray, found: np.ndarray, fits: np.ndarray, passes: int
+        self,
+        packets: np.ndarray,
+        spans: np.ndarray,
+        found: np.ndarray,
+        fits: np.ndarray,
+        guess: np.ndarray,
+        passes: int,
     ) -> None:
-        for _ in range(passes):
+        for done in range(passes):
             if not len(spans):
                 return
-            busy = self._move(packets, spans, found, fits, *self._sums(packets, spans, fits)) > tuning.SETTLED_SPAN
-            spans, found = spans[busy], found[busy]
+            change = self._move(packets, spans, found, fits, *self._sums(packets, spans, fits))
+            # A noise that is far too weak has no slope to climb, so a span that misfits starts again from above.
+            if not done and (odd := change > tuning.MISFIT).any():
+                fits["noise"][packets["fit"][spans["start"][odd]]] = self._limits.limited(guess[odd], found[odd])
+            spans, found = spans[change > tuning.SETTLED_SPAN], found[change > tuning.SETTLED_SPAN]
 
     def _sums(self, packets: np.ndarray, spans: np.ndarray, fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each span's sums of squares, in units of the pool's noise, and their degrees of freedom."""

@@ -45,6 +45,9 @@ class NoiseLimits:
         ceiling = self.ceiling(found)
         guess = np.minimum(ceiling, np.maximum(self.usual, tuning.FIRST_GUESS * ceiling))
         guess[:, TIMING:], guess[:, model.INITIAL_RATE] = ceiling[:, TIMING:], ceiling[:, model.INITIAL_RATE]
+        # Between sparse exchanges the range starts free, or the fit might settle on taking motion for timing noise.
+        sparse = found["spacing_s"] > tuning.SPARSE_S
+        guess[sparse, model.WHITE_ACCELERATION] = tuning.ALIASING * ceiling[sparse, model.WHITE_ACCELERATION]
         # Large misses that alternate in sign are queueing; motion and wander are smooth. The fit would not get there.
         tail_m, misses = found["tail_s"] * self._speed_mps, found["misses"]
         white = found["turns"] > misses / 2 + 0.75 * np.sqrt(misses)  # a coin's count, and 1.5 of its deviations

@@ -125,8 +125,13 @@ def _unmodelled_motion(fit: Fit, rows: LinkRows, left: np.ndarray) -> str:
     return "the ranges wind more than one polynomial can follow, so they are worse than stated; use `jtr track`"
 
 
+def noise_ratio(fit: Fit, variance: float) -> float:
+    """Return the residuals over the stated noise, or 1 if that could be chance."""
+    ratio = fit.rss / fit.dof / variance if fit.dof > 0 and variance > 0 else 1.0
+    return float(np.sqrt(ratio)) if fdtrc(fit.dof, 1e9, ratio) <= _LEVEL else 1.0
+
+
 def _noisier_than_stated(fit: Fit, variance: float) -> str:
-    ratio = fit.rss / fit.dof / variance
-    if ratio < 4 or fdtrc(fit.dof, 1e9, ratio) > _LEVEL:
+    if (ratio := noise_ratio(fit, variance)) < 2:
         return ""
-    return f"the residuals are {np.sqrt(ratio):.3g} times the stated noise, so the deviations are too small"
+    return f"the residuals are {ratio:.3g} times the stated noise, so the deviations are too small"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jtr.errors import InputError, UndeterminedError
+from jtr.estimate import tuning
 from jtr.estimate.arguments import as_times, check_whole
 from jtr.estimate.least_squares.bounds import flight_at, joint_covariance
 from jtr.estimate.least_squares.links import LinkRows
-from jtr.estimate.least_squares.misfit import misfit_notes
+from jtr.estimate.least_squares.misfit import misfit_notes, noise_ratio
 from jtr.estimate.least_squares.reasons import clock_reason, link_reason
 from jtr.estimate.least_squares.timescale import Timescale
+from jtr.estimate.plausibility import implausible
 from jtr.estimate.positions import check_layout_size, relative_positions
 from jtr.log.time import Time, Times, as_time
 
@@ -38,7 +40,10 @@ class ClockEstimate:
 
 @dataclass  # not frozen, which would triple the time to make half a million
 class LinkEstimate:
-    """A link at network time `at`. If there is no range, its numbers are NaN and `reason` says why."""
+    """A link at network time `at`. If there is no range, its numbers are NaN and `reason` says why.
+
+    `status` is `ok`, `sparse` if there is no range, or `implausible`, and then `Solution.misfit` says why.
+    """
 
     nodes: tuple[str, str]
     order: int
@@ -48,6 +53,7 @@ class LinkEstimate:
     range_rate_mps: float
     range_rate_std_mps: float
     reason: str
+    status: str = "ok"
 
 
 class SolvedRows(NamedTuple):
@@ -144,7 +150,26 @@ class Solution:
             *self._motion(links, self.at, 0),
             *self._motion(links, self.at, 1),
         )
-        return list(map(LinkEstimate, pairs, *(column.tolist() for column in columns), reasons))
+        statuses = self._judge(*columns[2:5], lambda k: " - ".join(pairs[k]))[0].tolist()
+        return list(map(LinkEstimate, pairs, *(column.tolist() for column in columns), reasons, statuses))
+
+    def _judge(
+        self, range_m: np.ndarray, std_m: np.ndarray, rate_mps: np.ndarray, name: Callable[[int], str]
+    ) -> tuple[np.ndarray, list[str]]:
+        """Return each result's status, and a sentence on the likeliest cause if any is implausible."""
+        wrong, sentences = implausible(range_m, std_m, rate_mps, self.speed_mps, name)
+        wrong |= noise_ratio(self._fit, self._variance) > tuning.UNDERSTATED
+        words = np.array(["ok", "implausible", "sparse"], dtype=object)
+        return words[np.where(np.isnan(range_m), 2, wrong)], list(sentences.values())
+
+    def row_statuses(self) -> np.ndarray:
+        """Return each row's status, as for `links`, or `outlier` if it is far from the fit."""
+        rows, range_m = self._log_rows(), self.row_ranges_m()
+        rate_mps = rows.in_log_order(self.speed_mps * self._fit.flights_s(rows.grouped.link, rows.grouped.x, 1))
+        statuses = self._judge(range_m, np.full(len(range_m), self.speed_mps * self.sigma_s), rate_mps, str)[0]
+        weight = 1.0 if rows.grouped.weight is None else rows.in_log_order(rows.grouped.weight)
+        statuses[np.abs(self.residuals_s * weight) > tuning.GATE * self._variance**0.5 + tuning.FINEST_S] = "outlier"
+        return statuses
 
     def range_at(self, a: str, b: str, times: Iterable[Any], derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Return the range in metres at each network time, and its deviation; with `derivative=1`, the range rate."""
@@ -223,6 +248,9 @@ class Solution:
         """Return what the residuals show to be wrong with the model, one sentence each."""
         rows = None if self._rows is None else self._rows.numbered_as_log()
         notes = misfit_notes(self._fit, rows, self.speed_mps, self._variance)
+        if wrong := [link for link in self.links if link.status == "implausible"]:
+            numbers = np.array([(link.range_m, link.range_std_m, link.range_rate_mps) for link in wrong]).T
+            notes += self._judge(numbers[0], numbers[1], numbers[2], lambda k: " - ".join(wrong[k].nodes))[1]
         clocks = np.flatnonzero(self._fit.island < 0)
         outside = np.abs(self._scale.local_s(clocks, self.at)) / self._fit.network.half_span_s[clocks]
         if outside.min() > 3:

@@ -44,7 +44,6 @@ LINK = record(
     labels=(np.int64, 2),
     count=np.int64,  # of the packets in its history
     first=np.int64,  # of those, the first of the latest exchange
-    complete=bool,  # the history holds every packet so far
     revised=bool,  # its noise has been fitted since the latest exchange opened
     open_rows=(np.int64, 2),  # the serial numbers of the open exchange's first and last rows
     is_open=bool,
@@ -135,7 +134,7 @@ def _make_room(link: Record, packets: np.ndarray) -> None:
             dropped += 1
         for k in range(link.count - dropped):
             packets[k] = packets[k + dropped]
-        link.count, link.complete, link.monitor.done = link.count - dropped, False, link.monitor.done - dropped
+        link.count, link.monitor.done = link.count - dropped, link.monitor.done - dropped
         if link.monitor.doubt_from >= 0:
             link.monitor.doubt_from = max(link.monitor.doubt_from - dropped, 0)
 
@@ -176,7 +175,7 @@ def take_rows(
         copy = _first_copy(packets, link.count, packet)
         if not link.count:
             integrity.begin(link.monitor)
-            link.complete, link.revised, link.usual_std_m, link.reported_s = True, True, np.inf, -np.inf
+            link.revised, link.usual_std_m, link.reported_s = True, np.inf, -np.inf
         elif copy >= 0:
             row.slot, row.repeated = copy, True
             if link.is_open and copy >= link.first:
@@ -200,7 +199,7 @@ def take_rows(
             _make_room(link, packets)
             if link.revised:  # only now, for the fit may rest on rows after the exchange that has just closed
                 fits[number], link.revised = revised_fits[number], False
-                if link.complete or link.monitor.doubt_from >= 0:
+                if link.count <= tuning.REPLAY_PACKETS or link.monitor.doubt_from >= 0:
                     integrity.begin(link.monitor)
                     integrity.advance(link.monitor, packets, link.count, fits, spare)
                     link.monitor.alarms, link.monitor.jump_m = 0, 0.0

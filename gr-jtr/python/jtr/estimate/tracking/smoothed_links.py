@@ -65,21 +65,23 @@ def _look_ahead(packets: np.ndarray, ahead_s: np.ndarray, good_s: np.ndarray) ->
 
     That is NaN in the gap before a clock step, where neither stamp can be trusted to say when a packet was.
 
-    A packet also counts as confirmed if later ones on its track are.
+    A packet counts as confirmed if it or a later one on its track is, and so is the next of the other direction.
     """
     out_s = back_s = np.inf
-    until_s, confirmed = -np.inf, False
+    until_s, confirmed, out_sound, back_sound = -np.inf, False, True, True
     for k in range(len(packets) - 1, -1, -1):
         packet = packets[k]
         if packet.used:
             out_s, back_s = (packet.coarse_s, back_s) if packet.direction > 0 else (out_s, packet.coarse_s)
             until_s = until_s if until_s > packet.coarse_s else packet.coarse_s
-            packet.confirmed = confirmed = confirmed or packet.confirmed
+            confirmed = confirmed or packet.confirmed
+            out_sound, back_sound = (confirmed, back_sound) if packet.direction > 0 else (out_sound, confirmed)
+            packet.confirmed = out_sound and back_sound
         ahead_s[k, 0], ahead_s[k, 1], good_s[k] = out_s, back_s, until_s
         if packet.restart:
             until_s = np.nan if packet.stepped else -np.inf
         if packet.restart > NEW_CLOCK:
-            out_s, back_s, confirmed = np.inf, np.inf, False
+            out_s, back_s, confirmed, out_sound, back_sound = np.inf, np.inf, False, True, True
 
 
 @routine
