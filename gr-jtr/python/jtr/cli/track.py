@@ -19,6 +19,7 @@ from jtr.estimate.least_squares.solve import METHODS
 from jtr.estimate.settings import MODELS, TrackSettings
 from jtr.estimate.tracking import Tracker, track
 from jtr.estimate.tracking.health import LinkHealth
+from jtr.estimate.tracking.multipath import multipath_note
 from jtr.estimate.tracking.result import CLOCK_COLUMNS, STATUSES, TRACK_COLUMNS, LinkReport, Track
 from jtr.estimate.tuning import USUAL_SKEW
 from jtr.log.output import check_different, check_writable
@@ -140,7 +141,8 @@ def _summarise(
     errors.print(links_table(title, sorted(worst, key=lambda link: link.nodes)))
     counts = ", ".join(f"{count:,} {status}" for status, count in statuses.most_common())
     errors.print(f"{ranged:,} of {statuses.total():,} rows have a range ({counts}).")
-    errors.print(deviation_note(calibration), soft_wrap=True)
+    for note in filter(None, (multipath_note(statuses["multipath"]), deviation_note(calibration))):
+        errors.print(note, soft_wrap=True)
     if not settings.reference_skew_ppm and any(USUAL_SKEW * link.range_m > link.range_std_m for link in links):
         stretch = f"each ppm by which it runs fast adds {1e-6 * max(np.nan_to_num([k.range_m for k in links])):.2g} m"
         errors.print(
