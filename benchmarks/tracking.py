@@ -11,7 +11,7 @@ import numpy as np
 import jtr
 from benchmarks.figure import Figure
 
-MESH_NODES, MESH_S = 32, 20.0
+MESH_NODES, MESH_S = 100, 20.0
 
 
 def _command(*arguments: object) -> tuple[float, float]:
@@ -47,6 +47,7 @@ def _mesh(log: Path, out: Path) -> list[Figure]:
     rate, known = f"{len(true_m) / MESH_S:,.0f} rows a second", f"on {np.isfinite(error_m).mean():.1%} of rows"
     return [
         Figure(f"track --causal, {MESH_NODES} nodes", MESH_S / seconds, "× real time", at_least=1, detail=rate),
+        Figure("Its cost", 1e6 * seconds / len(true_m), "µs a row", detail="the aim is 3"),
         Figure("Its range RMSE", 100 * float(np.sqrt(np.nanmean(error_m**2))), "cm", at_most=15, detail=known),
     ]
 
@@ -66,6 +67,16 @@ def _growth(log: Path, out: Path) -> list[Figure]:
     return figures
 
 
+def _smoothing(log: Path, out: Path) -> list[Figure]:
+    figures = []
+    for nodes, duration_s, most_s in ((MESH_NODES, 12.2, 8), (4, 10_000, 8), (2, 60_000, 8), (4, 10, 2)):
+        rows = len(_simulate(log, nodes, duration_s))
+        seconds, megabytes = _command("track", log, "--out", out)
+        work = f"track, {rows:,} rows of {nodes} nodes"
+        figures += [Figure(work, seconds, "s", at_most=most_s), Figure("  memory", megabytes, "MB", at_most=600)]
+    return figures
+
+
 def _help() -> Figure:
     taken_s = []
     for _ in range(5):
@@ -77,5 +88,6 @@ def _help() -> Figure:
 
 def run() -> list[Figure]:
     with tempfile.TemporaryDirectory() as folder:
+        jtr.Tracker()  # compiles, if need be
         log, out = Path(folder, "log.csv"), Path(folder, "ranges.csv")
-        return [*_mesh(log, out), *_growth(log, out), _help()]
+        return [*_mesh(log, out), *_smoothing(log, out), *_growth(log, out), _help()]

@@ -34,7 +34,7 @@ def worst_ok(found, error_m):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(12), (29, 52, 74, 85, 109, 149, 156, 248, 439, 496, 515, 943, 960)], ids=["any", "hard"]
+    "seeds", [range(12), (29, 52, 74, 85, 109, 149, 156, 248, 439, 496, 515, 943, 960, 1705)], ids=["any", "hard"]
 )
 def test_a_part_of_the_fault_campaign(causal, seeds):
     failures, share = campaign(seeds, causal)

@@ -67,7 +67,7 @@ def jump_sentence(link: str, jump_m: float, restarted: list[str]) -> str:
     if restarted:
         cause = "it may have lost its antenna delay, so set that after each restart, or calibrate the parts apart"
         return f"{opening} where {' or '.join(restarted)} restarted: {cause}"
-    return f"{opening}, faster than anything moves: the direct path was blocked, a route changed, or stamps are wrong"
+    return f"{opening}, faster than anything moves: a blocked path, a queue, a changed route, or wrong stamps"
 
 
 def understated_sentence(ratio: float) -> str:

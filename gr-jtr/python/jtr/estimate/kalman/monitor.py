@@ -21,7 +21,7 @@ MONITOR = record(
     done=np.int64,  # packets taken so far
     since_s=float,  # the latest restart
     heard_s=(float, 2),  # the latest used packet
-    accepted=(np.int64, 2),  # exchanges since the latest restart or silence
+    accepted=(np.int64, 2),  # exchanges of full weight since the latest restart or silence
     unrest=(float, 2),  # a fading count of exchanges that were noisier than the model
     confirmed=bool,
     alarms=np.int64,  # rejections and manoeuvres, which suggest that the noise should be fitted again
@@ -207,7 +207,7 @@ def _tally(monitor: Record, packets: np.ndarray, parameters: Record, range_varia
             blind = gap > (
                 tuning.GAP_SPACINGS if range_variance > parameters.noise[model.TIMING] else tuning.SILENCE_SPACINGS
             )
-            monitor.accepted[side] = 1 if blind else monitor.accepted[side] + 1
+            monitor.accepted[side] = (not blind) * monitor.accepted[side] + (excess <= parameters.noise[model.TIMING])
             monitor.refused[side], monitor.heard_s[side] = 0, heard_s
             monitor.state.excess[side] *= tuning.EXCESS_DECAY
             monitor.unrest[side] *= tuning.UNREST_DECAY
