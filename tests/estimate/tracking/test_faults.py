@@ -110,8 +110,8 @@ def test_link_heard_one_way_has_no_range(causal):
     assert np.isfinite(found.range_m[~lame]).mean() > 0.9
 
 
-@pytest.mark.filterwarnings("ignore::jtr.JtrWarning")
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.filterwarnings("ignore::jtr.JtrWarning", "error::RuntimeWarning")
+@pytest.mark.parametrize("seed", [*range(12), 51, 105, 107, 197])
 def test_any_jumble_of_rows_gives_one_result_each(causal, seed):
     rng = np.random.default_rng(seed)
     made, _ = make_log(3, 2, pattern=["broadcast", "double"][seed % 2], seed=seed).corrupted(rng.random() ** 3, seed)

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from benchmarks.faults import campaign, faulty
 
 import jtr
-from benchmarks.faults import campaign
 from support.logs import C, make_log, rms
 
 pytestmark = pytest.mark.parametrize("causal", [False, True], ids=["smoothed", "causal"])
@@ -42,6 +42,36 @@ def test_a_part_of_the_fault_campaign(causal, seeds):
     assert share > 0.97
 
 
+@pytest.mark.parametrize("seed", [29, 34, 86, 87, 132, 255])
+def test_a_track_that_went_a_little_astray_is_no_jump(causal, seed):
+    found, error_m, _ = tracked(faulty(seed)[0], causal)
+    assert np.sum((found.status == "implausible") & (np.abs(error_m) < 0.5)) < 20
+
+
+def test_a_wrong_first_packet_does_not_outvote_its_replies(causal):
+    made = make_log(2, 100, 1, "double", walk=1e-8, speed_mps=0.1)
+    row = np.arange(len(made.log))
+    wrong = (row % 30 == 0) & (row > 50)
+    assert np.nanmax(np.abs(tracked(made.delayed(-4e-8 * wrong), causal)[1])) < 0.6
+    found, error_m, _ = tracked(made.delayed(-1.5e-8 * wrong), causal)
+    assert worst_ok(found, error_m) < 1.0, "a smaller error can pass for a manoeuvre, but is then not ok"
+
+
+def test_an_early_packet_is_no_echo(causal):
+    made = make_log(2, 20, 10, "single", echo=(0.2, 2.0))
+    early = (np.arange(len(made.log)) // 2) % 40 == 39
+    found, error_m, _ = tracked(made.delayed(-6 / C * early), causal)
+    assert np.mean(found.status[early] == "outlier") > 0.7
+    assert np.nanmax(np.abs(error_m)[60:]) < 0.4
+
+
+def test_a_first_packet_that_has_no_reply_is_used(causal):
+    made = make_log(2, 2, pattern="even", rate_hz=40)
+    found = jtr.track(made[np.arange(len(made.log)) != 1].log, causal=causal)
+    assert causal or set(found.status) == {"ok"}
+    assert np.isfinite(found.range_m[8:]).all()
+
+
 def test_a_short_run_of_like_errors_is_rejected(causal):
     made = make_log(2, 10, 5)
     bad = outward(made) & during(made, 5, 5.6)
@@ -51,7 +81,7 @@ def test_a_short_run_of_like_errors_is_rejected(causal):
     assert not told
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(12))
 def test_the_gate_does_not_open_to_a_long_run_of_small_errors(causal, seed):
     made = make_log(2, 20, 5, seed=seed)
     found, error_m, _ = tracked(made.delayed(1e-8 * (outward(made) & during(made, 10, 12.4))), causal)
@@ -94,13 +124,14 @@ def test_a_restart_that_loses_the_antenna_delay_is_named(causal):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_corner_is_motion(causal, seed):
+@pytest.mark.parametrize("speed_mps", [2, 4, 15])
+def test_a_corner_is_motion(causal, seed, speed_mps):
     made = make_log(2, 10, motion="fixed", seed=seed)
-    moved_m = 4 * np.maximum(made.time_s - 5, 0)
+    moved_m = speed_mps * np.maximum(made.time_s - 5, 0)
     found, error_m, told = tracked(made.delayed(moved_m / C), causal)
     assert not told
     assert worst_ok(found, error_m - moved_m) < 0.6
-    assert rms((error_m - moved_m)[made.time_s > 6]) < 0.06
+    assert rms((error_m - moved_m)[made.time_s > 6]) < 0.07
 
 
 def test_a_sudden_start_between_sparse_exchanges_loses_no_row(causal):

@@ -111,3 +111,29 @@ def test_many_corrupt_stamps_are_no_queue(causal):
 def test_motion_between_sparse_exchanges_is_not_taken_for_echoes(causal):
     made = make_log(2, 2000, 0.1, "double", speed_mps=1.5, size_m=70)
     assert rms(jtr.track(made.log, causal=causal).range_m - made.range_m) < 0.1
+
+
+def test_a_live_link_that_gets_noisier_is_fitted_again_at_once():
+    made = make_log(3, 70, 10)
+    noisy = (made.time_s > 52) & (made.number(made.log.tx) + made.number(made.log.rx) == 1)
+    found = jtr.track(made.delayed(noisy * np.random.default_rng(0).normal(0, 2e-9, len(noisy))).log, causal=True)
+    assert np.mean(found.status[noisy & (made.time_s > 56) & (made.time_s < 60)] == "outlier") < 0.2
+
+
+def test_a_live_range_that_is_far_vaguer_than_usual_is_not_given():
+    made = make_log(2, 3600, 1 / 60, "slow", speed_mps=1)
+    found = jtr.track(made.log, causal=True)
+    assert np.isfinite(found.range_m).mean() > 0.6
+    assert rms((found.range_m - made.range_m)[30:]) < 0.5
+
+
+@pytest.mark.parametrize(("causal", "limit_m"), [(False, 0.185), (True, 0.268)])
+def test_real_flights_with_two_thirds_of_the_exchanges_left_out(real_data, causal, limit_m):
+    log = jtr.read_log(real_data / "uwb-drones" / "log.csv")
+    true_m = np.loadtxt(real_data / "uwb-drones" / "truth.csv", delimiter=",", skiprows=1, usecols=2)
+    errors_m, exchange = [], np.arange(len(log) // 3)
+    for seed, start in np.ndindex(3, 2):
+        kept = (np.random.default_rng(seed).random(len(exchange)) < 0.33) & (exchange > start * len(exchange) / 4)
+        errors_m.append(jtr.track(log[np.repeat(kept, 3)], causal=causal).range_m - true_m[np.repeat(kept, 3)])
+    assert np.isfinite(np.concatenate(errors_m)).mean() > 0.92
+    assert rms(np.concatenate(errors_m)) < limit_m

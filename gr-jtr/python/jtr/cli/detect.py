@@ -18,6 +18,7 @@ from jtr.log.safe_files import check_different, check_writable
 from jtr.log.sigmf.samples import read_template
 from jtr.log.stamp_file import StampWriter
 from jtr.log.table import TableWriter
+from jtr.net.identity import name_table
 from jtr.net.receiver import NodeOutput, Receiver
 from jtr.phy.arrival import Arrival, Counts
 from jtr.phy.response import Response
@@ -28,7 +29,8 @@ from jtr.radio.recording import RecordingRadio
 _MEASURES = ("cfo_hz", "snr_db", "sigma_samples", "phase_rad", "level_dbfs")
 _MULTIPATH = ("tilt_s", "multipath_s")
 _COLUMNS = ("sample", *_MEASURES, "clipped", "sender", "seq", "time", "segment", *_MULTIPATH)
-_RESPONSE_COLUMNS = ("arrival", "sample", "frequency_hz", "gain_re", "gain_im", "gain_std", "delay_s", "power_db")
+_RESPONSE = ("frequency_hz", "gain_re", "gain_im", "gain_std", "delay_s", "power_db")
+_RESPONSE_COLUMNS = ("arrival", "sample", *_RESPONSE, "node", "sender")
 _BATCH_ROWS = 32  # formatting one row alone costs a third as much as finding it
 _SWAP_TRIAL_SAMPLES = 1 << 26  # half a minute at 2 MS/s, so that a hint does not double the time for a long recording
 
@@ -108,7 +110,8 @@ def command(
         response_table = (
             stack.enter_context(TableWriter(responses, "responses", _RESPONSE_COLUMNS)) if responses else None
         )
-        numbers = itertools.count()
+        numbers, names = itertools.count(), name_table(radio.metadata.origin.names)
+        node = "" if node_id is None and radio.metadata.origin.node_id is None else receiver.name
         rows: list[tuple[Arrival, _Run]] = []
         stack.callback(_write, table, rows, radio.sample_rate_hz)  # so that an interrupted run keeps what it found
         for heard, run in _replay(radio, receiver):
@@ -117,7 +120,7 @@ def command(
                 _write(table, rows, radio.sample_rate_hz)
             if response_table:
                 for arrival in heard.arrivals:
-                    _write_response(response_table, next(numbers), arrival, run)
+                    _write_response(response_table, next(numbers), arrival, run, node, names)
             if stamp_log:
                 stamp_log.write([replace(own, time=own.time + run.shift_s) for own in heard.stamps] + heard.reported)
     counts = receiver.timestamper.counts
@@ -187,14 +190,15 @@ def _write(table: TableWriter, rows: list[tuple[Arrival, _Run]], sample_rate_hz:
     )
 
 
-def _write_response(table: TableWriter, number: int, arrival: Arrival, run: _Run) -> None:
+def _write_response(table: TableWriter, number: int, arrival: Arrival, run: _Run, node: str, names: list[str]) -> None:
     """Write a row for each frequency, then one for each delay."""
     response, sample = cast(Response, arrival.response), arrival.index + run.to_file + arrival.fraction
     spectrum = (response.frequency_hz, response.gain.real, response.gain.imag, response.gain_std)
     profile = response.delay_profile()
     frequencies, delays = np.full(len(spectrum[0]), np.nan), np.full(len(profile[0]), np.nan)
     for columns in ((*spectrum, frequencies, frequencies), (delays, delays, delays, delays, *profile)):
-        table.write(np.full(len(columns[0]), number), np.full(len(columns[0]), sample), *columns)
+        rows, sender = len(columns[0]), names[arrival.frame.sender] if arrival.frame else ""
+        table.write(np.full(rows, number), np.full(rows, sample), *columns, [node] * rows, [sender] * rows)
 
 
 def _summarise(radio: RecordingRadio, counts: Counts) -> None:

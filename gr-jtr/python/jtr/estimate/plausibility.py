@@ -1,4 +1,4 @@
-"""The check of results against what any link could have, which all estimators share, and the words for what it finds."""
+"""The check of results against what any link could have, which all estimators share, and its messages."""
 
 from __future__ import annotations
 

@@ -43,8 +43,8 @@ NEW_TRACK_PACKETS = 6  # offset, skew, range and rate, and two checks
 HASTY_MPS = 10.0  # among so few, a wrong stamp can pass for a higher speed than this
 WARY_EXCHANGES = 5  # each way, for a restart that contradicts the track: most runs of wrong stamps are shorter
 RESTART_MOST_PACKETS = 128  # enough to hold two of a direction that is heard far less often
-SILENCE_SPACINGS = 4.0  # after a longer gap the prediction is too wide to catch a wrong stamp
-GAP_SPACINGS = 2.5  # and after two lost packets, if the range is then vaguer than one packet
+SILENCE_SPACINGS = 4.0  # after a longer gap the old range is too vague to check a new clock by
+GAP_SPACINGS = 2.5  # after two lost packets the gate may miss a wrong one, if the range is then vaguer than a packet
 NOISY = 3.0  # a sound packet is beyond it once in 370
 CONFIRMING_EXCHANGES = 2  # each way, before a range is `ok` after a restart or a silence
 NOISE_REACH = 100.0  # deviations; a rejected packet within them may be noise, as in a fade, so the next count for less
@@ -137,6 +137,26 @@ USUAL_SKEW = 3e-5  # the doubt in a range's scale while the far clock's rate is 
 MOST_RANGE_M = 4e8  # the Moon
 STILL_RANGES_M = (2e6, 3.5e7)  # from beyond any horizon to below a geostationary orbit, nothing stands still
 STILL_MPS, STILL_STD_M = 10.0, 3.0  # slower than this is still, and a link with a wider deviation may be a network's
+
+# The error that multipath leaves; the letters are those of the formula in tracking/multipath.py
+
+MULTIPATH_WINDOW_ROWS = 64  # of one link: enough for a variance, and 1.6 s at the default rate
+STILL_FACTOR = 2.3  # k. Error over tilt is then a ratio of like Gaussians, which is under 2 k in 86% of places
+SMALL_TILT_FACTOR = 5.0  # k for a tilt near 0, which is more often a lucky phase than a lack of echoes
+SMALL_TILT_S = 3e-10  # 9 cm, at which k² is half way; the tilt in a room is seldom less
+MOVING_FACTOR = 0.45  # a, for faint echoes, which a live tracker averages only so far
+RAYLEIGH_FADING_DB = 7.9  # RMS change of level between unlike rows where echoes dominate; a² grows by 1 up to there
+BEYOND_STILL, BEYOND_MOVING = 1.15, 0.4  # b. A first path's error has a long tail, and part of it lasts through motion
+FADING_DB = 0.7  # RMS change of level from row to row at which b is half way; noise alone gives 0.15 dB
+MULTIPATH_LEAST_DEVIATIONS = 3.0  # by which m or v must exceed noise; a chance flag lasts a window, so it must be rare
+NOISE_MARGIN = 1.3  # in power: the tilt's noise is up to a tenth more than `sigma_s`
+MULTIPATH_LEAST_SHARE = 0.125  # of the rows must stand out, so that one collision is not taken for multipath
+STANDS_OUT = 3.0  # deviations
+LEAST_ONE_WAY_ROWS = 16  # until then, wait for the other direction, which cancels what filters do off tune
+LEAST_NOISE_S = 1e-10  # 3 cm: what the burst's own data leave in the tilt at any SNR
+USUAL_NOISE_S = 1e-9  # for a row that states none: a burst's at 15 dB
+LEAST_FLAGGED_S = 5e-10  # 15 cm; a smaller deviation is added but not flagged, as antenna delays are as large
+MULTIPATH_LONGEST_S = 1e3  # a measure beyond this is damage, and its square must stay finite
 
 # Network time
 

@@ -39,10 +39,6 @@ _SECTIONS = {
     "Residuals": residuals,
     "Link health": health,
 }
-_UNCALIBRATED = (
-    "The deviations cover noise and the multipath that the stamps show. They leave out antenna and cable delays, "
-    "which `jtr calibrate` measures."
-)
 
 
 def write_report(
@@ -76,8 +72,6 @@ def write_report(
     sections = dict(_SECTIONS)
     if not (view.measures_multipath or profiles):
         del sections["Multipath"]
-    if view.measures_multipath and calibration is None:
-        note = _UNCALIBRATED
     style = Markup((files("jtr.report") / "page.css").read_text(encoding="utf-8"))
     head = tag("head", Markup(_HEAD), tag("title", f"{label(title)} · gr-jtr"), tag("style", style))
     contents = tag("nav", *(tag("a", name, href=f"#{name.lower().split()[0]}") for name in sections))

@@ -43,7 +43,7 @@ class Excess:
         self.std_m, self.residual_m = np.nan_to_num(track.range_std_m[rows]), speed_mps * track.residual_s[rows]
         self.snr_db, self.forward = log.column("snr_db")[rows], (log.tx < log.rx)[rows]
         # The very delays that are sought can make a range negative, and so implausible.
-        self.is_ok = np.isin(track.status[rows], ("ok", "implausible")) & np.isfinite(self.residual_m)
+        self.is_ok = np.isin(track.status[rows], ("ok", "implausible", "multipath")) & np.isfinite(self.residual_m)
 
         low_m, middle_m, high_m = self.link_quantiles(self.excess_m, (0.16, 0.5, 0.84))
         self.spread_m = (high_m - low_m) / 2

@@ -178,13 +178,13 @@ def deviation_note(calibration: Calibration | None) -> str:
     """Return a sentence that says what the deviations of ranges cover, and what they leave out."""
     if calibration is None:
         return (
-            "The deviations cover noise only. They leave out antenna and cable delays and lasting multipath, which "
-            "are often far larger; `jtr calibrate` measures those."
+            "The deviations leave out antenna and cable delays and lasting multipath, which are often far larger than "
+            "the noise; `jtr calibrate` measures those. Tracking also allows for the multipath that stamps show."
         )
     if calibration.error_model is None:
         return (
-            "The deviations cover noise only. They leave out the error of the calibration's antenna and cable delays "
-            "and lasting multipath, which are often far larger; run `jtr calibrate` again to measure those."
+            "The deviations leave out the error of the calibration's antenna and cable delays, and lasting multipath "
+            "that the stamps do not measure. Those are often far larger; run `jtr calibrate` again to measure them."
         )
     if not calibration.error_model.multipath_seen:
         return (

@@ -29,7 +29,6 @@ STATE = record(
     cross=(float, STATES),
     innovation=float,
     innovation_variance=float,
-    chi_square=float,  # of all innovations since the latest restart
 )
 
 
@@ -73,7 +72,6 @@ def innovate(state: Record, z: float, variance: float) -> None:
 @routine
 def update(state: Record) -> None:
     """Take in the measurement that `innovate` has just compared."""
-    state.chi_square += state.innovation**2 / state.innovation_variance
     _correct(state, state.innovation / state.innovation_variance, -1 / state.innovation_variance)
 
 
@@ -160,7 +158,7 @@ def restart(state: Record, packets: np.ndarray, kind: int, parameters: Record, o
     else:
         state.dt = 0.0
     state.near_whole, state.near_fraction, state.coarse_s = packet.near_whole, packet.near_fraction, packet.coarse_s
-    state.gap_whole, state.excess[0], state.excess[1], state.chi_square = packet.gap_whole, 0.0, 0.0, 0.0
+    state.gap_whole, state.excess[0], state.excess[1] = packet.gap_whole, 0.0, 0.0
 
     reply, line_from, line_to = _line(packets, on_trial)
     span_s = max(seconds_between(packets[line_from], packets[line_to]), tuning.FINEST_S)

@@ -107,11 +107,9 @@ def _is_worth_trying(monitor: Record, first: Record, kind: int, parameters: Reco
     # A clock's fault moves both directions' innovations the same way, whereas delays move them apart.
     of_clock = monitor.refused[0] * monitor.rejected_m[0] * monitor.refused[1] * monitor.rejected_m[1] > 0
     of_clock = of_clock or monitor.relabelled > 0
-    if kind == NEW_CLOCK:  # the old range must still be sharp enough to check the packets by
-        old = monitor.before_doubt
-        dt, doubt_s = kalman.elapsed(old, first, parameters)
-        sharp = kalman.rate_squared(old) * doubt_s**2 < old.covariance[RANGE, RANGE] + parameters.noise[model.TIMING]
-        return of_clock and sharp and dt + doubt_s < tuning.SILENCE_SPACINGS * parameters.spacing_s
+    if kind == NEW_CLOCK:  # the old range must be recent enough to check the packets by
+        dt, doubt_s = kalman.elapsed(monitor.before_doubt, first, parameters)
+        return of_clock and dt + doubt_s < tuning.SILENCE_SPACINGS * parameters.spacing_s
     # A queue can excuse any few packets.
     return kind == NEW_FAST_TRACK or not (monitor.wary or (model.has_queue(parameters) and not of_clock))
 
@@ -132,8 +130,6 @@ def _reacquire(monitor: Record, packets: np.ndarray, kind: int, parameters: Reco
             if take(new, packets[k:last], parameters, (0.0, 0.0), tuning.RESTART_GATE, mark)[0] < last - k:
                 return False
             k = last
-        if new.chi_square > tuning.RESTART_GATE**2 + len(packets):
-            return False
         if monitor.locked:
             stepped, jump_m, both_ways, swerved = _compare(spare[1], new, packets, parameters, tuning.ACCELERATION_MPS2)
         else:
@@ -178,7 +174,8 @@ def _compare(
     """Compare the old state, which this changes, with a restart whose packets have led to the state `new`.
 
     Returns the ends that may have stepped, the jump in range (0 if motion explains it), whether that was alike in
-    both directions, and whether the rate has changed by more than motion explains. Motion is what the model allows, and an acceleration of `leeway_mps2`.
+    both directions, and whether the rate has changed by more than motion explains.
+    Motion is what the model allows, and an acceleration of `leeway_mps2`.
     """
     first, reply = packets[0], 0
     while packets[reply].direction == first.direction:

@@ -139,6 +139,8 @@ def follow(monitor: Record, packets: np.ndarray, parameters: Record, spare: np.n
             state.covariance[RANGE, RANGE] += sudden
             passed, of_skew, of_rate = take(state, packets, parameters, runs_m, tuning.GATE, True)
             opening.range_boost += 3 * sudden / dt**2
+            if 2 * passed >= len(packets):  # it may yet have been a wrong stamp
+                monitor.accepted[0] = monitor.accepted[1] = 0
     if 2 * passed < len(packets):  # the few that fit may be the wrong ones
         monitor.state = spare[0]
         for packet in packets:
@@ -203,10 +205,8 @@ def _tally(monitor: Record, packets: np.ndarray, parameters: Record, range_varia
                 heard_s, monitor.rejected_m[side] = packet.coarse_s if packet.used else heard_s, packet.innovation_m
         if heard_s > -np.inf:
             # After a gap the gate is wide, so the first packet needs another to bear it out.
-            gap = (heard_s - monitor.heard_s[side]) / parameters.spacing_s
-            blind = gap > (
-                tuning.GAP_SPACINGS if range_variance > parameters.noise[model.TIMING] else tuning.SILENCE_SPACINGS
-            )
+            blind = heard_s - monitor.heard_s[side] > tuning.GAP_SPACINGS * parameters.spacing_s
+            blind = blind and range_variance > parameters.noise[model.TIMING]
             monitor.accepted[side] = (not blind) * monitor.accepted[side] + (excess <= parameters.noise[model.TIMING])
             monitor.refused[side], monitor.heard_s[side] = 0, heard_s
             monitor.state.excess[side] *= tuning.EXCESS_DECAY

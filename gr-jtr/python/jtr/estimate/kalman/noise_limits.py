@@ -58,7 +58,7 @@ class NoiseLimits:
 
     def limited(self, noise: np.ndarray, found: np.ndarray | None = None) -> np.ndarray:
         """Return the noise within what is possible and can be told apart, and with what the user has stated."""
-        noise, least_s2 = np.array(noise, ndmin=2), np.array(tuning.FINEST_S**2)
+        noise, least_s2 = np.atleast_2d(np.where(np.isfinite(noise), noise, self.usual)), np.array(tuning.FINEST_S**2)
         if found is not None:  # rounding that repeats on a regular schedule would pass for no noise at all
             least_s2 = np.maximum(least_s2, found["tick_s"] ** 2 / 6 / found["weight"])
         noise[:, TIMING] = self.stated.get(TIMING) or np.maximum(noise[:, TIMING], least_s2 * self._speed_mps**2)

@@ -21,27 +21,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from jtr.estimate import tuning
 from jtr.estimate.tracking.links import LinkIndex, is_outward
 from jtr.estimate.tracking.result import Track
 from jtr.log.exchanges import ExchangeLog
-
-WINDOW_ROWS = 64  # of one link: enough for a variance, and 1.6 s at the default rate, in which a walker changes little
-STILL_FACTOR = 2.3  # k. Error over tilt is then a ratio of like Gaussians, which is under 2 k in 86% of places
-SMALL_TILT_FACTOR = 5.0  # k for a tilt near 0, which is more often a lucky phase than a lack of echoes
-SMALL_TILT_S = 3e-10  # 9 cm, at which k² is half way; the tilt in a room is seldom less
-MOVING_FACTOR = 0.45  # a, for faint echoes, which a live tracker averages only so far
-RAYLEIGH_FADING_DB = 7.9  # RMS change of level between unlike rows where echoes dominate; a² grows by 1 up to there
-BEYOND_STILL, BEYOND_MOVING = 1.15, 0.4  # b. A first path's error has a long tail, and part of it lasts through motion
-FADING_DB = 0.7  # RMS change of level from row to row at which b is half way; noise alone gives 0.15 dB
-LEAST_DEVIATIONS = 3.0  # by which m or v must exceed noise; a chance flag lasts a window, so it must be rare
-NOISE_MARGIN = 1.3  # in power: the tilt's noise is up to a tenth more than `sigma_s`
-LEAST_SHARE = 0.125  # of the rows must stand out of the noise, so that one collision is not taken for multipath
-STANDS_OUT = 3.0  # deviations
-LEAST_ONE_WAY_ROWS = 16  # until then, wait for the other direction, which cancels what filters do off tune
-LEAST_NOISE_S = 1e-10  # 3 cm: what the burst's own data leave in the tilt at any SNR
-USUAL_NOISE_S = 1e-9  # for a row that states none: a burst's at 15 dB
-LEAST_FLAGGED_S = 5e-10  # 15 cm; a smaller deviation is added but not flagged, as antenna delays are as large
-LONGEST_S = 1e3  # a measure beyond this is damage, and its square must stay finite
 
 MEASURES = ("tilt_s", "snr_db", "sigma_s", "multipath_s")
 _REPLACED = ("ok", "unchecked", "downweighted", "clipped")
@@ -83,14 +66,14 @@ def measures_of(log: ExchangeLog) -> np.ndarray | None:
     if all(column is None or np.isnan(column).all() for column in (log.tilt_s, log.multipath_s)):
         return None
     measures = np.array([log.column(name) for name in MEASURES], dtype=float)
-    measures[~(np.abs(measures) < LONGEST_S)] = np.nan
+    measures[~(np.abs(measures) < tuning.MULTIPATH_LONGEST_S)] = np.nan
     return measures
 
 
 class Multipath:
     """Live, a row's window ends with it, and rows come in parts. Otherwise it is centred, and they come all at once.
 
-    A link's measured rows are cut into blocks of `WINDOW_ROWS`. A window is the row's block and a share of those beside
+    A link's measured rows are cut into blocks of `MULTIPATH_WINDOW_ROWS`. A window is the row's block and a share of those beside
     it, so that a link needs only two sets of sums. Each is added up in the order of the rows, whatever the parts.
     """
 
@@ -103,7 +86,7 @@ class Multipath:
     def allow_for(self, done: Track, measures: np.ndarray, speed_mps: float) -> Track:
         """Return the rows with wider deviations and their status, given `measures_of` their log."""
         deviation_s = self._deviation_s(done, measures)
-        flagged = deviation_s > LEAST_FLAGGED_S
+        flagged = deviation_s > tuning.LEAST_FLAGGED_S
         if flagged.any():
             flagged &= np.logical_or.reduce([done.status == status for status in _REPLACED])
             done.status[flagged] = "multipath"
@@ -152,7 +135,9 @@ class Multipath:
                 steps[column, rows] = values - _previous(self._latest[_CHANGING * side + column], link[rows], values)
         terms = _terms(measures, steps, outward)
         starts, counts = _runs(_is_first(link))
-        place = (np.arange(len(link)) + np.repeat(self._rows[link[starts]] - starts, counts)) % WINDOW_ROWS
+        place = (
+            np.arange(len(link)) + np.repeat(self._rows[link[starts]] - starts, counts)
+        ) % tuning.MULTIPATH_WINDOW_ROWS
         self._rows[link[starts]] += counts
         return _deviation_of(self._sums_so_far(link, place, terms) if self._live else _sums_around(link, place, terms))
 
@@ -170,7 +155,7 @@ class Multipath:
         last = _is_first(links[::-1])[::-1]
         self._block[:, links[last]] = sums[:, (starts + lengths - 1)[last]]
         self._block_before[:, links[last]] = before[:, last]
-        return sums + np.repeat(before, lengths, axis=1) * (1 - (place + 1) / WINDOW_ROWS)
+        return sums + np.repeat(before, lengths, axis=1) * (1 - (place + 1) / tuning.MULTIPATH_WINDOW_ROWS)
 
 
 def _sums_around(link: np.ndarray, place: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -178,7 +163,7 @@ def _sums_around(link: np.ndarray, place: np.ndarray, terms: np.ndarray) -> np.n
     blocks = np.add.reduceat(terms, starts, axis=1)
     joined = np.diff(link[starts], append=-1) == 0  # to the next block
     before, after = np.roll(blocks * joined, 1, axis=1), np.roll(blocks, -1, axis=1) * joined
-    share = (place + 0.5) / WINDOW_ROWS
+    share = (place + 0.5) / tuning.MULTIPATH_WINDOW_ROWS
     return np.repeat(blocks + before, lengths, axis=1) + np.repeat(after - before, lengths, axis=1) * share
 
 
@@ -203,14 +188,14 @@ def _previous(latest: np.ndarray, link: np.ndarray, values: np.ndarray) -> np.nd
 
 def _terms(measures: np.ndarray, steps: np.ndarray, outward: np.ndarray) -> np.ndarray:
     """Return what each row adds to each `_Sum`."""
-    has_tilt, noise_s = ~np.isnan(measures[0]), np.where(np.isnan(measures[2]), USUAL_NOISE_S, measures[2])
+    has_tilt, noise_s = ~np.isnan(measures[0]), np.where(np.isnan(measures[2]), tuning.USUAL_NOISE_S, measures[2])
     tilt_s, beyond_s, step_s, fade_db = (np.where(np.isnan(row), 0.0, row) for row in (*measures[::3], *steps))
-    weight = has_tilt / (noise_s**2 + LEAST_NOISE_S**2)
+    weight = has_tilt / (noise_s**2 + tuning.LEAST_NOISE_S**2)
     weighted, terms = weight * tilt_s, np.empty((_SUMS, len(weight)))
     terms[_Sum.WEIGHT], terms[_Sum.WEIGHT + 1] = weight * outward, weight * ~outward
     terms[_Sum.TILT], terms[_Sum.TILT + 1] = weighted * outward, weighted * ~outward
     terms[_Sum.TILT_SQUARED], terms[_Sum.TILTS] = weighted * tilt_s, has_tilt
-    terms[_Sum.STANDING_OUT], terms[_Sum.BEYONDS] = weighted * tilt_s > STANDS_OUT**2, beyond_s > 0
+    terms[_Sum.STANDING_OUT], terms[_Sum.BEYONDS] = weighted * tilt_s > tuning.STANDS_OUT**2, beyond_s > 0
     terms[_Sum.STEP_SQUARED], terms[_Sum.FADE_SQUARED] = weight * step_s**2, fade_db**2
     terms[_Sum.FADES], terms[_Sum.BEYOND], terms[_Sum.ROWS] = ~np.isnan(steps[1]), np.maximum(beyond_s, 0), 1
     return terms
@@ -223,23 +208,36 @@ def _deviation_of(sums: np.ndarray) -> np.ndarray:
     noises_s2 = heard / (weights + ~heard)
     means_s, sides = tilts * noises_s2, np.maximum(heard[0] + 1.0 * heard[1], 1)
     rows = sums[_Sum.ROWS]
-    is_common, is_beyond = sums[[_Sum.STANDING_OUT, _Sum.BEYONDS]] > np.maximum(LEAST_SHARE * rows, 1)
-    noise, per_weight = NOISE_MARGIN * sums[_Sum.TILTS], 1 / (weights[0] + weights[1] + ~(heard[0] | heard[1]))
+    is_common, is_beyond = sums[[_Sum.STANDING_OUT, _Sum.BEYONDS]] > np.maximum(tuning.MULTIPATH_LEAST_SHARE * rows, 1)
+    noise, per_weight = tuning.NOISE_MARGIN * sums[_Sum.TILTS], 1 / (weights[0] + weights[1] + ~(heard[0] | heard[1]))
     excess = sums[_Sum.TILT_SQUARED] - tilts[0] * means_s[0] - tilts[1] * means_s[1] - noise  # of chi-squared
-    varying_s2 = excess * per_weight * (is_common & (excess > LEAST_DEVIATIONS * np.sqrt(2 * NOISE_MARGIN * noise)))
+    varying_s2 = (
+        excess
+        * per_weight
+        * (is_common & (excess > tuning.MULTIPATH_LEAST_DEVIATIONS * np.sqrt(2 * tuning.NOISE_MARGIN * noise)))
+    )
     white_s2 = np.minimum(np.maximum(sums[_Sum.STEP_SQUARED] / 2 - noise, 0) * per_weight, varying_s2)
 
     mean_s2 = ((means_s[0] + means_s[1]) / sides) ** 2
-    scatter = NOISE_MARGIN * (1 + ~is_common * np.maximum(excess, 0) / np.maximum(noise, 1))  # wild rows count as noise
-    mean_s2 *= mean_s2 * sides**2 > LEAST_DEVIATIONS**2 * scatter * (noises_s2[0] + noises_s2[1])
-    mean_s2 *= (sides == 2) | (sums[_Sum.TILTS] >= LEAST_ONE_WAY_ROWS)
+    scatter = tuning.NOISE_MARGIN * (
+        1 + ~is_common * np.maximum(excess, 0) / np.maximum(noise, 1)
+    )  # wild rows count as noise
+    mean_s2 *= mean_s2 * sides**2 > tuning.MULTIPATH_LEAST_DEVIATIONS**2 * scatter * (noises_s2[0] + noises_s2[1])
+    mean_s2 *= (sides == 2) | (sums[_Sum.TILTS] >= tuning.LEAST_ONE_WAY_ROWS)
 
-    stillness = mean_s2 / np.maximum(mean_s2 + STILL_FACTOR**2 * varying_s2, np.finfo(float).tiny)
+    stillness = mean_s2 / np.maximum(mean_s2 + tuning.STILL_FACTOR**2 * varying_s2, np.finfo(float).tiny)
     fading_db2 = sums[_Sum.FADE_SQUARED] / np.maximum(sums[_Sum.FADES], 1)
-    lasting = MOVING_FACTOR**2 + np.minimum(fading_db2 / RAYLEIGH_FADING_DB**2, 1)
-    still = STILL_FACTOR**2 + (SMALL_TILT_FACTOR**2 - STILL_FACTOR**2) / (1 + np.sqrt(mean_s2) / SMALL_TILT_S)
+    lasting = tuning.MOVING_FACTOR**2 + np.minimum(fading_db2 / tuning.RAYLEIGH_FADING_DB**2, 1)
+    still = tuning.STILL_FACTOR**2 + (tuning.SMALL_TILT_FACTOR**2 - tuning.STILL_FACTOR**2) / (
+        1 + np.sqrt(mean_s2) / tuning.SMALL_TILT_S
+    )
     tilt_s2 = (1 + (still - 1) * stillness) * mean_s2 + varying_s2 - (1 - lasting) * white_s2
 
-    steadiness = FADING_DB**2 / (FADING_DB**2 + fading_db2)
-    beyond_s = (BEYOND_MOVING + (BEYOND_STILL - BEYOND_MOVING) * steadiness) * is_beyond * sums[_Sum.BEYOND] / rows
+    steadiness = tuning.FADING_DB**2 / (tuning.FADING_DB**2 + fading_db2)
+    beyond_s = (
+        (tuning.BEYOND_MOVING + (tuning.BEYOND_STILL - tuning.BEYOND_MOVING) * steadiness)
+        * is_beyond
+        * sums[_Sum.BEYOND]
+        / rows
+    )
     return np.sqrt(tilt_s2 + beyond_s**2)

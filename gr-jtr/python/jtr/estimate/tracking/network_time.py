@@ -116,13 +116,16 @@ def since_s(clock: Record, whole: int, fraction: float) -> float:
 
 @allocating_routine
 def _index(links: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Unset `usable` around nodes whose latest packet was rejected, and chain each node's links together.
+    """Chain each node's usable links together, leaving out the nodes whose latest packet was rejected.
 
     A link's end is numbered 2 link + side. A node has its first end, and the result has each end's next.
     """
     for node in nodes:
         node.place, node.first_link, node.heard_s, node.doubted = -1, -1, -np.inf, False
     for link in links:
+        # Among nothing but wrong stamps, a filter can lose all its digits.
+        finite = math.isfinite(link.far_fraction + link.offset_variance + link.skew_variance) and abs(link.skew) < 0.5
+        link.usable &= finite and min(link.offset_variance, link.skew_variance) >= 0
         for node in (nodes[link.near], nodes[link.far]):
             if link.usable and link.heard_s > node.heard_s:
                 node.heard_s, node.doubted = link.heard_s, link.doubted

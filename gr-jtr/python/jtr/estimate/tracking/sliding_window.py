@@ -45,7 +45,7 @@ class _Windows:
     def estimate(
         self, log: ExchangeLog, rows: np.ndarray, own: slice, steps: list[Step], *, fresh: int, choose: bool
     ) -> tuple[np.ndarray, np.ndarray, WindowFit | None]:
-        """Fit a window whose last `fresh` rows are new. Return the findings of its `own` rows, and whose clock they use."""
+        """Fit a window whose last `fresh` rows are new. Return its `own` rows' findings, and their roots."""
         log, barred = _labelled(log, rows, steps), _barred(log, rows, steps)
         found, roots, window = np.zeros(own.stop - own.start, FINDING), log.tx[own].copy(), None
         for name in ("time_whole", "time_fraction", "late", "jump_m", "confirmed"):

@@ -46,7 +46,9 @@ class StatusPolicy:
         tracked, used, two_way, scale = (found[name].copy() for name in ("tracked", "used", "two_way", "scale"))
         range_m, std_m, rate_mps = found["range_m"].copy(), found["std_m"].astype(float), found["rate_mps"].copy()
         vague = ~(std_m < np.where(used, tuning.VAGUE, tuning.VAGUE_UNUSED) * found["usual_std_m"])
-        ranged = tracked & two_way & ~vague & (used | ~found["jumped"]) & ~found["late"]
+        ranged = (
+            tracked & two_way & ~vague & (std_m > 0) & np.isfinite(range_m) & (used | ~found["jumped"]) & ~found["late"]
+        )
         rules = {  # the first that applies is the row's
             "late": found["late"],
             "step": found["stepped"] > 0,

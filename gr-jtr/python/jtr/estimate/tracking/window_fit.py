@@ -125,7 +125,7 @@ class WindowFitter:
         self._rss, self._dof = 0.0, 0.0
 
     def fit(self, log: ExchangeLog, barred: np.ndarray, fresh: int, *, choose: bool) -> WindowFit:
-        """Fit the rows that are not `barred`, of which the last `fresh` are new, choosing the orders anew if `choose`."""
+        """Fit the rows that are not `barred`, of which the last `fresh` are new; `choose` the orders anew."""
         stated = row_noise(log, "sigma")
         noise = np.ones(len(log)) if stated is None else stated / np.median(stated)
         if stated is not None and self._dof == 0:
