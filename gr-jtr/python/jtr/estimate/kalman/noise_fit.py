@@ -69,8 +69,7 @@ class NoiseFit:
             self.pool["noise"] = limited(np.median(noise, axis=0))
 
         # Packets that the present fit would reject must get their say, or a fit that is too tight would stay so.
-        # In a whole log they have had it in the first fit.
-        lenient = np.maximum(noise, self._limits.ceiling(found) * (afresh or self._live))
+        lenient = np.maximum(noise, self._limits.ceiling(found))
         lenient[:, NLOS_SHARE:] = noise[:, NLOS_SHARE:]
         fits["noise"][own] = limited(lenient, found)
         screen(packets, spans, fits)

@@ -140,10 +140,14 @@ def _weigh_path(r: float, n: float, packet: Record, parameters: Record, evidence
         if model.has_nlos(parameters):
             packet.nlos = model.is_delayed(mean_m, parameters)
             centre_m, prior = model.stand_in(seen_m, variance, mean_m, posterior, parameters)
+            if seen_m < -tuning.ROBUST_GATE * math.sqrt(spread):  # far too early, though its packets agree
+                centre_m, prior = 0.0, (seen_m / tuning.ROBUST_GATE) ** 2 - variance
+                packet.path_variance = 0.0
             old, new = (1 - tuning.PATH_STEP) / (packet.path_variance or prior), tuning.PATH_STEP / prior
             packet.path_m, packet.path_variance = (old * packet.path_m + new * centre_m) / (old + new), 1 / (old + new)
             evidence.unsettled += 1
-    _add(evidence, model.SCATTER, (1 - nlos) * noise[model.SCATTER], (seen_m / spread) ** 2, 1 / spread)
+    shown = min(seen_m**2 / spread, tuning.ROBUST_GATE**2)
+    _add(evidence, model.SCATTER, (1 - nlos) * noise[model.SCATTER], shown / spread, 1 / spread)
 
 
 @routine

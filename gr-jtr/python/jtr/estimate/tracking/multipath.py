@@ -73,8 +73,8 @@ def measures_of(log: ExchangeLog) -> np.ndarray | None:
 class Multipath:
     """Live, a row's window ends with it, and rows come in parts. Otherwise it is centred, and they come all at once.
 
-    A link's measured rows are cut into blocks of `MULTIPATH_WINDOW_ROWS`. A window is the row's block and a share of those beside
-    it, so that a link needs only two sets of sums. Each is added up in the order of the rows, whatever the parts.
+    A link's measured rows are cut into blocks. A window is the row's block and a share of those beside it, so that
+    a link needs only two sets of sums. Each is added up in the order of the rows, whatever the parts.
     """
 
     def __init__(self, *, live: bool) -> None:
