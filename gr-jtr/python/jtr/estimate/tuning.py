@@ -7,9 +7,7 @@ A spacing is a link's usual time between exchanges. Lengths stand for the time t
 
 EXCHANGE_S = 0.01  # packets this close to a first one are one exchange, and a live result waits no longer than this
 EXCHANGE_PACKETS = 64  # at most, so that an exchange always fits in a link's history
-CLOSE_S = (
-    0.02  # of coarse time, after which a live exchange is closed; twice its length, for rows a little out of order
-)
+CLOSE_S = 0.02  # of coarse time, after which a live exchange is closed; twice its length, for rows out of order
 LATE_S = 0.5  # a live row may be this far out of order, as when hosts report in batches
 LATE_PACKETS = 16  # late rows in succession mean that both clocks started again
 MOST_SIGMA_RATIO = 1e4  # between a row's stated noise and the usual one; beyond it, the weights would lose their digits
@@ -102,7 +100,7 @@ PATIENCE_S = 2.0  # for this long a live fit waits for that many
 TICK_EVIDENCE = 5  # packets that miss a line by about a tick; one clock step makes four
 LEARNED_DOF = 8  # of the timing noise, which then is known to 25%, before a live range is `ok`
 UNDERSTATED = 3.0  # times the stated timing noise, above which the fitted one is reported
-FIT_PASSES, REFIT_PASSES, SMOOTHER_PASSES = 30, 6, 5  # at most; more change no figure of the benchmarks
+FIT_PASSES, REFIT_PASSES, SMOOTHER_PASSES = 30, 6, 5  # at most, which bounds the time if a fit never settles
 STRIDE_GROWTH, MOST_STRIDE = 1.5, 8.0  # over-relaxation of the fit's steps while they keep their sign
 MOST_STEP = 3.0  # in the logarithm of a noise, so that one step cannot overshoot by much
 SETTLED_POOL, SETTLED_SPAN = 0.02, 10.0  # squared steps times their dof, below which passes stop
