@@ -148,9 +148,10 @@ def test_a_simulation_is_pointed_to_its_log():
 def test_the_report_is_html_and_says_what_the_deviations_leave_out(track):
     with pytest.raises(jtr.InputError, match=r"name it page\.html"):
         jtr.write_report("page.pdf", LOG, track)
-    for name, calibration in (("page.HTM", None), ("run-1.2", "delays.toml")):
-        jtr.write_report(name, LOG, track, calibration=calibration)
-        assert "antenna and cable delays and lasting multipath" in Path(name).read_text()
+    jtr.write_report("page.HTM", LOG, track)
+    assert "leave out antenna and cable delays and lasting multipath" in Path("page.HTM").read_text()
+    jtr.write_report("run-1.2", LOG, track, calibration="delays.toml")
+    assert "leave out the error of the calibration" in Path("run-1.2").read_text()
 
 
 def test_the_report_shows_every_status(track):

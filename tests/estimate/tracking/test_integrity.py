@@ -58,6 +58,11 @@ def test_a_track_that_went_a_little_astray_is_no_jump(causal, seed):
     assert np.sum((found.status == "implausible") & (np.abs(error_m) < 0.5)) < 20
 
 
+def test_a_short_restart_that_contradicts_the_track_is_not_tried_again(causal):
+    found, error_m, _ = tracked(faulty(29)[0], causal)
+    assert not np.any(np.abs(error_m) > np.maximum(1, 4 * found.range_std_m))
+
+
 def test_a_wrong_first_packet_does_not_outvote_its_replies(causal):
     made = make_log(2, 100, 1, "double", walk=1e-8, speed_mps=0.1)
     row = np.arange(len(made.log))

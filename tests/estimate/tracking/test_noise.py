@@ -58,11 +58,11 @@ def test_the_logs_own_sigmas_weigh_its_rows(causal):
     assert rms(jtr.track(replace(log, sigma_s=5 * sigma_s), causal=causal).range_m - made.range_m) < 0.03
 
 
-def queued(seed, rate_hz, noise_s, idle_s, busy_s):
-    """A fixed route whose two directions each queue for a third of the time, in five bursts."""
-    made = make_log(2, 400 / rate_hz, rate_hz, "single", "fixed", noise_s, size_m=3e4, seed=seed)
+def queued(seed, rate_hz, noise_s, idle_s, busy_s, share=0.3, **clocks):
+    """A fixed route whose two directions each queue for a share of the time, in five bursts."""
+    made = make_log(2, 400 / rate_hz, rate_hz, "single", "fixed", noise_s, size_m=3e4, seed=seed, **clocks)
     rng, count = np.random.default_rng(seed), len(made.log)
-    busy = (5 * np.arange(count) / count + np.where(made.log.tx == 0, 0.3, 0.55)) % 1 < 0.3
+    busy = (5 * np.arange(count) / count + np.where(made.log.tx == 0, 0.3, 0.55)) % 1 < share
     delay_s = rng.exponential(idle_s, count) + busy * (rng.random(count) < 0.9) * rng.gamma(1.5, busy_s, count)
     return made.delayed(delay_s), delay_s
 
@@ -80,6 +80,21 @@ def test_clocks_come_from_the_least_delayed_packets(causal, noise_s, idle_s, bus
         assert rms((found.range_m - made.range_m)[ok]) < 1.2 * C * idle_s
         error_s, others = made.clock_errors(found.clocks)
         assert rms(error_s[others]) < idle_s
+
+
+def test_long_bursts_of_queueing_are_not_taken_for_clock_wander():
+    for seed in range(4):
+        made, delay_s = queued(seed, 1 / 16, 2e-5, 1e-3, 3e-2, share=0.5, walk=1e-10)
+        assert delay_s[jtr.track(made.log).status == "ok"].max() < 1e-2
+
+
+def test_a_few_queued_packets_do_not_restart_a_live_track():
+    errors_s = []
+    for seed in range(4):
+        made, _ = queued(seed, 1 / 16, 2e-5, 3e-4, 3e-2, walk=1e-10)
+        error_s, others = made.clock_errors(jtr.track(made.log, causal=True).clocks)
+        errors_s.append(error_s[others])
+    assert rms(np.concatenate(errors_s)) < 3e-4 / 3
 
 
 def test_where_every_packet_queues_the_range_is_that_of_the_fastest():

@@ -41,7 +41,6 @@ NEW_TRACK_PACKETS = 6  # offset, skew, range and rate, and two checks
 HASTY_MPS = 10.0  # among so few, a wrong stamp can pass for a higher speed than this
 WARY_EXCHANGES = 5  # each way, for a restart that contradicts the track: most runs of wrong stamps are shorter
 RESTART_MOST_PACKETS = 128  # enough to hold two of a direction that is heard far less often
-SILENCE_SPACINGS = 4.0  # after a longer gap the old range is too vague to check a new clock by
 GAP_SPACINGS = 2.5  # after two lost packets the gate may miss a wrong one, if the range is then vaguer than a packet
 NOISY = 3.0  # a sound packet is beyond it once in 370
 CONFIRMING_EXCHANGES = 2  # each way, before a range is `ok` after a restart or a silence

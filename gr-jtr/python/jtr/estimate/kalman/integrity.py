@@ -101,15 +101,14 @@ def _latest(packets: np.ndarray, earliest: int, stop: int, count: int, each_way:
 
 
 @routine
-def _is_worth_trying(monitor: Record, first: Record, kind: int, parameters: Record) -> bool:
+def _is_worth_trying(monitor: Record, kind: int, parameters: Record) -> bool:
     if not monitor.locked:
         return kind != NEW_CLOCK
     # A clock's fault moves both directions' innovations the same way, whereas delays move them apart.
     of_clock = monitor.refused[0] * monitor.rejected_m[0] * monitor.refused[1] * monitor.rejected_m[1] > 0
     of_clock = of_clock or monitor.relabelled > 0
-    if kind == NEW_CLOCK:  # the old range must be recent enough to check the packets by
-        dt, doubt_s = kalman.elapsed(monitor.before_doubt, first, parameters)
-        return of_clock and dt + doubt_s < tuning.SILENCE_SPACINGS * parameters.spacing_s
+    if kind == NEW_CLOCK:
+        return of_clock
     # A queue can excuse any few packets.
     return kind == NEW_FAST_TRACK or not (monitor.wary or (model.has_queue(parameters) and not of_clock))
 
@@ -118,7 +117,7 @@ def _is_worth_trying(monitor: Record, first: Record, kind: int, parameters: Reco
 def _reacquire(monitor: Record, packets: np.ndarray, kind: int, parameters: Record, spare: np.ndarray) -> bool:
     """Try a restart at the first of these packets, and adopt it if they all fit."""
     old, new, first = monitor.before_doubt, spare[0], packets[0]
-    if not _is_worth_trying(monitor, first, kind, parameters):
+    if not _is_worth_trying(monitor, kind, parameters):
         return False
     stepped, jump_m, both_ways, swerved, believed = 0, 0.0, False, False, monitor.level == monitor.true_level
     for mark in (False, True):  # the packets' marks change only once all is well
@@ -196,14 +195,13 @@ def _compare(
 
     wandered_m = tuning.GATE * math.sqrt(old.covariance[OFFSET, OFFSET] + noise)
     wandered_m += (skew_mps + tuning.GATE * math.sqrt(p[SKEW, SKEW])) * (dt + parameters.spacing_s)
-    if abs(step_m) > wandered_m + 2 * size_m:
+    if abs(step_m) > wandered_m + 2 * size_m:  # a delay in one direction moves offset and range alike
         backwards = NEAR * (near_s < 0) | FAR * (near_s + step_m / speed_mps < 0)
         stepped = backwards or NEAR | FAR
 
     moved_m = tuning.RESTART_GATE * math.sqrt(old.covariance[RANGE, RANGE] + noise)
     moved_m += rate_mps * passed_s + abs(x[RATE]) * doubt_s + leeway_mps2 * passed_s**2 / 2
-    # A delay in one direction moves offset and range alike. It is no step, and both parts count towards the jump.
-    jumped = size_m > tuning.LEAST_JUMP_M and size_m + abs(step_m) * (abs(step_m) < 2 * size_m) > moved_m
+    jumped = size_m > max(tuning.LEAST_JUMP_M, moved_m)
     turned_mps = tuning.RESTART_GATE * math.sqrt(old.covariance[RATE, RATE] + p[RATE, RATE])
     swerved = rate_mps > turned_mps + leeway_mps2 * (passed_s + since_s)
     return stepped, jump_m * jumped, abs(step_m) < size_m / 2, swerved
