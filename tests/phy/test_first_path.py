@@ -1,5 +1,7 @@
 """Timing the first path, and decoding through delay spread."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -66,7 +68,13 @@ def test_indoors_the_first_path_is_far_nearer_the_truth_and_its_deviation_covers
 def test_chunks_do_not_change_a_first_path(in_rooms):
     stream, timestamper = in_rooms[:100_000], Timestamper(WIDE_HZ)
     found = [arrival for chunk in np.array_split(stream, 77) for arrival in timestamper.push(chunk)]
-    assert found + timestamper.flush() == arrivals(stream)
+    whole = arrivals(stream)
+    assert len(whole) > 10
+    for ours, theirs in zip(found + timestamper.flush(), whole, strict=True):
+        # The fit's last bits are not always repeatable.
+        rounded = {name: getattr(theirs, name) for name in ("fraction", "sigma_samples", "multipath_s")}
+        assert {name: getattr(ours, name) for name in rounded} == pytest.approx(rounded, rel=1e-9, abs=0)
+        assert replace(ours, **rounded) == theirs
 
 
 @pytest.mark.parametrize(
