@@ -51,7 +51,7 @@ class TrackSettings:
                 check_number(getattr(self, field.name), f"`{field.name}`")
         if not (self.reference is None or isinstance(self.reference, str)):
             raise wrong_kind(self.reference, "the reference", "a node's name as text, or mean")
-        if self.model not in MODELS:
+        if not isinstance(self.model, str) or self.model not in MODELS:
             raise InputError(f"{self.model!r} is not a model; choose {' or '.join(MODELS)}")
         check_method(self.method)
         check_speed(self.speed_mps)

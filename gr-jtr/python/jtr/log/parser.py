@@ -172,7 +172,8 @@ class FileParser:
     ) -> np.ndarray:
         """Tell which damaged lines were rows, unlike a note or a total: they have two nodes, or names and a time."""
         first_row = np.array([-1 if name in self._progress.nodes else len(good) for name in names])
-        np.minimum.at(first_row, ends[:, good], np.flatnonzero(good))
+        for end in ends:  # NumPy 2 gives a wrong result if `at` must broadcast its values
+            np.minimum.at(first_row, end[good], np.flatnonzero(good))
         known = first_row[ends] < np.arange(len(good))
         starts_log = is_first & (np.cumsum(good) == 0) & np.array([bool(name) for name in names])[ends].all(axis=0)
         meant = known.all(axis=0) | (timed & (known.any(axis=0) | starts_log))

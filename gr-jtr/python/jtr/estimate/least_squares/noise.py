@@ -20,7 +20,7 @@ _WIDEST_RATIO = 1e4  # to the median; one absurd value must not become a constra
 
 def row_noise(log: ExchangeLog, weights: str) -> np.ndarray | None:
     """Return each row's noise up to one factor, or None if all are equal. A row with no value gets the median."""
-    if weights not in WEIGHTS:
+    if not isinstance(weights, str) or weights not in WEIGHTS:
         raise InputError(f"weights must be one of {', '.join(WEIGHTS)}, not {weights!r}")
     if weights == "snr":
         if not np.isfinite(log.column("snr_db")).any():

@@ -103,7 +103,7 @@ def solve(
 
 
 def check_method(method: str) -> None:
-    if method not in METHODS:
+    if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"the method must be mgls or mpls, not {method!r}")
 
 
