@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any, TypeAlias, TypeGuard
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jtr.errors import InputError
 from jtr.log.exchanges import OPTIONAL_COLUMNS, Exchange, ExchangeLog
+from jtr.log.layouts import PACKET
 from jtr.log.reader import read_log
-from jtr.log.text import Source
+from jtr.log.text import Source, is_file
 from jtr.log.time import Times
 
 LogLike: TypeAlias = "ExchangeLog | Source | Mapping[str, Any] | Sequence[Exchange] | Sequence[Mapping[str, Any]]"
-
-_REQUIRED = ("tx_node", "rx_node", "tx_time", "rx_time")
 
 
 def as_log(value: object) -> ExchangeLog:
@@ -31,17 +29,12 @@ def as_log(value: object) -> ExchangeLog:
     if isinstance(value, (list, tuple)):
         if all(isinstance(row, Exchange) for row in value):
             return ExchangeLog.from_rows(value)
-        if all(isinstance(row, Mapping) and all(name in row for name in _REQUIRED) for row in value):
+        if all(isinstance(row, Mapping) and all(name in row for name in PACKET) for row in value):
             names = {name for row in value for name in row}
             return _from_columns({name: [row.get(name, OPTIONAL_COLUMNS.get(name)) for row in value] for name in names})
     if isinstance(getattr(value, "log", None), ExchangeLog):
         raise wrong_kind(value, "the log", "its `log`")
     raise wrong_kind(value, "the log", "an ExchangeLog, a path, an open file, or a dictionary of columns")
-
-
-def is_file(value: object) -> TypeGuard[Source]:
-    """Say whether a value is a path or an open file."""
-    return isinstance(value, (str, os.PathLike)) or hasattr(value, "read")
 
 
 def check_number(value: object, what: str) -> None:
@@ -76,10 +69,10 @@ def wrong_kind(value: object, what: str, wanted: str) -> InputError:
 
 
 def _from_columns(columns: Any) -> ExchangeLog:
-    if missing := [name for name in _REQUIRED if name not in columns]:
-        raise InputError(f"the log has no column {missing[0]!r}; give {', '.join(_REQUIRED)}")
+    if missing := [name for name in PACKET if name not in columns]:
+        raise InputError(f"the log has no column {missing[0]!r}; give {', '.join(PACKET)}")
     try:
-        given = {name: columns[name] for name in (*_REQUIRED, *OPTIONAL_COLUMNS) if name in columns}
+        given = {name: columns[name] for name in (*PACKET, *OPTIONAL_COLUMNS) if name in columns}
         return ExchangeLog.from_arrays(**given)
     except InputError:
         raise

@@ -15,7 +15,7 @@ from jtr.errors import InputError
 from jtr.log.header import MAX_TITLE_LINES, why_no_columns
 from jtr.log.json_records import NotJson, json_values, may_be_json
 from jtr.log.schema import Schema, simplify
-from jtr.log.text import Source, is_path, read_blocks, source_name
+from jtr.log.text import Source, is_file, read_blocks, source_name
 from jtr.log.time import Times
 
 Table = Source | Mapping[str, Any] | Iterable[Any]  # a file, columns by title, or rows
@@ -29,11 +29,11 @@ _Record = Mapping[str, Any] | list[Any] | NotJson
 def as_csv(table: Table, schema: Schema, encoding: str | None) -> tuple[Iterator[bytes], bool]:
     """Return a table as CSV, and whether it was made of records. If so, line k + 1 holds record k."""
     name, unpack = source_name(table), _Unpacker(schema)
-    if not (is_path(table) or hasattr(table, "read")):
+    if not is_file(table):
         records = _python_records(table, unpack)
         batches = iter(lambda: list(itertools.islice(records, _BATCH_RECORDS)), [])
         return _written(batches, schema, name), True
-    blocks = _Rewindable(read_blocks(table, encoding))  # type: ignore[arg-type]
+    blocks = _Rewindable(read_blocks(table, encoding))
     try:
         if may_be_json(blocks.from_start()):
             values = json_values(blocks.from_start(), name)

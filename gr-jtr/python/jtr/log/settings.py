@@ -1,7 +1,6 @@
 """Users' TOML files, checked against a model."""
 
 import difflib
-import os
 import re
 import sys
 from collections.abc import Iterator, Mapping
@@ -13,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from jtr.errors import InputError
 from jtr.log.header import check_version
 from jtr.log.safe_files import note_inputs
-from jtr.log.text import Source, decode, read_blocks, source_name, warn_if_legacy
+from jtr.log.text import Source, decode, is_file, read_blocks, source_name, warn_if_legacy
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -79,7 +78,7 @@ def read_settings(source: SettingsSource, model: type[S]) -> S:
     """Return a `model` from a TOML file, by its path or open, or from a dictionary with the same keys."""
     if isinstance(source, Mapping):
         return check_settings(source, model, "the dictionary")
-    if not isinstance(source, (str, os.PathLike)) and not hasattr(source, "read"):
+    if not is_file(source):
         raise InputError(
             f"cannot read settings from {type(source).__name__}; give a path, an open file or a dictionary"
         )

@@ -9,7 +9,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import IO, Any
+from typing import IO, Any, TypeGuard
 
 from jtr.errors import InputError, JtrWarning
 
@@ -34,6 +34,11 @@ _NOT_TEXT = (
 
 def is_path(source: object) -> bool:
     return isinstance(source, (str, os.PathLike))
+
+
+def is_file(value: object) -> TypeGuard[Source]:
+    """Say whether a value is a path or an open file."""
+    return is_path(value) or hasattr(value, "read")
 
 
 def source_name(source: object) -> str:
@@ -106,7 +111,7 @@ def warn_if_legacy(raw: bytes, where: str) -> bool:
 
 def _raw_blocks(source: Source) -> Iterator[bytes]:
     name = source_name(source)
-    if not is_path(source) and not hasattr(source, "read"):
+    if not is_file(source):
         raise InputError(f"cannot read from {type(source).__name__}; give a path or an open file")
     try:
         if not isinstance(source, (str, os.PathLike)):

@@ -11,9 +11,9 @@ from jtr.errors import InputError
 from jtr.log.exchanges import OPTIONAL_COLUMNS, Exchange, ExchangeLog
 from jtr.log.formatting import BATCH_ROWS, csv_rows
 from jtr.log.header import version_line
+from jtr.log.layouts import PACKET
 from jtr.log.output import Output, Target
 
-_REQUIRED = ("tx_node", "rx_node", "tx_time", "rx_time")
 _Rows = ExchangeLog | Sequence[Exchange] | Mapping[str, Any]
 
 
@@ -56,18 +56,18 @@ def write_log(path: Target, log: _Rows) -> None:
 def _as_log(log: object) -> ExchangeLog:
     if isinstance(log, (list, tuple)) and all(isinstance(row, Exchange) for row in log):
         return ExchangeLog.from_rows(log)
-    if isinstance(log, Mapping) and set(_REQUIRED) <= set(log) <= {*_REQUIRED, *OPTIONAL_COLUMNS}:
+    if isinstance(log, Mapping) and set(PACKET) <= set(log) <= {*PACKET, *OPTIONAL_COLUMNS}:
         return ExchangeLog.from_arrays(**log)
     if not isinstance(log, ExchangeLog):
         raise InputError(
             f"cannot write this {type(log).__name__} as a log; give an ExchangeLog, such as a simulation's `log`, "
-            f"a list of Exchange, or a dictionary with the columns {', '.join(_REQUIRED)}"
+            f"a list of Exchange, or a dictionary with the columns {', '.join(PACKET)}"
         )
     return log
 
 
 def _header(columns: list[str]) -> str:
-    return version_line("exchange log") + ",".join([*_REQUIRED, *columns]) + "\n"
+    return version_line("exchange log") + ",".join([*PACKET, *columns]) + "\n"
 
 
 def _write_rows(output: Output, log: ExchangeLog, columns: list[str]) -> None:

@@ -2,15 +2,13 @@
 
 import math
 import numbers
-import os
 import warnings
-from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jtr.errors import InputError, JtrWarning
-from jtr.log.text import Source
+from jtr.log.text import Source, is_file
 from jtr.phy.arrival import Arrival, Counts
 from jtr.phy.burst_receiver import BurstReceiver
 from jtr.phy.sample_buffer import SampleBuffer
@@ -56,10 +54,10 @@ class Timestamper:
         _check_hertz("false-alarm rate", false_alarm_rate_hz, 1e-30)
         if not (first_path is None or isinstance(first_path, (bool, np.bool_))):
             raise InputError(f"first_path must be True, False or None, not {first_path!r:.40}")
-        if isinstance(template, (str, os.PathLike)) or hasattr(template, "read"):
+        if is_file(template):
             from jtr.log.sigmf.samples import read_template  # the SigMF package is slow to load
 
-            template = read_template(cast(Source, template), sample_rate_hz, MAX_TEMPLATE_SAMPLES)
+            template = read_template(template, sample_rate_hz, MAX_TEMPLATE_SAMPLES)
         self._receiver = (
             BurstReceiver(sample_rate_hz, carrier_hz, max_cfo_hz, first_path)
             if template is None

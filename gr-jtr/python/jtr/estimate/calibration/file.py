@@ -6,11 +6,11 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
-from jtr.estimate.arguments import is_file, wrong_kind
+from jtr.estimate.arguments import wrong_kind
 from jtr.estimate.calibration.model import Calibration, Delay, ErrorModel
 from jtr.log.output import Target, write_text
 from jtr.log.settings import FormatVersion, Settings, read_settings
-from jtr.log.text import Source
+from jtr.log.text import Source, is_file
 
 CalibrationLike: TypeAlias = "Calibration | Source | Mapping[str, Any]"
 

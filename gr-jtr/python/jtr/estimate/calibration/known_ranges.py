@@ -11,16 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jtr.errors import InputError, JtrWarning
-from jtr.estimate.arguments import as_floats, is_file, wrong_kind
+from jtr.estimate import tuning
+from jtr.estimate.arguments import as_floats, wrong_kind
 from jtr.log.exchanges import ExchangeLog, link_codes
 from jtr.log.reader import LogSource
 from jtr.log.table import read_columns
-from jtr.log.text import Source, listed, source_name
+from jtr.log.text import Source, is_file, listed, source_name
 
 KnownRanges: TypeAlias = "Mapping[tuple[str, str], float] | ArrayLike | Source"
 
 _END_COLUMNS = (("tx_node", "rx_node"), ("initiator", "responder"))
-_EXCHANGE_S = 0.01  # the longest that an exchange lasts
 _BOTH_WAYS = 2  # lines of one pair in a table of distances; with more, it is meant to follow the log
 
 
@@ -114,7 +114,7 @@ def _are_exchanges(log: ExchangeLog, first: np.ndarray) -> bool:
     """Say whether the rows are on the link of the rows `first`, and most replies follow those at once."""
     link, reply = link_codes(log.tx, log.rx, len(log.nodes)), log.tx != log.tx[first]
     after_s = np.abs(log.tx_time - log.rx_time[first])[reply]
-    return bool((link == link[first]).all() and reply.any() and np.median(after_s) <= _EXCHANGE_S)
+    return bool((link == link[first]).all() and reply.any() and np.median(after_s) <= tuning.EXCHANGE_S)
 
 
 def _wrong_link(name: str, ends: np.ndarray, line: np.ndarray, log: ExchangeLog) -> str:

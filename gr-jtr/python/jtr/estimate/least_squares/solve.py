@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jtr.errors import InputError, JtrWarning, UndeterminedError
-from jtr.estimate.arguments import LogLike, as_log, check_number, is_file, wrong_kind
+from jtr.estimate.arguments import LogLike, as_log, check_number, wrong_kind
 from jtr.estimate.least_squares.constraints import Constraints, Equation, hold_clock
 from jtr.estimate.least_squares.fit import Fit
 from jtr.estimate.least_squares.links import LinkSummaries, reduce_links
@@ -29,7 +29,7 @@ from jtr.estimate.least_squares.timescale import Timescale, on_mean_clock
 from jtr.estimate.repeats import warn_of_repeats, without_repeats
 from jtr.log.checks import check_speed, check_within
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
-from jtr.log.text import Source, listed
+from jtr.log.text import Source, is_file, listed
 from jtr.log.time import MAX_SECONDS, Time, as_time
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from jtr.errors import InputError
-from jtr.estimate.arguments import LogLike, as_log, is_file, wrong_kind
+from jtr.estimate.arguments import LogLike, as_log, wrong_kind
 from jtr.estimate.least_squares.links import LinkSummaries, grouped_qr, legendre, reduce_links, runs
 from jtr.estimate.least_squares.noise import row_noise
 from jtr.estimate.least_squares.order import FIRST_TOP, MAX_ORDER, check_order
@@ -23,7 +23,7 @@ from jtr.estimate.repeats import warn_of_repeats, without_repeats
 from jtr.log.output import Target, write_text
 from jtr.log.safe_files import note_inputs
 from jtr.log.settings import FormatVersion, Settings, check_settings
-from jtr.log.text import BLOCK_BYTES, Source, decode, is_path, read_blocks, source_name
+from jtr.log.text import BLOCK_BYTES, Source, decode, is_file, is_path, read_blocks, source_name
 from jtr.log.time import Times
 
 _Entry = Annotated[float, Field(gt=-1e100, lt=1e100)]
