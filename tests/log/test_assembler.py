@@ -1,3 +1,4 @@
+import math
 import tracemalloc
 from dataclasses import replace
 
@@ -10,8 +11,9 @@ from jtr.errors import InputError
 from jtr.log.assembler import Assembler
 from jtr.log.reader import read_log
 from jtr.log.stamp import SEQ_MODULUS, Stamp
-from jtr.log.stamp_file import StampWriter
+from jtr.log.stamp_file import StampWriter, read_stamps
 from jtr.log.time import Time
+from jtr.log.writer import write_log
 
 CLOCKS = {"a": (1_700_000_000, 20e-6), "b": (-40, -25e-6), "c": (7, 0.0)}
 
@@ -160,3 +162,18 @@ def test_logs_cut_by_a_kill_are_assembled_with_one_warning(assemble, jtr, tmp_pa
     assert result.stderr.count("skipped 1 of 60 rows") == 1
     assert "Wrote 40 rows; 39 arrivals have no departure" in result.stderr
     assert "also an input" in jtr("assemble", *paths, "--out", paths[0], fails=True).stderr
+
+
+@pytest.mark.parametrize(
+    ("sent_hz", "heard_hz", "row_hz"),
+    [(5_800_000_000.25,) * 3, (math.nan, 915e6, 915e6), (915e6, math.nan, 915e6), (915e6, 916e6, math.nan)],
+)
+def test_both_phases_and_the_carrier_pass_through_both_files(tmp_path, sent_hz, heard_hz, row_hz):
+    sent = Stamp("a", "a", 1, Time(1), phase_rad=-3.0123456, carrier_hz=sent_hz)
+    heard = Stamp("b", "a", 1, Time(2), cfo_hz=-123456.789, phase_rad=1.2345678, carrier_hz=heard_hz)
+    with StampWriter(tmp_path / "stamps.csv") as writer:
+        writer.write([sent, heard])
+    write_log(tmp_path / "log.csv", Assembler().push(read_stamps(tmp_path / "stamps.csv")))
+    (row,) = read_log(tmp_path / "log.csv").rows()
+    assert (row.tx_phase_rad, row.phase_rad, row.cfo_hz) == (-3.0123456, 1.2345678, -123456.789)
+    np.testing.assert_equal(row.carrier_hz, row_hz)

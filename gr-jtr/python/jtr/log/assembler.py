@@ -136,12 +136,20 @@ class Assembler:
             sent.clipped or heard.clipped,
             heard.tilt_s,
             _combined(sent.multipath_s, heard.multipath_s),
+            sent.phase_rad,
+            _common_carrier_hz(sent.carrier_hz, heard.carrier_hz),
         )
 
 
 def _combined(departure_s: float, arrival_s: float) -> float:
     """Return the deviation of a row from those of its stamps. The departure's is the smaller, and may be unknown."""
     return arrival_s if math.isnan(departure_s) else math.hypot(departure_s, arrival_s)
+
+
+def _common_carrier_hz(departure_hz: float, arrival_hz: float) -> float:
+    """Return the carrier that either stamp states. Radios tuned apart have none, as their phases run apart."""
+    known = {carrier_hz for carrier_hz in (departure_hz, arrival_hz) if not math.isnan(carrier_hz)}
+    return known.pop() if len(known) == 1 else math.nan
 
 
 def _unpaired(burst: dict[str, _Held]) -> int:

@@ -27,12 +27,18 @@ OPTIONAL_COLUMNS: dict[str, Any] = {
     "clipped": False,
     "tilt_s": math.nan,
     "multipath_s": math.nan,
+    "tx_phase_rad": math.nan,
+    "carrier_hz": math.nan,
 }
 
 
 @dataclass(frozen=True, slots=True)
 class Exchange:
-    """One row: a packet's departure on the sender's clock and its arrival on the receiver's."""
+    """One row: a packet's departure on the sender's clock and its arrival on the receiver's.
+
+    `phase_rad` is the carrier's phase at the arrival, and `tx_phase_rad` that with which the sender heard the same
+    burst. Their difference is 2π · `carrier_hz` · (`tx_time` − `rx_time`) and a constant, modulo one cycle.
+    """
 
     tx_node: str
     rx_node: str
@@ -46,9 +52,11 @@ class Exchange:
     cfo_hz: float = math.nan
     phase_rad: float = math.nan
     clipped: bool = False
-    # As in a `Stamp`, these two are not compared.
+    # As in a `Stamp`, these are not compared.
     tilt_s: float = field(default=math.nan, compare=False)
     multipath_s: float = field(default=math.nan, compare=False)
+    tx_phase_rad: float = field(default=math.nan, compare=False)
+    carrier_hz: float = field(default=math.nan, compare=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +78,8 @@ class ExchangeLog:
     clipped: np.ndarray | None = None
     tilt_s: np.ndarray | None = None
     multipath_s: np.ndarray | None = None
+    tx_phase_rad: np.ndarray | None = None
+    carrier_hz: np.ndarray | None = None
 
     @classmethod
     def from_arrays(

@@ -12,7 +12,7 @@ from jtr.log.exchanges import OPTIONAL_COLUMNS, ExchangeLog
 from jtr.log.numbers import Numbers
 from jtr.log.readings import Readings, centred
 
-_OF_ONE_PACKET = ("seq", "cfo_hz", "phase_rad")  # on a line with several packets, nothing says which
+_OF_ONE_PACKET = ("seq", "cfo_hz", "phase_rad", "tx_phase_rad")  # on a line with several packets, nothing says which
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ class Stamp:
 
     `tilt_s` and `multipath_s` are those of the `Arrival`, except that the tilt of the node's own burst, which is its
     filters', has been taken off that of a peer's. Bursts round them or leave them out, so `==` ignores them.
+    It also ignores `carrier_hz`, the frequency to which the node is nominally tuned.
     """
 
     node: str
@@ -34,6 +35,7 @@ class Stamp:
     clipped: bool = False
     tilt_s: float = field(default=math.nan, compare=False)
     multipath_s: float = field(default=math.nan, compare=False)
+    carrier_hz: float = field(default=math.nan, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.time, Time):

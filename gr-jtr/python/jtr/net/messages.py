@@ -37,6 +37,7 @@ class _WireStamp(_Strict):
     clipped: bool = False
     tilt_s: float | None = None
     multipath_s: float | None = None
+    carrier_hz: float | None = Field(None, gt=0)
 
 
 class StampMessage(_Strict):
