@@ -1,6 +1,7 @@
 """The files of one simulated run."""
 
 import os
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from jtr.log.file_kinds import EXCHANGE_LOG, RESULT
 from jtr.log.safe_files import check_writable
 from jtr.log.table import TableWriter
 from jtr.log.writer import LogWriter
+from jtr.sim.phase_stamps import PHASE_COLUMNS
+from jtr.sim.scenario import Scenario
 from jtr.sim.truth import TRUTH_COLUMNS, write_truth
 from jtr.sim.world import World
 
@@ -26,14 +29,18 @@ class RunFolder(ExitStack):
         self.path.mkdir(parents=True, exist_ok=True)
         # The truth's header marks the folder as a simulation's, so it comes first.
         self._truth = self.enter_context(TableWriter(self.path / "truth.csv", "truth", TRUTH_COLUMNS, live=True))
-        times_alone = world.scenario.stamps_only and not world.scenario.has_multipath
-        columns = _STAMPS_ONLY_COLUMNS if times_alone else OPTIONAL_COLUMNS
-        self._log = self.enter_context(LogWriter(self.path / "log.csv", columns))
+        self._log = self.enter_context(LogWriter(self.path / "log.csv", _log_columns(world.scenario)))
 
     def write(self, log: ExchangeLog) -> None:
         write_truth(self._truth, self._world, log)
         self._log.write(log)
         self.rows += len(log)
+
+
+def _log_columns(scenario: Scenario) -> Iterable[str]:
+    if scenario.has_multipath or not scenario.stamps_only:
+        return OPTIONAL_COLUMNS
+    return _STAMPS_ONLY_COLUMNS + (PHASE_COLUMNS if scenario.carrier else ())
 
 
 def check_replaceable(folder: Path, *inputs: str) -> None:

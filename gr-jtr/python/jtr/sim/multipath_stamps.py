@@ -9,8 +9,8 @@ import numpy as np
 
 from jtr.errors import JtrWarning
 from jtr.log.exchanges import ExchangeLog
-from jtr.phy.burst import BURST_SAMPLES
 from jtr.sim.levels import burst_snr
+from jtr.sim.phase_stamps import with_phases
 from jtr.sim.randomness import key_for, normal_at
 from jtr.sim.reception import Heard, Reception
 from jtr.sim.single_path import RMS_OMEGA
@@ -45,9 +45,8 @@ class MultipathStamps:
         faded_out = (snr < _LEAST_SNR) & (snr >= _LEAST_SNR * abs(heard.fit.gain) ** 2)
         self._count_doubts(heard, snr, ~faded_out)
         tx_sigma_s, rx_sigma_s = self._sigma_s(sent)[same], self._sigma_s(heard)
-        # At the Cramér-Rao bound, the noise of the time fixes those of the phase and the frequency.
-        sigma_rad = rx_sigma_s * self._rate_hz * RMS_OMEGA
-        sigma_hz = sigma_rad * math.sqrt(12) / (2 * math.pi) * self._rate_hz / BURST_SAMPLES
+        phases_rad = sent.phase_rad[same], heard.phase_rad
+        log = with_phases(self._world, log, phases_rad, heard.cfo_hz, (tx_sigma_s, rx_sigma_s), (burst, row))
         tilt_s, multipath_s = self._sounded(heard, "arrival's response", row)
         _, sent_multipath_s = self._sounded(sent, "departure's response", burst[first])
         # A node takes the tilt of its own bursts off its peers', and has none to give if it sends no bursts.
@@ -58,8 +57,6 @@ class MultipathStamps:
             rx_time=log.rx_time + (heard.fit.delay_s + rx_sigma_s * self._normal("arrival", row)),
             sigma_s=np.hypot(tx_sigma_s, rx_sigma_s) if self._world.scenario.sigma_s else None,
             snr_db=10 * np.log10(snr),
-            cfo_hz=heard.cfo_hz + sigma_hz * self._normal("frequency", row),
-            phase_rad=np.angle(np.exp(1j * (heard.phase_rad + sigma_rad * self._normal("phase", row)))),
             tilt_s=np.where(self._transmits[log.rx], tilt_s - own_tilt_s, np.nan),
             multipath_s=np.hypot(multipath_s, sent_multipath_s[same]),
         )[~faded_out]

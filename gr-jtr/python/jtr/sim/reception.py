@@ -14,6 +14,7 @@ from jtr.sim.world import World
 
 _PACKETS_AT_ONCE = 256  # whose rays stay in the processor's cache
 _GAUSS_POINT = 1 / math.sqrt(12)  # the two instants this far from a burst's centre stand for all of it
+_PLACES, _SHARES = np.polynomial.legendre.leggauss(4)  # a finer rule, from −1 to 1
 
 
 class Heard(NamedTuple):
@@ -43,12 +44,25 @@ class Reception:
         starts = range(0, len(tx), _PACKETS_AT_ONCE)
         fits = [self._fit(*(each[at : at + _PACKETS_AT_ONCE] for each in (tx, rx, time_s))) for at in starts]
         fit = SinglePath(*map(np.concatenate, zip(*fits, strict=True)))
-        step_s = _GAUSS_POINT * self._burst_s
-        before, turns, after = (self._carrier_turns(tx, rx, time_s + k * step_s) for k in (-1, 0, 1))
-        cfo_hz = (after - before + fit.turn_rad / (2 * np.pi)) / (2 * step_s * (1 + self._skews[rx]))
+        turns, cfo_hz = self.direct(tx, rx, time_s)
+        cfo_hz += fit.turn_rad / (2 * np.pi) / (2 * _GAUSS_POINT * self._burst_s * (1 + self._skews[rx]))
         phase_rad = np.angle(fit.gain * np.exp(2j * np.pi * (turns + cfo_hz * fit.delay_s)))
         amplitude = self._multipath.amplitude(tx, rx, self._flight_s(tx, rx, time_s)) * abs(fit.gain)
         return Heard(fit, amplitude, cfo_hz, phase_rad)
+
+    def direct(self, tx: np.ndarray, rx: np.ndarray, time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the phase, in turns, and the frequency offset of the direct wave or the leakage alone.
+
+        They are those of the line that best fits the phase over the burst, within which the oscillators wander.
+        """
+        times_s = time_s + _PLACES[:, None] * self._burst_s / 2
+        turns = self._carrier_turns(np.tile(tx, len(_PLACES)), np.tile(rx, len(_PLACES)), times_s.ravel())
+        turns = turns.reshape(times_s.shape)
+        mean, slope_hz = _SHARES / 2 @ turns, 3 / self._burst_s * (_SHARES * _PLACES) @ turns
+        synthesizers = self._world.synthesizers
+        tx_turns, tx_hz = synthesizers.over_burst("tx", tx, time_s, self._burst_s)
+        rx_turns, rx_hz = synthesizers.over_burst("rx", rx, time_s + self._flight_s(tx, rx, time_s), self._burst_s)
+        return mean + tx_turns - rx_turns, (slope_hz + tx_hz - rx_hz) / (1 + self._skews[rx])
 
     def _fit(self, tx: np.ndarray, rx: np.ndarray, time_s: np.ndarray) -> SinglePath:
         # As from IQ, a listed echo keeps the phase that it has when the burst starts.

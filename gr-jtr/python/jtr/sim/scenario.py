@@ -8,50 +8,17 @@ import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from jtr.errors import InputError
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
 from jtr.log.safe_files import note_inputs
 from jtr.log.settings import FormatVersion, Settings, SettingsSource, check_settings, read_settings
+from jtr.sim.key_types import MAX_TIME_S, Box, Decibels, FileName, Instant, Name, Reflection, Span, Vector, within
 
-BUILT_IN = ("demo", "pair", "paper", "room", "hall")
-MAX_TIME_S = 1e8
+BUILT_IN = ("demo", "pair", "paper", "room", "hall", "walk", "sway")
 MAX_NODES = 2000
 _SURROUNDINGS = ("room", "ground", "responses")
-
-
-def _span(low: float, high: float) -> Any:
-    """Return the type of a figure given as one number, or as [least, most] for the seed to draw from."""
-
-    def check(span: tuple[float, float]) -> tuple[float, float]:
-        if not low <= span[0] <= span[1] <= high:
-            raise ValueError(f"give a number from {low:g} to {high:g}, or [least, most] within that")
-        return span
-
-    return AfterValidator(check)
-
-
-def _three_axes(values: Any) -> Any:
-    if not isinstance(values, (list, tuple)) or not 1 <= len(values) <= 3:
-        raise ValueError("give [x, y] or [x, y, z]")
-    return (*values, 0.0, 0.0)[:3]
-
-
-def _three_sides(values: Any) -> Any:
-    if not isinstance(values, (list, tuple)) or len(values) != 3:
-        raise ValueError("give [length, width, height]")
-    return values
-
-
-Span = Annotated[tuple[float, float], BeforeValidator(lambda v: v if isinstance(v, (list, tuple)) else (v, v))]
-Axis = Annotated[float, Field(ge=-1e10, le=1e10)]
-Vector = Annotated[tuple[Axis, Axis, Axis], BeforeValidator(_three_axes)]
-Instant = Annotated[float, Field(ge=-MAX_TIME_S, le=MAX_TIME_S)]
-Decibels = Annotated[float, Field(ge=-200, le=200)]
-Name = Annotated[str, BeforeValidator(lambda v: str(v) if type(v) is int else v)]
-Side = Annotated[float, Field(gt=0, le=1e4)]
-Reflection = Annotated[float, Field(ge=-1, le=1)]  # in amplitude; a radio wave is inverted, and sound is not
 
 
 class Echo(Settings):
@@ -59,7 +26,7 @@ class Echo(Settings):
 
     delay_s: float = Field(ge=0, le=1)
     gain_db: Decibels
-    phase_rad: Annotated[Span, _span(-7, 7)] = (-math.pi, math.pi)
+    phase_rad: Annotated[Span, within(-7, 7)] = (-math.pi, math.pi)
     fade_rate_hz: float = Field(default=0.0, ge=-1e3, le=1e3)
 
 
@@ -71,27 +38,37 @@ class Drop(Settings):
     kind: Literal["silent", "flagged", "counted", "restart"] = "silent"
 
 
+class Sway(Settings):
+    """Adds amplitude_m · sin(2π frequency_hz t + phase_rad) to a node's position."""
+
+    amplitude_m: Vector
+    frequency_hz: float = Field(gt=0, le=1e3)
+    phase_rad: Annotated[Span, within(-7, 7)] = (-math.pi, math.pi)
+
+
 class NodeSettings(Settings):
     name: str = Field(default="", max_length=200)
     position_m: Vector = (0.0, 0.0, 0.0)
     velocity_mps: Vector = (0.0, 0.0, 0.0)
     turn_rate_rad_s: float = Field(default=0.0, ge=-100, le=100)
     acceleration_mps2: Vector = (0.0, 0.0, 0.0)
-    skew_ppm: Annotated[Span, _span(-1e4, 1e4)] = (-25.0, 25.0)
-    offset_s: Annotated[Span, _span(-4e9, 4e9)] = (0.0, 100.0)
+    sway: tuple[Sway, ...] = Field(default=(), max_length=64)
+    skew_ppm: Annotated[Span, within(-1e4, 1e4)] = (-25.0, 25.0)
+    offset_s: Annotated[Span, within(-4e9, 4e9)] = (0.0, 100.0)
     white_adev: float = Field(default=5e-11, ge=0, le=1e-6)
     walk_adev: float = Field(default=1e-9, ge=0, le=1e-6)
-    rx_latency_s: Annotated[Span, _span(0, 1)] = (5e-6, 15e-6)
-    tx_latency_s: Annotated[Span, _span(0, 1)] = (0.0, 1e-3)
+    rx_latency_s: Annotated[Span, within(0, 1)] = (5e-6, 15e-6)
+    tx_latency_s: Annotated[Span, within(0, 1)] = (0.0, 1e-3)
     tx_jitter_s: float = Field(default=2e-3, ge=0, le=1)
     leakage_dbfs: Decibels = -6.0
-    leakage_delay_s: Annotated[Span, _span(0, 0.01)] = (1e-9, 3e-9)
+    leakage_delay_s: Annotated[Span, within(0, 0.01)] = (1e-9, 3e-9)
     leakage_echoes: tuple[Echo, ...] = Field(default=(), max_length=64)
     own_reflections_db: Decibels = 0.0
     transmits: bool = True
     join_s: Instant = -MAX_TIME_S
     leave_s: Instant = MAX_TIME_S
     drops: tuple[Drop, ...] = ()
+    retunes_s: tuple[Instant, ...] = ()
 
 
 class RadioSettings(Settings):
@@ -100,6 +77,14 @@ class RadioSettings(Settings):
     noise_dbfs: Decibels = -62.5
     bits: int = Field(default=12, ge=2, le=24)
     rx_bandwidth_hz: float | None = Field(default=None, gt=0)
+
+
+class Carrier(Settings):
+    """The faults of the nodes' frequency synthesizers. The noises are those at 2.4 GHz, and scale with it."""
+
+    phase_noise_dbc_hz: float = Field(default=-85.0, ge=-300, le=-30)  # 1 kHz from the carrier
+    phase_walk_rad: float = Field(default=0.005, ge=0, le=10)  # after 1 s
+    rate_error_ppb: Annotated[Span, within(-1e4, 1e4)] = (-15.0, 15.0)
 
 
 class ChannelSettings(Settings):
@@ -113,7 +98,7 @@ class ChannelSettings(Settings):
 class Room(Settings):
     """A box from the origin to `size_m`, in which a wave is reflected up to `order` times."""
 
-    size_m: Annotated[tuple[Side, Side, Side], BeforeValidator(_three_sides)]
+    size_m: Box
     wall_reflection: Reflection = -0.5
     floor_reflection: Reflection = -0.3
     ceiling_reflection: Reflection = -0.3
@@ -130,11 +115,11 @@ class Ground(Settings):
 class Responses(Settings):
     """A table of measured impulse responses, of which each link takes one, `offset_hz` from the centre of its band."""
 
-    file: Annotated[str, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, Path) else v), Field(min_length=1)]
+    file: FileName
     tap_rate_hz: float = Field(ge=1e3, le=1e12)
     first_path_tap: float
     placements: tuple[Name, ...] = ()
-    offset_hz: Annotated[Span, _span(-1e12, 1e12)] = (0.0, 0.0)
+    offset_hz: Annotated[Span, within(-1e12, 1e12)] = (0.0, 0.0)
 
 
 class Blockage(Settings):
@@ -165,6 +150,7 @@ class Scenario(Settings):
     sigma_s: float = Field(default=3e-10, ge=0, le=1)
     packets_per_link: int | None = Field(default=None, ge=1, le=10**7)
     radio: RadioSettings = RadioSettings()
+    carrier: Carrier | None = None
     channel: ChannelSettings = ChannelSettings()
     room: Room | None = None
     ground: Ground | None = None
@@ -237,7 +223,9 @@ class Scenario(Settings):
         if node.leave_s <= node.join_s:
             raise ValueError(f"{node.name} leaves before it joins; make leave_s later than join_s")
         longest_s = max(abs(self.start_s), abs(self.end_s))
-        if math.hypot(*node.velocity_mps) + math.hypot(*node.acceleration_mps2) * longest_s > self.speed_mps / 4:
+        speed_mps = math.hypot(*node.velocity_mps) + math.hypot(*node.acceleration_mps2) * longest_s
+        speed_mps += sum(2 * math.pi * sway.frequency_hz * math.hypot(*sway.amplitude_m) for sway in node.sway)
+        if speed_mps > self.speed_mps / 4:
             raise ValueError(f"{node.name} moves at over a quarter of the wave speed; slow it down")
 
 

@@ -10,7 +10,9 @@ from jtr.log.exchanges import ExchangeLog
 from jtr.log.stamp import SEQ_MODULUS
 from jtr.sim.clock import Clock
 from jtr.sim.multipath_stamps import MultipathStamps
+from jtr.sim.phase_stamps import with_phases
 from jtr.sim.randomness import key_for, normal_at, uniform_at
+from jtr.sim.reception import Reception
 from jtr.sim.world import World
 
 _ROWS_AT_ONCE = 100_000
@@ -89,8 +91,21 @@ def _stamped(world: World, rows: Rows, multipath: MultipathStamps | None) -> Exc
     if multipath:
         return multipath.measured(log, time_s[kept], burst, row)
     stamp_sigma_s = scenario.sigma_s / math.sqrt(2)
+    if scenario.carrier:
+        log = _with_direct_phases(world, log, time_s[kept], burst, row)
     return replace(
         log,
         tx_time=log.tx_time + stamp_sigma_s * normal_at(key_for(world.seed, "departure"), burst),
         rx_time=log.rx_time + stamp_sigma_s * normal_at(key_for(world.seed, "arrival"), row),
     )
+
+
+def _with_direct_phases(
+    world: World, log: ExchangeLog, time_s: np.ndarray, burst: np.ndarray, row: np.ndarray
+) -> ExchangeLog:
+    reception, sigma_s = Reception(world), world.scenario.sigma_s
+    _, first, same = np.unique(burst, return_index=True, return_inverse=True)
+    sent_turns, _ = reception.direct(log.tx[first], log.tx[first], time_s[first])
+    heard_turns, cfo_hz = reception.direct(log.tx, log.rx, time_s)
+    phases_rad = 2 * np.pi * sent_turns[same], 2 * np.pi * heard_turns
+    return with_phases(world, log, phases_rad, cfo_hz, (sigma_s / math.sqrt(2),) * 2, (burst, row))

@@ -10,9 +10,11 @@ from jtr.errors import InputError
 from jtr.log.checks import check_seed
 from jtr.log.time import Time, Times
 from jtr.sim.clock import Clock, Oscillator
-from jtr.sim.placement import check_inside, random_placement, times_to_check
+from jtr.sim.motion import Motion, length
+from jtr.sim.placement import check_inside, times_to_check
 from jtr.sim.randomness import draw, key_for
 from jtr.sim.scenario import Scenario
+from jtr.sim.synthesizers import Retunes, Synthesizers
 from jtr.sim.wander import Wander
 
 _RATE_STEP_S = 1e-3
@@ -21,7 +23,7 @@ _RATE_STEP_S = 1e-3
 class World:
     """Nodes are numbered as the scenario lists them. Methods take numbers or arrays of nodes and true times alike."""
 
-    def __init__(self, scenario: Scenario, seed: int = 0) -> None:
+    def __init__(self, scenario: Scenario, seed: int = 0, retunes: Retunes | None = None) -> None:
         check_seed(seed)
         self.scenario, self.seed, self.names = scenario, int(seed), scenario.names
         self._numbers = {name: number for number, name in enumerate(self.names)}
@@ -29,16 +31,14 @@ class World:
         self.clocks = [Clock(self._oscillator(node), scenario.nodes[node].drops) for node in nodes]
         self.leakage_delays_s = np.array([self.drawn(node, "leakage_delay_s") for node in nodes])
         self.reaches = _reaches(scenario)
-        self._position, velocity = self._column("position_m"), self._column("velocity_mps")
-        if scenario.room and scenario.room.random_placement:
-            for node in nodes:
-                self._position[node], velocity[node] = random_placement(scenario, node, self.seed)
-        self._velocity = velocity * scenario.moving
-        self._acceleration = self._column("acceleration_mps2") * scenario.moving
-        self._turn_rate = self._column("turn_rate_rad_s")
-        self._sideways = np.cross([0, 0, 1], self._velocity)
-        self._climb = self._velocity * [0, 0, 1]
+        self.synthesizers = Synthesizers(scenario, self.seed, retunes)
+        self._motion = Motion(scenario, self.seed)
         self.check_tracks(scenario.end_s)
+
+    def tuned_to(self, sample_rate_hz: float, carrier_hz: float) -> "World":
+        """Return this world for radios with other settings. The two share every retune, past and to come."""
+        scenario = self.scenario.updated(radio={"sample_rate_hz": sample_rate_hz, "carrier_hz": carrier_hz})
+        return World(scenario, self.seed, self.synthesizers.retunes)
 
     def check_tracks(self, until_s: float) -> None:
         """Refuse a run in which a node leaves the room or goes underground."""
@@ -60,21 +60,16 @@ class World:
         return draw(getattr(self.scenario.nodes[node], key), self.seed, key, node)
 
     def position_m(self, node: ArrayLike, time_s: ArrayLike) -> np.ndarray:
-        """Return x, y, z along a last axis. The horizontal velocity turns at a constant rate, which makes a circle."""
-        node, t = np.asarray(node), np.asarray(time_s, dtype=float)[..., None]
-        half_angle = self._turn_rate[node][..., None] * t / 2 + 1e-100  # never quite zero: it divides
-        sine = np.sin(half_angle)
-        climb = self._climb[node]
-        heading = (self._velocity[node] - climb) * np.cos(half_angle) + self._sideways[node] * sine
-        return self._position[node] + t * (heading * (sine / half_angle) + climb + self._acceleration[node] * (t / 2))
+        """Return x, y, z along a last axis."""
+        return self._motion.position_m(node, time_s)
 
     def top_speed_mps(self, time_s: float) -> float:
         """Return a bound on the speed of any node then."""
-        return float((_length(self._velocity) + _length(self._acceleration) * abs(time_s)).max())
+        return self._motion.top_speed_mps(time_s)
 
     def true_range_m(self, a: ArrayLike, b: ArrayLike, time_s: ArrayLike) -> np.ndarray:
         """Return the distance between two nodes at one instant."""
-        return _length(self.position_m(a, time_s) - self.position_m(b, time_s))
+        return length(self.position_m(a, time_s) - self.position_m(b, time_s))
 
     def true_range_rate_mps(self, a: ArrayLike, b: ArrayLike, time_s: ArrayLike) -> np.ndarray:
         before_m, after_m = (self.true_range_m(a, b, np.add(time_s, k * _RATE_STEP_S)) for k in (-1, 1))
@@ -86,7 +81,7 @@ class World:
         flight_s = np.zeros(())
         for _ in range(40):  # each turn gains a factor v / c
             last_s = flight_s
-            flight_s = _length(self.position_m(rx, np.add(time_s, flight_s)) - origin) / self.scenario.speed_mps
+            flight_s = length(self.position_m(rx, np.add(time_s, flight_s)) - origin) / self.scenario.speed_mps
             if np.all(abs(flight_s - last_s) <= 1e-12 + 1e-14 * flight_s):
                 break
         return flight_s
@@ -125,10 +120,6 @@ class World:
         offset = Time(0, self.drawn(node, "offset_s")) + self.drawn(node, "rx_latency_s")
         wander = Wander(settings.white_adev, settings.walk_adev, key_for(self.seed, "wander", node))
         return Oscillator(offset, self.drawn(node, "skew_ppm") * 1e-6, wander, self.scenario.radio.sample_rate_hz)
-
-
-def _length(vectors: np.ndarray) -> np.ndarray:
-    return np.sqrt((vectors * vectors).sum(axis=-1))
 
 
 def _reaches(scenario: Scenario) -> np.ndarray:
