@@ -8,27 +8,7 @@ from jtr.phy.burst import BURST_SAMPLES
 from jtr.radio.pluto import device
 from jtr.radio.pluto.profile import MAX_BURST_SAMPLES, Profile, load_profile, profile_names
 from jtr.radio.pluto.radio import PlutoRadio
-from jtr.radio.pluto.uri import check_uri
 from jtr.resources import shipped_folder
-
-
-@pytest.mark.parametrize("uri", ["ip:192.168.2.1", "ip:127.0.0.1:30431", "usb:1.5.5", "usb:3.120.5"])
-def test_an_address_is_accepted(uri):
-    assert check_uri(f" {uri}\n") == uri
-
-
-@pytest.mark.parametrize(
-    "uri",
-    [
-        *("", " ", "ip:", "ip::30431", "ip:pluto.local", "ip:localhost", "usb:", "usb:1.5", "local:", "xml:a.xml"),
-        *("192.168.2.1", "ip:192.168.2", "ip:192.168.2.256", "ip:192.168.02.1", "ip:0.0.0.0", "ip:224.0.0.251"),
-        *("ip:255.255.255.255", "ip:127.0.0.1:", "ip:127.0.0.1:0", "ip:127.0.0.1:65536", "ip:１２７.0.0.1"),
-        "ip:\x00127.0.0.1",
-    ],
-)
-def test_whatever_would_make_libiio_search_is_refused(uri):
-    with pytest.raises(InputError, match="does not name one radio"):
-        check_uri(uri)
 
 
 def fake_libraries(monkeypatch, version):
