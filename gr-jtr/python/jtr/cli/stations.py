@@ -2,7 +2,9 @@
 
 import contextlib
 import os
+import string
 import sys
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -28,7 +30,7 @@ def radio_options(*, required: bool) -> Callable[[Any], Any]:
     )
     uri_help = "A radio, such as ip:192.168.2.1 or usb:1.5.5. Repeat it for several."
     uris = click.option("--uri", "uris", multiple=True, required=required, metavar="URI", help=uri_help)
-    id_help = "The node's number, one for each --uri.  [default: the last byte of the radio's serial number]"
+    id_help = "The node's number, one for each --uri.  [default: from the radio's serial number]"
     ids = click.option(
         "--node-id", "ids", multiple=True, type=click.IntRange(0, NODE_IDS[-1]), metavar="N", help=id_help
     )
@@ -36,26 +38,26 @@ def radio_options(*, required: bool) -> Callable[[Any], Any]:
 
 
 def open_stations(
-    profile: Profile, uris: Sequence[str], ids: Sequence[int], stack: contextlib.ExitStack
+    profile: Profile, uris: Sequence[str], ids: Sequence[int], stack: contextlib.ExitStack, names: Sequence[str] = ()
 ) -> list[tuple[Station, Health]]:
     """Open each radio and give it a node; `stack` closes them."""
-    if ids and len(ids) != len(uris):
-        raise InputError(
-            f"there are {len(uris)} --uri and {len(ids)} --node-id; give one --node-id for each radio, or none"
-        )
-    if len(set(map(check_uri, uris))) < len(uris) or len(set(ids)) < len(ids):
-        raise InputError("a --uri or a --node-id is given twice; each radio needs its own")
+    for option, values in (("--uri", [check_uri(uri) for uri in uris]), ("--node-id", ids), ("--name", names)):
+        if values and len(values) != len(uris):
+            counts = f"there are {len(uris)} --uri and {len(values)} {option}"
+            raise InputError(f"{counts}; give one {option} for each radio, or none")
+        if len(set(values)) < len(values):
+            raise InputError(f"a {option} is given twice; each radio needs its own")
     stack.enter_context(libiio_muted())
     radios = [stack.enter_context(PlutoRadio(uri, profile)) for uri in uris]
     ids = ids or [_id_from_serial(radio) for radio in radios]
     if len(set(ids)) < len(ids):
-        raise InputError("two radios' serial numbers end alike; check the addresses, or give each radio a --node-id")
+        raise InputError("two radios' serial numbers give one id; check the addresses, or give each radio a --node-id")
     # A radio's thread takes the interpreter back after every transfer, and must not wait long for the estimator.
     stack.callback(sys.setswitchinterval, sys.getswitchinterval())
     sys.setswitchinterval(_SWITCH_S)
     opened = []
     for radio, node_id in zip(radios, ids, strict=True):
-        station = pluto_station(radio, node_id)
+        station = pluto_station(radio, node_id, names=dict(zip(ids, names, strict=False)))
         health = Health(station.node, radio)
         station.sinks.append(health)
         opened.append((station, health))
@@ -79,10 +81,18 @@ def libiio_muted() -> Iterator[None]:
 
 
 def _id_from_serial(radio: PlutoRadio) -> int:
-    try:
-        return int(radio.about.get("hw_serial", "")[-2:], 16)
-    except ValueError:
-        raise InputError(f"{radio.uri} has no serial number to take an id from; give it a --node-id") from None
+    """Return the serial number's last byte, or a hash of it if it does not end in hexadecimal, as clones' do not."""
+    serial = radio.about.get("hw_serial", "").strip()
+    if not serial:
+        raise InputError(f"{radio.uri} has no serial number to take an id from; give it a --node-id")
+    if all(digit in string.hexdigits for digit in serial[-2:]):
+        return int(serial[-2:], 16)
+    return zlib.crc32(serial.encode(errors="replace")) % len(NODE_IDS)
+
+
+def describe(radio: PlutoRadio) -> str:
+    """Say in a few words how the radio keeps time."""
+    return f"{radio.firmware} firmware"
 
 
 def findings_table(title: str, findings: Sequence[Finding]) -> RenderableType:

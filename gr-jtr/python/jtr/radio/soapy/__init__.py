@@ -1,0 +1,1 @@
+"""Any full-duplex radio that has a SoapySDR driver."""
