@@ -1,0 +1,85 @@
+"""The [budget] table of a scenario: a link budget in dBm, in place of levels given at the converter."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from pydantic import Field
+
+from jtr.log.settings import Settings
+
+if TYPE_CHECKING:
+    from jtr.sim.scenario import Scenario
+
+_LOWEST_CARRIER_HZ = 1e6
+_CONVERTER_KEYS = {
+    "channel": ("snr_db", "reference_range_m"),
+    "radio": ("noise_dbfs",),
+    "every_node": ("leakage_dbfs",),
+    "nodes": ("leakage_dbfs",),
+}
+_INDOOR_LEVELS = {"snr_db": 26.0, "reference_range_m": 5.0}  # those of `room` and `hall` without their budget
+
+
+class LinkBudget(Settings):
+    """The defaults are an ADALM-Pluto's. Where no source gives a figure the default is cautious; see docs/reach.md."""
+
+    tx_gain_db: float = Field(default=-5.0, ge=-89.75, le=0)
+    tx_power_dbm: float | None = Field(default=None, ge=-100, le=80)  # of full scale at 0 dB; None: a Pluto's
+    antenna_gain_dbi: float = Field(default=0.0, ge=-60, le=60)
+    isolation_db: float = Field(default=13.0, ge=0, le=200)
+    tx_bits: int = Field(default=12, ge=2, le=24)
+    modulation_error_db: float = Field(default=-46.0, ge=-200, le=-20)
+    carrier_leak_dbc: float = Field(default=-50.0, ge=-200, le=0)
+    tx_noise_dbm_hz: float = Field(default=-157.0, ge=-300, le=-50)
+    rx_gain_db: float | None = Field(default=None, ge=-10, le=77)  # None: as the driver would find it
+    full_scale_dbm: float = Field(default=0.0, ge=-100, le=50)  # at a gain of 0 dB
+    noise_figure_db: float = Field(default=3.0, ge=0, le=100)  # at full gain
+    zero_gain_noise_figure_db: float = Field(default=48.0, ge=0, le=150)
+    recovery_s: float = Field(default=50e-6, ge=0, le=0.01)
+
+
+def check_budget(scenario: Scenario) -> None:
+    """Refuse keys that would be ignored, since the scenario gives its levels in the other way."""
+    if scenario.budget is None:
+        if any(node.isolation_db is not None for node in scenario.nodes):
+            raise ValueError("isolation_db is part of a link budget; add a [budget] table, which may be empty")
+        return
+    if keys := _converter_keys(scenario.model_dump(exclude_unset=True)):
+        raise ValueError(f"{keys[0]} follows from the [budget] table; leave out one or the other")
+    if scenario.radio.carrier_hz < _LOWEST_CARRIER_HZ:
+        raise ValueError("[budget] describes radios above 1 MHz; leave it out, and give channel.snr_db")
+    if scenario.budget.zero_gain_noise_figure_db < scenario.budget.noise_figure_db:
+        raise ValueError("less gain cannot give less noise; raise zero_gain_noise_figure_db to noise_figure_db or more")
+
+
+def with_levels_for(values: dict[str, Any], changes: dict[str, Any], *, inherit: bool) -> dict[str, Any]:
+    """Return a scenario's keys, without its budget if these changes to it give the levels at the converter.
+
+    A scenario that only names a `base` does so too, and is the case without `inherit`. It may have been written
+    before the built-in scenarios had budgets, and must keep the levels that it had then.
+    """
+    if values.get("budget") is None or changes.get("budget") is not None:
+        return values
+    radio = changes.get("radio")
+    carrier_hz = radio.get("carrier_hz") if isinstance(radio, dict) else None
+    is_radio = "speed_mps" not in changes and not (
+        isinstance(carrier_hz, (int, float)) and carrier_hz < _LOWEST_CARRIER_HZ
+    )
+    if inherit and is_radio and "budget" not in changes and not _converter_keys(changes):
+        return values
+    values = {key: value for key, value in values.items() if key != "budget"}
+    if values.get("room"):
+        values["channel"] = {**values.get("channel", {}), **_INDOOR_LEVELS}
+    return values
+
+
+def _converter_keys(values: dict[str, Any]) -> list[str]:
+    """Return those of a scenario's keys that give a level at the converter."""
+    found = []
+    for name, keys in _CONVERTER_KEYS.items():
+        given = values.get(name)
+        for table in given if isinstance(given, (list, tuple)) else [given]:
+            named = table.model_fields_set if isinstance(table, Settings) else table if isinstance(table, dict) else ()
+            found += [key for key in keys if key in named]
+    return found
