@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from jtr.log.exchanges import ExchangeLog
+from jtr.sim import stamps_only
 from jtr.sim.scenario import load_scenario
 from jtr.sim.simulate import simulate
-from support.worlds import in_a_row, world_of
+from jtr.sim.world import World
+from support.worlds import in_a_row, row_errors_s, world_of
 
 WALK = load_scenario("walk")
 IDEAL = {"phase_noise_dbc_hz": -300, "phase_walk_rad": 0, "rate_error_ppb": 0}
@@ -85,6 +88,24 @@ def test_phases_change_no_time_and_need_the_table():
     with_phases, without = (simulate(WALK.updated(duration_s=1, carrier=table)).log for table in ({}, None))
     assert not (with_phases.rx_time - without.rx_time).any() and not (with_phases.tx_time - without.tx_time).any()
     assert without.phase_rad is None and without.carrier_hz is None
+
+
+def test_stamps_alone_give_the_phases_of_iq_and_their_noise():
+    """The model is asked for the very bursts that went through IQ."""
+    run = simulate(WALK.updated(duration_s=2.5, stamps_only=False, every_node={"retunes_s": [1.2]}))
+    tx, rx = (run._world.numbers(run.log.nodes)[end] for end in (run.log.tx, run.log.rx))
+    rows = tx, rx, np.arange(len(tx)), run.truth.time_s
+    exact, noisy = (
+        stamps_only._stamped(World(run._world.scenario.updated(sigma_s=s)), rows, None) for s in (0, 6.5e-10)
+    )
+
+    def noise(log: ExchangeLog):
+        phase_rad = (log.phase_rad - log.tx_phase_rad) - (exact.phase_rad - exact.tx_phase_rad)
+        return np.sqrt(np.mean(np.square([wrapped(phase_rad), log.cfo_hz - exact.cfo_hz]), axis=1))
+
+    assert row_errors_s(run).std() == pytest.approx(WALK.sigma_s, rel=0.2)
+    assert noise(run.log) == pytest.approx(noise(noisy), rel=0.25)
+    assert abs(wrapped(run.log.tx_phase_rad - exact.tx_phase_rad)).max() < 1e-3
 
 
 def test_a_sway_adds_a_sine_to_the_path():

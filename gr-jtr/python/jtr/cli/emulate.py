@@ -29,6 +29,12 @@ _OPTIONS = (
     ),
     click.option("--profile", metavar="NAME|FILE", help="Settings of the emulated Plutos.  [default: the scenario's]"),
     click.option(
+        "--chip",
+        type=click.Choice(["ad9363a", "ad9364"]),
+        help="What the emulated Plutos are set to: ad9363a as shipped (20 MHz), or ad9364 (40 MHz).  "
+        "[default: the scenario's; else ad9364 for a snapshot profile, and ad9363a otherwise]",
+    ),
+    click.option(
         "--serve",
         type=click.IntRange(0, 65535),
         metavar="PORT",
@@ -44,6 +50,10 @@ class Emulation:
     profile: str | None
     serve: int | None
     real_time: bool
+    chip: str | None
+
+    def with_chip(self, scenario: Scenario) -> Scenario:
+        return scenario.updated(radio={"chip": self.chip}) if self.chip else scenario
 
     def emulated_network(self, scenario: Scenario, seed: int) -> EmulatedNetwork:
         profile = load_profile(self.profile) if self.profile else None
@@ -58,16 +68,22 @@ def emulator_options(function: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def run(
-        radio: str, firmware: str | None, profile: str | None, serve: int | None, real_time: bool, **rest: Any
+        radio: str,
+        firmware: str | None,
+        profile: str | None,
+        chip: str | None,
+        serve: int | None,
+        real_time: bool,
+        **rest: Any,
     ) -> None:
         emulated = radio == "pluto-emulator"
-        if not emulated and (firmware or profile or serve is not None):
-            raise InputError("--firmware, --profile and --serve need --radio pluto-emulator")
+        if not emulated and (firmware or profile or chip or serve is not None):
+            raise InputError("--firmware, --profile, --chip and --serve need --radio pluto-emulator")
         if real_time and serve is None:
             raise InputError("--real-time needs --serve")
         if profile and serve is not None:
             raise InputError("served radios are set up by their clients; give --profile to `jtr node` instead")
-        function(emulation=Emulation(firmware, profile, serve, real_time) if emulated else None, **rest)
+        function(emulation=Emulation(firmware, profile, serve, real_time, chip) if emulated else None, **rest)
 
     return functools.reduce(lambda wrapped, option: option(wrapped), reversed(_OPTIONS), run)
 

@@ -46,6 +46,8 @@ def command(
         settings = settings.updated(duration_s=duration)
     if stamps_only:
         settings = settings.updated(stamps_only=True)
+    if emulation:
+        settings = emulation.with_chip(settings)
     if save_iq and settings.stamps_only:
         raise click.UsageError("--save-iq needs IQ, and this run is stamps-only.")
     if emulation and emulation.serve is not None:

@@ -26,7 +26,8 @@ class Path:
     """One transmission at one receiver, whose counts `first` to `end` it covers.
 
     `delay` is how many samples each of the waveform's `knots` lands later than `first` + its own place.
-    One oscillator drives both sample clock and carrier, so the same delay turns the carrier's phase.
+    One oscillator drives both sample clock and carrier, so the same delay turns the carrier's phase; `turns` is what
+    the two synthesizers add to that at each knot.
     `fading` gives the filters that stand for a room's rays, and their weights, at places from 0 to 1.
     """
 
@@ -34,6 +35,7 @@ class Path:
     first: int
     knots: np.ndarray
     delay: np.ndarray
+    turns: np.ndarray
     gain: complex
     echoes: list[tuple[float, complex]]
     carrier: float  # this and the filter's cut-off in cycles a sample
@@ -53,7 +55,8 @@ class Path:
             received = np.zeros(len(delay), np.complex64)
             for rays, weight in self.fading((np.arange(len(delay)) - delay) / self.waveform.size):
                 received += weight * self.waveform.delayed(delay, partial(self._response, rays=rays))
-        received *= rotation(delay * -self.carrier)
+        turns = np.interp(np.arange(len(delay)), self.knots + self.delay, self.turns - self.carrier * self.delay)
+        received *= rotation(turns)
         received *= np.complex64(self.gain)
         return received
 
@@ -96,6 +99,7 @@ class Channel:
         knots = _KNOTS * waveform.size
         sender = world.clocks[tx].oscillator
         time_s, after_s = sender.instants(at_count - RINGING_SAMPLES, fraction + knots)
+        sent = world.synthesizers.turns("tx", tx, time_s + after_s)
 
         def path_to(rx: int, flight_s: np.ndarray, *, echoes: bool, rays: bool) -> tuple[int, Path]:
             first, counts = world.clocks[rx].oscillator.counts(time_s, after_s + flight_s)
@@ -105,7 +109,9 @@ class Channel:
             gain = cmath.rect(float(multipath.amplitude(tx, rx, flight_s[0])), 2 * math.pi * turns)
             listed = self._echoes(tx, rx, time_s) if echoes else []
             fading = partial(self._fading, tx, rx, time_s + after_s, waveform.size) if rays else None
-            return rx, Path(waveform, first, knots, counts - knots, gain, listed, self._carrier, self._cut_off, fading)
+            added = sent - world.synthesizers.turns("rx", rx, time_s + after_s + flight_s)
+            delay = counts - knots
+            return rx, Path(waveform, first, knots, delay, added, gain, listed, self._carrier, self._cut_off, fading)
 
         receivers = [rx for rx in np.flatnonzero(world.reaches[tx]).tolist() if not self._lost(tx, rx, at_count)]
         flights_s = world.flight_s(tx, np.array(receivers, dtype=int)[:, None], time_s + after_s)

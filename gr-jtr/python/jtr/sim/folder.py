@@ -40,7 +40,7 @@ class RunFolder(ExitStack):
 def _log_columns(scenario: Scenario) -> Iterable[str]:
     if scenario.has_multipath or not scenario.stamps_only:
         return OPTIONAL_COLUMNS
-    return _STAMPS_ONLY_COLUMNS + (PHASE_COLUMNS if scenario.carrier else ())
+    return _STAMPS_ONLY_COLUMNS + (PHASE_COLUMNS if scenario.carrier_faults else ())
 
 
 def check_replaceable(folder: Path, *inputs: str) -> None:

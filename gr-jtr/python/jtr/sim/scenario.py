@@ -14,6 +14,7 @@ from jtr.errors import InputError
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
 from jtr.log.safe_files import note_inputs
 from jtr.log.settings import FormatVersion, Settings, SettingsSource, check_settings, read_settings
+from jtr.sim.budget import LinkBudget, check_budget, with_levels_for
 from jtr.sim.key_types import MAX_TIME_S, Box, Decibels, FileName, Instant, Name, Reflection, Span, Vector, within
 
 BUILT_IN = ("demo", "pair", "paper", "room", "hall", "walk", "sway")
@@ -52,7 +53,6 @@ class NodeSettings(Settings):
     velocity_mps: Vector = (0.0, 0.0, 0.0)
     turn_rate_rad_s: float = Field(default=0.0, ge=-100, le=100)
     acceleration_mps2: Vector = (0.0, 0.0, 0.0)
-    sway: tuple[Sway, ...] = Field(default=(), max_length=64)
     skew_ppm: Annotated[Span, within(-1e4, 1e4)] = (-25.0, 25.0)
     offset_s: Annotated[Span, within(-4e9, 4e9)] = (0.0, 100.0)
     white_adev: float = Field(default=5e-11, ge=0, le=1e-6)
@@ -69,6 +69,12 @@ class NodeSettings(Settings):
     leave_s: Instant = MAX_TIME_S
     drops: tuple[Drop, ...] = ()
     retunes_s: tuple[Instant, ...] = ()
+    sway: tuple[Sway, ...] = Field(default=(), max_length=64)
+    isolation_db: float | None = Field(default=None, ge=0, le=200)
+    # Only the emulator has hosts and cyclic buffers.
+    host_jitter_s: float = Field(default=2e-3, ge=0, le=1)
+    host_offset_s: float = Field(default=0.0, ge=-1e6, le=1e6)
+    tx_underflows: tuple[Drop, ...] = ()
 
 
 class RadioSettings(Settings):
@@ -77,6 +83,9 @@ class RadioSettings(Settings):
     noise_dbfs: Decibels = -62.5
     bits: int = Field(default=12, ge=2, le=24)
     rx_bandwidth_hz: float | None = Field(default=None, gt=0)
+    # Only the emulator has these.
+    chip: Literal["ad9363a", "ad9364"] | None = None
+    usb_bytes_per_s: float = Field(default=20e6, ge=1e5, le=1e12)
 
 
 class Carrier(Settings):
@@ -150,7 +159,6 @@ class Scenario(Settings):
     sigma_s: float = Field(default=3e-10, ge=0, le=1)
     packets_per_link: int | None = Field(default=None, ge=1, le=10**7)
     radio: RadioSettings = RadioSettings()
-    carrier: Carrier | None = None
     channel: ChannelSettings = ChannelSettings()
     room: Room | None = None
     ground: Ground | None = None
@@ -160,6 +168,8 @@ class Scenario(Settings):
     nodes: tuple[NodeSettings, ...] = Field(min_length=2, max_length=MAX_NODES)
     links: tuple[tuple[str, str], ...] | None = None
     one_way_links: tuple[tuple[str, str], ...] = ()
+    budget: LinkBudget | None = None
+    carrier: Carrier | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -174,9 +184,15 @@ class Scenario(Settings):
         echoes = self.channel.echoes or any(node.leakage_echoes for node in self.nodes)
         return bool(echoes or self.room or self.ground or self.responses or self.blockages)
 
+    @property
+    def carrier_faults(self) -> Carrier | None:
+        """None is ideal synthesizers. A link budget describes real radios, so it brings the default faults."""
+        return self.carrier or (Carrier() if self.budget else None)
+
     def updated(self, **changes: Any) -> Scenario:
         """Return a checked copy with these keys changed; a dict changes only the keys of that table that it names."""
-        return check_settings(_merged(self.model_dump(exclude_unset=True), changes), Scenario, "scenario")
+        values = with_levels_for(self.model_dump(exclude_unset=True), changes, inherit=True)
+        return check_settings(_merged(values, changes), Scenario, "scenario")
 
     @model_validator(mode="before")
     @classmethod
@@ -186,7 +202,8 @@ class Scenario(Settings):
         if values["base"] not in BUILT_IN:
             raise ValueError(f"base must be one of {', '.join(BUILT_IN)}")
         changes = {key: value for key, value in values.items() if key != "base"}
-        return _merged(load_scenario(values["base"]).model_dump(exclude_unset=True), changes)
+        base = load_scenario(values["base"]).model_dump(exclude_unset=True)
+        return _merged(with_levels_for(base, changes, inherit=False), changes)
 
     @field_validator("nodes")
     @classmethod
@@ -215,6 +232,7 @@ class Scenario(Settings):
             raise ValueError("every_node cannot have a name; name each of the [[nodes]]")
         if len(given := [key for key in _SURROUNDINGS if getattr(self, key)]) > 1:
             raise ValueError(f"[{given[0]}] and [{given[1]}] each describe all the surroundings; keep one of them")
+        check_budget(self)
         return self
 
     def _check_node(self, node: NodeSettings) -> None:

@@ -91,7 +91,7 @@ def _stamped(world: World, rows: Rows, multipath: MultipathStamps | None) -> Exc
     if multipath:
         return multipath.measured(log, time_s[kept], burst, row)
     stamp_sigma_s = scenario.sigma_s / math.sqrt(2)
-    if scenario.carrier:
+    if scenario.carrier_faults:
         log = _with_direct_phases(world, log, time_s[kept], burst, row)
     return replace(
         log,

@@ -34,7 +34,7 @@ class Synthesizers:
     """Methods take numbers or arrays of nodes and true times alike. Phases are in turns."""
 
     def __init__(self, scenario: Scenario, seed: int, retunes: Retunes | None = None) -> None:
-        self._seed, carrier, nodes = seed, scenario.carrier, range(len(scenario.nodes))
+        self._seed, carrier, nodes = seed, scenario.carrier_faults, range(len(scenario.nodes))
         self.retunes = _planned_retunes(scenario) if retunes is None else retunes
         self._ideal = carrier is None
         if carrier is None:
@@ -91,7 +91,7 @@ class Synthesizers:
 def _planned_retunes(scenario: Scenario) -> Retunes:
     retunes: Retunes = {}
     for number, node in enumerate(scenario.nodes):
-        restarts_s = [drop.at_s for drop in node.drops if drop.kind == "restart" and scenario.carrier]
+        restarts_s = [drop.at_s for drop in node.drops if drop.kind == "restart" and scenario.carrier_faults]
         if times_s := sorted([*node.retunes_s, *restarts_s]):
             retunes.update({(side, number): list(times_s) for side in _SIDES})
     return retunes
