@@ -19,7 +19,7 @@ from jtr.estimate.least_squares.misfit import misfit_notes, noise_ratio
 from jtr.estimate.least_squares.reasons import clock_reason, link_reason
 from jtr.estimate.least_squares.timescale import Timescale
 from jtr.estimate.plausibility import implausible
-from jtr.estimate.positions import check_layout_size, relative_positions
+from jtr.estimate.positions.scaling import check_layout_size, relative_positions
 from jtr.log.time import Time, Times, as_time
 
 

@@ -1,0 +1,113 @@
+"""What locating returns, smoothed or live."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jtr.log.exchanges import join_nodes
+from jtr.log.rows import Rows
+from jtr.log.table import TableWriter
+from jtr.log.text import listed
+from jtr.log.time import Times
+
+POSITION_STATUSES = {
+    "ok": "the ranges fix the position",
+    "multipath": "it rests on ranges that echoes bias, and the deviations allow for them",
+    "mirror": "its mirror image fits the ranges as well; the deviations hold for the right one of the two",
+    "undetermined": "the geometry leaves a direction free, or nearly so; see which deviation is large",
+    "inconsistent": "the node's ranges contradict each other or the anchors, so it may be far off",
+    "sparse": "too few links tie the node to the rest, and it has no position",
+    "starting": "live, the node has not had enough ranges yet, and it has no position",
+}
+_REMEDIES = {
+    "mirror": "a mirror image fits as well for {}; add an anchor or a link off the line or plane of the others",
+    "undetermined": "a direction is undetermined for {}; spread the nodes out that way, or use fewer dimensions",
+    "inconsistent": "the ranges of {} fit no position; check the anchors, the dimensions and the calibration",
+    "sparse": "too few links have a range to place {}",
+}
+POSITION_COLUMNS = (
+    *("time", "node", "x_m", "y_m", "z_m", "x_std_m", "y_std_m", "z_std_m"),
+    *("vx_mps", "vy_mps", "vz_mps", "status", "misfit_m"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Positions(Rows):
+    """One row for each node and instant, by time and then by name. What is not known is NaN, and `status` says why.
+
+    `node` indexes `nodes`, and `time` is network time. Positions, their deviations and velocities have a column for
+    each dimension. `misfit_m` is the RMS by which the node's ranges miss the fit. With no `anchors` the frame is a
+    relative one.
+    """
+
+    nodes: tuple[str, ...]
+    node: np.ndarray
+    time: Times
+    position_m: np.ndarray
+    position_std_m: np.ndarray
+    velocity_mps: np.ndarray
+    status: np.ndarray
+    misfit_m: np.ndarray
+    anchors: tuple[str, ...]
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Positions]) -> Positions:
+        """Join tables end to end, such as those that a `Locator` returns."""
+        nodes, node = join_nodes([(part.nodes, part.node) for part in parts])
+        names = ("position_m", "position_std_m", "velocity_mps", "status", "misfit_m")
+        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        return cls(nodes, node, Times.concatenate([part.time for part in parts]), anchors=parts[0].anchors, **arrays)
+
+    def __len__(self) -> int:
+        return len(self.node)
+
+    def path(self, node: str) -> Positions:
+        """Return the rows of one node."""
+        return self[self.node == self._number(node)]
+
+    def notes(self) -> list[str]:
+        """Return a sentence for each kind of trouble that the statuses show, with its remedy."""
+        notes, rows = [], np.bincount(self.node, minlength=len(self.nodes))
+        for status in _REMEDIES:
+            counts = np.bincount(self.node[self.status == status], minlength=len(self.nodes))
+            if counts.any():
+                notes.append(status_note(status, {self.nodes[k]: counts[k] / rows[k] for k in np.flatnonzero(counts)}))
+        return notes
+
+    def to_pandas(self, *, exact: bool = False) -> Any:
+        """Return a data frame with the CSV file's columns. This needs pandas.
+
+        Args:
+            exact: give times as `decimal.Decimal`. Otherwise they are floats, which at Unix time resolve only 238 ns.
+        """
+        frame = _Labels(self.nodes, self.time, self.node).to_pandas(exact=exact)
+        return frame.assign(**dict(zip(POSITION_COLUMNS[2:], _figures(self), strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Labels(Rows):
+    nodes: tuple[str, ...]
+    time: Times
+    node: np.ndarray
+
+
+def status_note(status: str, shares: dict[str, float]) -> str:
+    """Return what to tell of nodes that have this status for these shares of their instants; empty if it is fine."""
+    worst = sorted(shares, key=lambda node: (-shares[node], node))
+    when = "" if min(shares.values()) == 1 else f" (up to {max(*shares.values(), 0.01):.0%} of the time)"
+    return _REMEDIES.get(status, "").format(listed(worst) + when)
+
+
+def write_positions(table: TableWriter, positions: Positions) -> None:
+    """Append `POSITION_COLUMNS`. In two dimensions the cells of z are empty."""
+    table.write(positions.time, np.array(positions.nodes, dtype=object)[positions.node], *_figures(positions))
+
+
+def _figures(positions: Positions) -> list[np.ndarray]:
+    vectors = (positions.position_m, positions.position_std_m, positions.velocity_mps)
+    padded = [np.pad(each, [(0, 0), (0, 3 - each.shape[1])], constant_values=np.nan) for each in vectors]
+    return [*np.hstack(padded).T, positions.status, positions.misfit_m]
