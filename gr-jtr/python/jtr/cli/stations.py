@@ -5,7 +5,7 @@ import os
 import string
 import sys
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import click
@@ -38,10 +38,14 @@ def radio_options(*, required: bool) -> Callable[[Any], Any]:
 
 
 def open_stations(
-    profile: Profile, uris: Sequence[str], ids: Sequence[int], stack: contextlib.ExitStack, names: Sequence[str] = ()
+    profile: Profile,
+    uris: Sequence[str],
+    ids: Sequence[int],
+    stack: contextlib.ExitStack,
+    names: Callable[[Sequence[int]], Mapping[int, str]] | None = None,
 ) -> list[tuple[Station, Health]]:
-    """Open each radio and give it a node; `stack` closes them."""
-    for option, values in (("--uri", [check_uri(uri) for uri in uris]), ("--node-id", ids), ("--name", names)):
+    """Open each radio and give it a node; `stack` closes them. Given these nodes' ids, `names` names ids."""
+    for option, values in (("--uri", [check_uri(uri) for uri in uris]), ("--node-id", ids)):
         if values and len(values) != len(uris):
             counts = f"there are {len(uris)} --uri and {len(values)} {option}"
             raise InputError(f"{counts}; give one {option} for each radio, or none")
@@ -57,7 +61,7 @@ def open_stations(
     sys.setswitchinterval(_SWITCH_S)
     opened = []
     for radio, node_id in zip(radios, ids, strict=True):
-        station = pluto_station(radio, node_id, names=dict(zip(ids, names, strict=False)))
+        station = pluto_station(radio, node_id, names=names(ids) if names else None)
         health = Health(station.node, radio)
         station.sinks.append(health)
         opened.append((station, health))
