@@ -1,4 +1,6 @@
 import math
+import subprocess
+import sys
 
 import pytest
 
@@ -92,3 +94,24 @@ def test_a_bad_parameter_fails_at_construction(block, arguments, tmp_path, monke
     monkeypatch.chdir(tmp_path)
     with pytest.raises(InputError):
         getattr(blocks, block)(**arguments)
+
+
+_TIDY_PROGRAM = """
+import atexit
+atexit.register(print, "exit handler")  # before the import, so it runs after any handler of ours
+from gnuradio import blocks, gr, jtr
+
+notes = open("notes.txt", "w")
+notes.write("never flushed")
+graph, source, timestamper = gr.top_block(), blocks.null_source(8), jtr.timestamper()
+timestamper._on_block = lambda *_: 1 / 0
+graph.connect(source, timestamper)
+graph.run()
+print("after the run")
+"""
+
+
+def test_a_program_whose_flowgraph_failed_cleans_up_as_usual_and_then_exits_with_1(tmp_path):
+    done = subprocess.run([sys.executable, "-c", _TIDY_PROGRAM], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (1, "after the run\nexit handler\n"), done.stderr
+    assert (tmp_path / "notes.txt").read_text() == "never flushed"

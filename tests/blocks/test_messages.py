@@ -43,7 +43,7 @@ def test_a_message_is_a_pdu_with_times_as_in_rx_time():
     message = encode(EXAMPLES[0])
     assert pmt.is_pdu(message)
     assert pmt.is_uint64(pmt.tuple_ref(pmt.dict_ref(pmt.car(message), pmt.intern("time"), pmt.PMT_NIL), 0))
-    assert pmt.to_python(pmt.car(message)) == {
+    released = {
         "type": "stamp",
         "format": 1,
         "node": "mât",
@@ -59,6 +59,7 @@ def test_a_message_is_a_pdu_with_times_as_in_rx_time():
         "tilt_s": -2e-9,
         "multipath_s": 1e-9,
     }
+    assert pmt.to_python(pmt.car(message)).items() >= released.items()
 
 
 @given(st.integers(-(10**16), 10**16), st.floats(0, 1, exclude_max=True))

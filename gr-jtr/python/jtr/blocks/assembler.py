@@ -12,7 +12,7 @@ class assembler(Adapter):
     """
 
     def __init__(self) -> None:
-        super().__init__(ports=["exchanges"], light=True)
+        super().__init__(ports=["exchanges"])
         self._assembler = Assembler()
         self._subscribe("stamps", [Stamp], self._on_stamps)
 

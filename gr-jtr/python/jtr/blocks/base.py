@@ -21,7 +21,7 @@ from jtr.errors import InputError
 WORK_DONE = -1
 
 _SYSTEM = pmt.intern("system")
-_WAKE = pmt.intern("jtr_wake")
+_BATCH = pmt.intern("jtr_batch")  # stands in a port's queue for a list of values
 _FEEDER_PATIENCE_S = 30.0
 _MAX_BATCH = 1000
 
@@ -33,36 +33,32 @@ class _Input:
     key: Any
     kinds: Sequence[type]
     handle: Callable[[list[Any]], None]
-    waiting: collections.deque[Any] = field(default_factory=collections.deque)
+    batches: collections.deque[list[Any]] = field(default_factory=collections.deque)
 
 
 @dataclass
 class _Output:
-    """A port's subscribers: all of them as GNU Radio names them, and then sorted into adapters and other blocks."""
-
     key: Any
-    targets: list[Any] = field(default_factory=list)
-    adapters: list[tuple["Adapter", _Input]] = field(default_factory=list)
-    others: list[Any] = field(default_factory=list)
+    subscribers: list[Any] = field(default_factory=list)  # as GNU Radio names them
+    adapters: list[tuple["Adapter", _Input]] = field(default_factory=list)  # those of them that are ours
 
 
 class Adapter(gr.basic_block):
     """A block whose subclass fills in `_begin`, `_work` and `_finish`, and may raise from any of them.
 
-    Making and reading a PDU costs more than most blocks do with one, so a value for another adapter is handed over
-    as it is. Any other block gets a PDU. Threads that contend for the interpreter slow each other, so a `light`
-    block, whose handlers are brief and which has no stream, takes such a value in the sender's thread.
+    Messages go through GNU Radio's queues and are handled in the block's own thread. Two things are added:
 
-    GNU Radio tells a block's subscribers that it is done before it calls `stop`, and a message block ends at the
-    first such word from anyone. Both lose the last messages of a run. So subscribers are attached only while
-    something is published, which leaves the word to `stop`, and a block outlasts all the adapters that feed it.
+    - Where a port feeds only adapters, one symbol stands in the queue for a batch of values. Making and reading a PDU
+      for each would double the cost of a node, as `benchmarks/blocks.py` shows.
+    - GNU Radio ends a message block when any one of its sources ends, and at Ctrl-C it stops all blocks at once.
+      Either would lose a log's last rows, so an adapter outlasts the adapters that feed it.
 
     Attributes:
         malformed: how many messages were dropped as unusable.
     """
 
     _files_read: list[Any]
-    _INPUT_ARGUMENTS: tuple[str, ...] = ("path", "calibration", "scenario", "profile", "template")
+    _INPUT_ARGUMENTS: tuple[str, ...] = ("path", "calibration", "scenario", "profile", "template", "signal", "anchors")
 
     def __new__(cls, *_: Any, **arguments: Any) -> Any:
         block = super().__new__(cls)
@@ -70,15 +66,11 @@ class Adapter(gr.basic_block):
         block._files_read = [os.path.abspath(path) for path in named if isinstance(path, (str, os.PathLike))]
         return block
 
-    def __init__(
-        self, in_sig: Sequence[Any] = (), out_sig: Sequence[Any] = (), *, ports: Sequence[str] = (), light: bool = False
-    ) -> None:
+    def __init__(self, in_sig: Sequence[Any] = (), out_sig: Sequence[Any] = (), *, ports: Sequence[str] = ()) -> None:
         gr.basic_block.__init__(self, f"jtr_{type(self).__name__}", list(in_sig), list(out_sig))
         self.malformed = 0
         self._has_streams = bool(in_sig or out_sig)
-        self._light = light
-        self._handling = threading.Lock()
-        self._begun = self._failed = False
+        self._failed = False
         self._ended = threading.Event()
         self._inputs: dict[str, _Input] = {}
         self._outputs = {port: _Output(pmt.intern(port)) for port in ports}
@@ -95,7 +87,7 @@ class Adapter(gr.basic_block):
         raise NotImplementedError
 
     def _finish(self) -> None:
-        """Publish what is still held."""
+        """Publish what is still held. It may be called twice."""
 
     def _release(self) -> None:
         """Give up threads and radios. Unlike `_finish`, this is called after a failure too."""
@@ -112,25 +104,17 @@ class Adapter(gr.basic_block):
         self.message_port_register_in(port.key)
         self.set_msg_handler(port.key, receive)
 
-    def _receive(self, port: _Input, first: Any) -> None:
+    def _receive(self, port: _Input, *taken: Any) -> None:
         with self._guard():
-            for message in [first, *(self.delete_head_nowait(port.key) for _ in range(self.nmsgs(port.key)))]:
+            values = []
+            for message in [*taken, *(self.delete_head_nowait(port.key) for _ in range(self.nmsgs(port.key)))]:
                 try:
-                    if not pmt.eq(message, _WAKE):
-                        port.waiting.append(decode(message, port.kinds))
+                    is_batch = port.batches and pmt.eq(message, _BATCH)
+                    values += port.batches.popleft() if is_batch else [decode(message, port.kinds)]
                 except InputError as error:
                     self._reject(str(error))
-        self._handle_waiting(port)
-
-    def _handle_waiting(self, port: _Input) -> None:
-        with self._guard(), self._handling:
-            values = [port.waiting.popleft() for _ in range(len(port.waiting))]
             for at in range(0, 0 if self._failed else len(values), _MAX_BATCH):
                 port.handle(values[at : at + _MAX_BATCH])
-
-    def _drain(self) -> None:
-        for port in self._inputs.values():
-            self._receive(port, _WAKE)
 
     def _reject(self, reason: str) -> None:
         self.malformed += 1
@@ -140,32 +124,20 @@ class Adapter(gr.basic_block):
     def _publish(self, name: str, values: Iterable[Any]) -> None:
         """Send values. A generator is not even run for a port that nobody has connected."""
         port = self._outputs[name]
-        if not port.targets or not (values := list(values)):
+        if not port.subscribers or not (values := list(values)):
+            return
+        kinds = set(map(type, values))  # one that a port does not take goes as a PDU, to be refused as such
+        if sum(kinds.issubset(inlet.kinds) for _, inlet in port.adapters) < len(port.subscribers):
+            self._publish_pdus(port, [encode(value) for value in values])
             return
         for block, inlet in port.adapters:
-            block._accept(inlet, values)
-        if port.others:
-            messages = [encode(value) for value in values]
-            for target in port.others:
-                self.message_port_sub(port.key, target)
-            for message in messages:
-                self.message_port_pub(port.key, message)
-            for target in port.others:
-                self.message_port_unsub(port.key, target)
+            if not block._ended.is_set():
+                inlet.batches.append(values)
+                block._post(inlet.key, _BATCH)
 
-    def _accept(self, port: _Input, values: list[Any]) -> None:
-        """Take values in another adapter's thread. One of the wrong kind goes as a PDU, to be refused as such."""
-        if self._ended.is_set():
-            return
-        for value in values:
-            if type(value) in port.kinds:
-                port.waiting.append(value)
-            else:
-                self._post(port.key, encode(value))
-        if self._light and self._begun:
-            self._handle_waiting(port)
-        else:
-            self._post(port.key, _WAKE)
+    def _publish_pdus(self, port: _Output, messages: list[Any]) -> None:
+        for message in messages:
+            self.message_port_pub(port.key, message)
 
     def _flowgraph_inputs(self) -> list[Any]:
         """Return the files that the blocks of this block's running flowgraph were given to read."""
@@ -180,9 +152,9 @@ class Adapter(gr.basic_block):
         return [block for block in list(_adapters) if self in block._followers()]
 
     def _backlog(self) -> int:
-        """Return how many values wait at the adapters downstream."""
+        """Return how many messages wait at the adapters downstream."""
         followers = [block for block in self._followers() if not block._ended.is_set()]
-        waiting = sum(len(port.waiting) for block in followers for port in block._inputs.values())
+        waiting = sum(block.nmsgs(port.key) for block in followers for port in block._inputs.values())
         return waiting + sum(block._backlog() for block in followers if not block._has_streams)
 
     def _end(self) -> None:
@@ -201,30 +173,30 @@ class Adapter(gr.basic_block):
     def _on_system(self, message: Any) -> None:
         with self._guard():
             if all(feeder._ended.is_set() for feeder in self._feeders()):
-                self._drain()
+                self._flush()  # GNU Radio tells the subscribers that a block has ended before it calls `stop`
                 self.system_handler(message)
 
-    def _detach(self, port: _Output) -> None:
+    def _flush(self) -> None:
+        for port in self._inputs.values():
+            self._receive(port)
+        if not (self._failed or self._has_streams):
+            self._finish()
+
+    def _find_subscribers(self, port: _Output) -> None:
         adapters = {block.alias(): block for block in list(_adapters)}
         subscribers = self.message_subscribers(port.key)
-        port.targets = [pmt.nth(k, subscribers) for k in range(pmt.length(subscribers))]
-        port.adapters, port.others = [], []
-        for target in port.targets:
-            self.message_port_unsub(port.key, target)
-            block, name = adapters.get(str(pmt.car(target))), str(pmt.cdr(target))
-            if block and name in block._inputs:
-                block._ended.clear()  # after a lock and unlock, it may start later than we do
-                port.adapters.append((block, block._inputs[name]))
-            else:
-                port.others.append(target)
+        port.subscribers = [pmt.nth(k, subscribers) for k in range(pmt.length(subscribers))]
+        ends = [(adapters.get(str(pmt.car(end))), str(pmt.cdr(end))) for end in port.subscribers]
+        port.adapters = [(block, block._inputs[name]) for block, name in ends if block and name in block._inputs]
+        for block, _ in port.adapters:
+            block._ended.clear()  # after a lock and unlock, it may start later than we do
 
     def start(self) -> bool:
         self._ended.clear()
         with self._guard():
             for port in self._outputs.values():
-                self._detach(port)
+                self._find_subscribers(port)
             self._begin()
-        self._begun = True
         return True
 
     def general_work(self, input_items: list[Any], output_items: list[Any]) -> int:
@@ -235,18 +207,14 @@ class Adapter(gr.basic_block):
 
     def stop(self) -> bool:
         with self._guard():
-            if not self._has_streams:  # Ctrl-C stops all blocks at once, so let those upstream flush first
+            if not self._has_streams:
                 for feeder in self._feeders():
                     feeder._ended.wait(_FEEDER_PATIENCE_S)
-                self._drain()
-            if not self._failed:
+                self._flush()
+            elif not self._failed:
                 self._finish()
         with self._guard():
             self._release()
-        self._begun = False
-        for port in self._outputs.values():
-            for target in port.targets:
-                self.message_port_sub(port.key, target)
         self._ended.set()
-        self.notify_msg_neighbors()
+        self.notify_msg_neighbors()  # again, for the adapters that let the first word pass
         return True

@@ -1,6 +1,7 @@
 """GNU Radio Companion and its compiler, run by this Python and with our blocks on their path."""
 
 import contextlib
+import inspect
 import io
 import logging
 import os
@@ -33,7 +34,8 @@ def launcher() -> list[str]:
         gi.require_version("Gtk", "3.0")
     except (ImportError, ValueError):  # Debian's gnuradio does not bring it, and Companion then blames the display
         raise JtrError("Companion needs GTK 3 for Python; install it with `apt install gir1.2-gtk-3.0`") from None
-    return [sys.executable, script]
+    # On Windows the command is a program, not a script.
+    return [sys.executable, "-m", "gnuradio.grc"] if sys.platform == "win32" else [sys.executable, script]
 
 
 def add_blocks_to_path() -> None:
@@ -50,13 +52,16 @@ class Compiler:
         Messages.MESSENGERS_LIST[:] = [self._said.append]  # standard output is for our result
         logging.getLogger("gnuradio.grc").addHandler(logging.NullHandler())  # it logs tracebacks for what we report
         parts = (gr.major_version(), gr.api_version(), gr.minor_version())
-        self._platform = Platform(name="jtr grc", prefs=gr.prefs(), version=gr.version(), version_parts=parts)
+        settings = {"name": "jtr grc", "prefs": gr.prefs(), "version": gr.version(), "version_parts": parts}
+        if "install_prefix" in inspect.signature(Platform.Config).parameters:  # from GNU Radio 3.10.10
+            settings["install_prefix"] = gr.prefix()
+        self._platform = Platform(**settings)
         # Tooltips are of no use here, and fetching them starts a process that imports every module of GNU Radio.
         self._platform._docstring_extractor = _NoTooltips()
         try:
             self._platform.build_library()
         except OSError:  # a home folder that cannot hold the cache, as in many containers
-            Constants.CACHE_FILE = os.devnull
+            Constants.CACHE_FILE = Constants.CACHE_FILE_NAME = os.devnull  # its name before 3.10.10, and from then on
             self._platform.build_library()
 
     def compile(self, path: Path, folder: Path) -> Path:

@@ -3,9 +3,10 @@
 Left to itself, GNU Radio logs the error, ends that block's thread and waits for ever.
 """
 
+import _thread
 import atexit
+import ctypes
 import gc
-import os
 import signal
 import sys
 import threading
@@ -79,18 +80,22 @@ def _end_generated_script() -> None:
     while _in_generated_script() and main.is_alive():
         main.join(_GRACE_S)
         if main.is_alive() and callable(signal.getsignal(signal.SIGTERM)):
-            signal.pthread_kill(main.ident or 0, signal.SIGTERM)
+            if hasattr(signal, "pthread_kill"):
+                signal.pthread_kill(main.ident or 0, signal.SIGTERM)
+            else:  # Windows. It runs the same handler, but cannot wake a prompt
+                _thread.interrupt_main(signal.SIGTERM)
             return
 
 
 @atexit.register
 def _exit_with_failure() -> None:
-    if _unclaimed:
-        try:
-            sys.stdout.flush()
-            sys.stderr.flush()
-        finally:
-            os._exit(1)  # the only way for an exit handler to change the status
+    """Have the C library change the exit status to 1, once Python and the user's program have cleaned up.
+
+    Python's own exit handlers cannot change it, and an exception out of `wait` would skip the lines after it.
+    """
+    if _unclaimed and sys.platform != "win32":
+        libc = ctypes.CDLL(None)
+        libc["__cxa_atexit"](libc.exit, ctypes.c_void_p(1), None)
 
 
 def shorten_script_reports() -> None:

@@ -185,11 +185,16 @@ def decode(message: Any, kinds: Sequence[type]) -> Any:
     return kind(**fields)
 
 
+def _lookup(dictionary: Any, key: Any) -> Any:
+    value = pmt.dict_ref(dictionary, key, pmt.PMT_EOF)  # from GNU Radio 3.10.10 the default cannot be None
+    return None if pmt.is_eof_object(value) else value
+
+
 def _kind(dictionary: Any, kinds: Sequence[type]) -> type:
-    version = pmt.dict_ref(dictionary, _FORMAT, None)
+    version = _lookup(dictionary, _FORMAT)
     if version is not None and not (pmt.is_integer(version) and pmt.to_long(version) <= FORMAT):
         raise InputError(f"its format is {str(version)[:20]!r} and this gr-jtr reads {FORMAT}; upgrade it")
-    name = pmt.dict_ref(dictionary, _TYPE, None)
+    name = _lookup(dictionary, _TYPE)
     given = KINDS[kinds[0]] if name is None else _text(name) if pmt.is_symbol(name) else "not a symbol"
     for kind in kinds:
         if KINDS[kind] == given:
@@ -200,7 +205,7 @@ def _kind(dictionary: Any, kinds: Sequence[type]) -> type:
 def _fields(dictionary: Any, kind: type) -> dict[str, Any]:
     fields = {}
     for key in _keys(kind):
-        if (value := pmt.dict_ref(dictionary, key.symbol, None)) is not None:
+        if (value := _lookup(dictionary, key.symbol)) is not None:
             try:
                 fields[key.name] = key.read(value)
             except ValueError as wanted:

@@ -91,6 +91,24 @@ class timestamper(StreamAdapter):
         self._next_tick = block.start
         self._item_of_count_0 = self._output_queue.added - block.start
 
+    def _begin(self) -> None:
+        for port in self._outputs.values():
+            self._attach(port, False)
+
+    def _attach(self, port: Any, attached: bool) -> None:
+        """Subscribers are attached only to publish, or GNU Radio would end them before a stream's last stamps."""
+        for subscriber in port.subscribers:
+            (self.message_port_sub if attached else self.message_port_unsub)(port.key, subscriber)
+
+    def _publish_pdus(self, port: Any, messages: list[Any]) -> None:
+        self._attach(port, True)
+        super()._publish_pdus(port, messages)
+        self._attach(port, False)
+
+    def _release(self) -> None:
+        for port in self._outputs.values():
+            self._attach(port, True)
+
     def _finish(self) -> None:
         self._note(self._receiver.flush())
         self._send()

@@ -61,7 +61,7 @@ class transmitter(Adapter):
         self._node_id, self._lead_s, self._stream = node_id, lead_s, stream
         self._options: dict[str, Any] = {"burst_rate_hz": burst_rate_hz, "names": names, "seed": seed, "lead_s": lead_s}
         self._transmitter, self._rate_hz = Transmitter(node_id, sample_rate_hz, **self._options), sample_rate_hz
-        super().__init__(out_sig=[np.complex64] * (stream != "none"), ports=["bursts"], light=stream == "none")
+        super().__init__(out_sig=[np.complex64] * (stream != "none"), ports=["bursts"])
         self._output_queue = OutputQueue(self)
         self._stamps: deque[Stamp] = deque(maxlen=_MAX_WAITING_STAMPS)
         self._count_of_item_0 = 0

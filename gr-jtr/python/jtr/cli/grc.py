@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import click
@@ -60,6 +62,8 @@ def command(flowgraph: str | None, to_script: bool, out: Path | None) -> None:
     if source and to_script:
         click.echo(companion.Compiler().compile(source, out or Path()))
         return
-    launcher = companion.launcher()
+    launcher = companion.launcher() + ([str(_to_edit(flowgraph).resolve())] if flowgraph else [])
     companion.add_blocks_to_path()
-    os.execv(launcher[0], [*launcher, str(_to_edit(flowgraph).resolve())] if flowgraph else launcher)
+    if sys.platform == "win32":  # where execv returns to the shell at once, and splits a path at its spaces
+        sys.exit(subprocess.call(launcher))
+    os.execv(launcher[0], launcher)
