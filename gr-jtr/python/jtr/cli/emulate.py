@@ -3,19 +3,25 @@
 import functools
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import click
 
 from jtr.cli.running import caught_signals
 from jtr.errors import InputError
+from jtr.log.safe_files import transaction
 from jtr.log.text import printable
 from jtr.radio.pluto.profile import load_profile
 from jtr.sim.emulator.network import EmulatedNetwork
 from jtr.sim.emulator.pluto import FIRMWARES
 from jtr.sim.emulator.server import PlutoEmulator
+from jtr.sim.folder import prepare_for_serving
 from jtr.sim.scenario import Scenario
+from jtr.sim.true_positions import PositionWriter
+from jtr.sim.world import World
 
 _OPTIONS = (
     click.option(
@@ -38,7 +44,8 @@ _OPTIONS = (
         "--serve",
         type=click.IntRange(0, 65535),
         metavar="PORT",
-        help="Only serve the emulated Plutos, on 127.0.0.1 from this port up (0: any), and print their URIs.",
+        help="Only serve the emulated Plutos, on 127.0.0.1 from this port up (0: any), and print their URIs. "
+        "With --out, write their true positions and calibration.",
     ),
     click.option("--real-time", is_flag=True, help="With --serve: keep to the wall clock, and wait for no client."),
 )
@@ -88,13 +95,26 @@ def emulator_options(function: Callable[..., None]) -> Callable[..., None]:
     return functools.reduce(lambda wrapped, option: option(wrapped), reversed(_OPTIONS), run)
 
 
-def serve_radios(scenario: Scenario, seed: int, emulation: Emulation, duration_s: float | None) -> None:
+def serve_radios(
+    scenario: Scenario, seed: int, emulation: Emulation, duration_s: float | None, out: Path | None
+) -> None:
     """Print each radio's URI and name, and serve until a signal, or until that much radio time has passed."""
     firmware, port = emulation.firmware or "stock", emulation.serve or 0
     emulator = PlutoEmulator(scenario, seed=seed, firmware=firmware, first_port=port, real_time=emulation.real_time)
-    with emulator, caught_signals() as caught:
+    with emulator, ExitStack() as files, caught_signals() as caught:
+        if out:
+            world = World(scenario, seed)
+            with transaction():  # of its own, since clients need the file while this command still runs
+                prepare_for_serving(out, world)
+            epoch_s = time.time() - emulator.time_s if emulation.real_time else 0.0
+            positions = files.enter_context(PositionWriter(out, world, epoch_s))
         for uri, name in zip(emulator.uris, scenario.names, strict=True):
             click.echo(f"{uri} {printable(name)}")
         click.echo("Serving; Ctrl-C stops", err=True)
-        while not caught and (duration_s is None or emulator.time_s < scenario.start_s + duration_s):
+        while True:
+            stopping, time_s = bool(caught), emulator.time_s
+            if out:
+                positions.write_until(time_s)
+            if stopping or (duration_s is not None and time_s >= scenario.start_s + duration_s):
+                return
             time.sleep(0.1)

@@ -38,8 +38,8 @@ def command(
 ) -> None:
     """Run SCENARIO: demo, pair, paper, room, hall, walk, sway or a TOML file.
 
-    Writes DIR/log.csv, with the leakage delays calibrated out, and DIR/truth.csv with the true range for each of
-    its rows.
+    Writes DIR/log.csv, with the leakage delays calibrated out; DIR/truth.csv, with the true range for each of its
+    rows; and DIR/true_positions.csv, with where each node was.
     """
     settings = load_scenario(scenario)
     if duration is not None:
@@ -51,9 +51,11 @@ def command(
     if save_iq and settings.stamps_only:
         raise click.UsageError("--save-iq needs IQ, and this run is stamps-only.")
     if emulation and emulation.serve is not None:
-        if out or stamps_only or save_iq:
-            raise click.UsageError("--serve writes nothing; leave out --out, --stamps-only and --save-iq.")
-        serve_radios(settings, seed, emulation, duration)
+        if stamps_only or save_iq:
+            raise click.UsageError(
+                "the clients of served radios make the stamps; leave out --stamps-only and --save-iq."
+            )
+        serve_radios(settings, seed, emulation, duration, out)
         return
     if out is None:
         raise click.UsageError("Missing option '--out'.")

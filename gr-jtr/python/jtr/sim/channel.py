@@ -41,6 +41,7 @@ class Path:
     carrier: float  # this and the filter's cut-off in cycles a sample
     cut_off: float | None
     fading: Callable[[np.ndarray], Iterator[tuple[np.ndarray, np.ndarray]]] | None = None
+    filter: Callable[[np.ndarray], np.ndarray] | None = None
 
     @cached_property
     def end(self) -> int:
@@ -50,7 +51,8 @@ class Path:
     def samples(self) -> np.ndarray:
         delay = np.interp(np.arange(self.end - self.first), self.knots + self.delay, self.delay)
         if self.fading is None:
-            received = self.waveform.delayed(delay, self._response if self.echoes or self.cut_off else None)
+            is_filtered = self.echoes or self.cut_off or self.filter
+            received = self.waveform.delayed(delay, self._response if is_filtered else None)
         else:
             received = np.zeros(len(delay), np.complex64)
             for rays, weight in self.fading((np.arange(len(delay)) - delay) / self.waveform.size):
@@ -63,6 +65,8 @@ class Path:
     def _response(self, cycles: np.ndarray, rays: np.ndarray | None = None) -> np.ndarray:
         response = np.ones(len(cycles)) if rays is None else rays
         response = sum((gain * rotation(cycles * -delay) for delay, gain in self.echoes), response)
+        if self.filter:
+            response = response * self.filter(cycles)
         if not self.cut_off:
             return response
         # A third-order Butterworth, as in the AD936x, about the receiver's carrier. Its delay there, 2 / ω,
@@ -92,8 +96,20 @@ class Channel:
         if self._cut_off and self._cut_off < 0.1:
             raise InputError("radio.rx_bandwidth_hz must be at least a fifth of the sample rate; widen it")
 
-    def paths(self, tx: int, samples: np.ndarray, at_count: int, fraction: float) -> list[tuple[int, Path]]:
-        """Return each receiver and its path, for samples that leave from the sender's count `at_count + fraction`."""
+    def paths(
+        self,
+        tx: int,
+        samples: np.ndarray,
+        at_count: int,
+        fraction: float,
+        *,
+        to: int | None = None,
+        response: Callable[[int, np.ndarray], np.ndarray] | None = None,
+    ) -> list[tuple[int, Path]]:
+        """Return each receiver and its path, for samples that leave from the sender's count `at_count + fraction`.
+
+        `to` is the only receiver wanted. `response` is a further filter, for a receiver and in cycles a sample.
+        """
         world, multipath = self._world, self._multipath
         waveform = Waveform(samples, self._tail(tx, at_count))
         knots = _KNOTS * waveform.size
@@ -110,14 +126,19 @@ class Channel:
             listed = self._echoes(tx, rx, time_s) if echoes else []
             fading = partial(self._fading, tx, rx, time_s + after_s, waveform.size) if rays else None
             added = sent - world.synthesizers.turns("rx", rx, time_s + after_s + flight_s)
-            delay = counts - knots
-            return rx, Path(waveform, first, knots, delay, added, gain, listed, self._carrier, self._cut_off, fading)
+            path = Path(waveform, first, knots, counts - knots, added, gain, listed, self._carrier, self._cut_off)
+            path.fading, path.filter = fading, partial(response, rx) if response else None
+            return rx, path
 
-        receivers = [rx for rx in np.flatnonzero(world.reaches[tx]).tolist() if not self._lost(tx, rx, at_count)]
+        reached = np.flatnonzero(world.reaches[tx]).tolist()
+        receivers = [rx for rx in reached if to in (None, rx) and not self._lost(tx, rx, at_count)]
         flights_s = world.flight_s(tx, np.array(receivers, dtype=int)[:, None], time_s + after_s)
-        paths = [path_to(tx, np.full(len(knots), world.leakage_delays_s[tx]), echoes=self._has_echoes, rays=False)]
-        if multipath.reflects:  # apart from the leakage, which a long cable may put after them
-            paths.append(path_to(tx, np.zeros(len(knots)), echoes=False, rays=True))
+        paths = []
+        if to in (None, tx):
+            leakage_s = np.full(len(knots), world.leakage_delays_s[tx])
+            paths.append(path_to(tx, leakage_s, echoes=self._has_echoes, rays=False))
+            if multipath.reflects:  # apart from the leakage, which a long cable may put after them
+                paths.append(path_to(tx, np.zeros(len(knots)), echoes=False, rays=True))
         for rx, flight_s in zip(receivers, flights_s, strict=True):
             paths.append(path_to(rx, flight_s, echoes=self._has_echoes, rays=multipath.shapes_links))
         return paths

@@ -1,26 +1,29 @@
 """The files of one simulated run."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 from jtr.errors import InputError
+from jtr.estimate.calibration import write_calibration
 from jtr.log.exchanges import OPTIONAL_COLUMNS, ExchangeLog
 from jtr.log.file_kinds import EXCHANGE_LOG, RESULT
 from jtr.log.safe_files import check_writable
 from jtr.log.table import TableWriter
 from jtr.log.writer import LogWriter
 from jtr.sim.phase_stamps import PHASE_COLUMNS
+from jtr.sim.recorder import true_calibration
 from jtr.sim.scenario import Scenario
-from jtr.sim.truth import TRUTH_COLUMNS, write_truth
+from jtr.sim.true_positions import POSITION_COLUMNS, POSITIONS_FILE, PositionWriter
+from jtr.sim.truth import TRUTH_COLUMNS, truth_of, write_truth
 from jtr.sim.world import World
 
 _STAMPS_ONLY_COLUMNS = ("seq", "tx_segment", "rx_segment")
 
 
 class RunFolder(ExitStack):
-    """Writes log.csv and truth.csv as the run goes. It replaces an earlier simulation, but nobody's measurements."""
+    """Writes the log and its truth as the run goes. It replaces an earlier simulation, but nobody's measurements."""
 
     def __init__(self, path: str | Path, world: World) -> None:
         super().__init__()
@@ -30,9 +33,12 @@ class RunFolder(ExitStack):
         # The truth's header marks the folder as a simulation's, so it comes first.
         self._truth = self.enter_context(TableWriter(self.path / "truth.csv", "truth", TRUTH_COLUMNS, live=True))
         self._log = self.enter_context(LogWriter(self.path / "log.csv", _log_columns(world.scenario)))
+        self._positions = self.enter_context(PositionWriter(self.path, world))
 
     def write(self, log: ExchangeLog) -> None:
-        write_truth(self._truth, self._world, log)
+        truth = truth_of(self._world, log)
+        write_truth(self._truth, log, truth)
+        self._positions.write_until(truth.time_s.max(initial=self._world.scenario.start_s))
         self._log.write(log)
         self.rows += len(log)
 
@@ -43,15 +49,36 @@ def _log_columns(scenario: Scenario) -> Iterable[str]:
     return _STAMPS_ONLY_COLUMNS + (PHASE_COLUMNS if scenario.carrier_faults else ())
 
 
-def check_replaceable(folder: Path, *inputs: str) -> None:
+def prepare_for_serving(folder: Path, world: World) -> None:
+    """Make a folder for the truth of served radios, and write their calibration. Their clients write the logs."""
+    _check_positions_replaceable(folder)
+    if (folder / "truth.csv").exists():
+        raise InputError(f"{folder} holds the truth of another run, in truth.csv; choose another folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / POSITIONS_FILE).unlink(missing_ok=True)  # or it would pass for this run's until the server stops
+    write_calibration(folder / "true_calibration.toml", true_calibration(world))
+
+
+def _has_columns(path: Path, columns: Sequence[str]) -> bool:
+    with path.open("rb") as file:
+        return file.readline(200).startswith(",".join(columns).encode())
+
+
+def _check_positions_replaceable(folder: Path, *inputs: str) -> None:
     if os.path.exists(folder) and not folder.is_dir():
         raise InputError(f"{folder} is a file; give a folder for the results")
-    if (truth := folder / "truth.csv").is_file():
-        with truth.open("rb") as file:
-            if file.readline(200).startswith(",".join(TRUTH_COLUMNS).encode()):
-                check_writable(truth, *inputs, kind=RESULT)
-                check_writable(folder / "log.csv", *inputs, kind=EXCHANGE_LOG)
-                return
+    if (positions := folder / POSITIONS_FILE).is_file():
+        if not _has_columns(positions, [*POSITION_COLUMNS, "format"]):
+            raise InputError(f"{positions} was not written by a simulation; move it, or choose another folder")
+        check_writable(positions, *inputs, kind=RESULT)
+
+
+def check_replaceable(folder: Path, *inputs: str) -> None:
+    _check_positions_replaceable(folder, *inputs)
+    if (truth := folder / "truth.csv").is_file() and _has_columns(truth, TRUTH_COLUMNS):
+        check_writable(truth, *inputs, kind=RESULT)
+        check_writable(folder / "log.csv", *inputs, kind=EXCHANGE_LOG)
+        return
     patterns = ("log.csv", "truth.csv", "report.html", "calibration.toml", "*.sigmf-*", "*.stamps.csv")
     if found := [path for pattern in patterns for path in folder.glob(pattern)]:
         raise InputError(f"{found[0]} was not written by a simulation; move it, or choose another folder")

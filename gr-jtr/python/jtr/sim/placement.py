@@ -33,18 +33,19 @@ def random_placement(scenario: Scenario, number: int, seed: int) -> tuple[np.nda
     return position_m, np.array([velocity.real, velocity.imag, node.velocity_mps[2]])
 
 
-def times_to_check(node: NodeSettings, start_s: float, end_s: float) -> np.ndarray:
-    """Return times that find the extremes of a node's track: through its stay, and round its first and last turn."""
+def times_to_check(node: NodeSettings, start_s: float, end_s: float, corners_s: np.ndarray) -> np.ndarray:
+    """Return times that find the extremes of a node's track: all its stay, its corners, its first and last turn."""
     start_s, end_s = max(start_s, node.join_s), min(end_s, node.leave_s)
     if start_s > end_s:
         return np.zeros(0)
     turn_s = min(end_s - start_s, 2 * math.pi / (abs(node.turn_rate_rad_s) + 1e-100))
     spans_s = ((start_s, start_s + turn_s), (start_s, end_s), (end_s - turn_s, end_s))
     early_s = start_s + (end_s - start_s) * np.geomspace(1e-9, 1, 1001)  # so a long run's first crossing is timed well
-    return np.sort(np.concatenate([early_s, *(np.linspace(*span_s, 1001) for span_s in spans_s)]))
+    corners_s = corners_s.clip(start_s, end_s)
+    return np.sort(np.concatenate([early_s, corners_s, *(np.linspace(*span_s, 1001) for span_s in spans_s)]))
 
 
-def check_inside(scenario: Scenario, name: str, time_s: np.ndarray, position_m: np.ndarray) -> None:
+def check_inside(scenario: Scenario, name: str, time_s: np.ndarray, position_m: np.ndarray, on_route: bool) -> None:
     """Refuse a track that touches or crosses a surface, where the image method does not hold."""
     if scenario.room:
         outside = ((position_m <= 0) | (position_m >= scenario.room.size_m)).any(axis=1)
@@ -55,6 +56,8 @@ def check_inside(scenario: Scenario, name: str, time_s: np.ndarray, position_m: 
         return
     first = int(outside.argmax())
     where = "[{:.4g}, {:.4g}, {:.4g}]".format(*position_m[first])
+    if on_route:
+        raise InputError(f"at {time_s[first]:.3g} s {name} is at {where} and not {place}; give it a path that is")
     if first == 0:
         raise InputError(f"{name} at {where} is not {place}; give it a position_m = [x, y, z] that is")
     raise InputError(

@@ -24,8 +24,7 @@ class Recorder(ExitStack):
 
     def __call__(self, number: int, node: Node, block: Block | None, output: NodeOutput) -> None:
         if not self._writers:
-            delays_s = dict(zip(self._world.names, (-self._world.leakage_delays_s).tolist(), strict=True))
-            write_calibration(self._folder / "calibration.toml", Calibration(delays_s))
+            write_calibration(self._folder / "calibration.toml", true_calibration(self._world))
         if number not in self._writers:
             self._writers[number] = self._open(number, node)
         recording, stamp_log = self._writers[number]
@@ -45,6 +44,10 @@ class Recorder(ExitStack):
             first_segment=node.receiver.segment,
         )
         return self.enter_context(recording), self.enter_context(StampWriter(f"{stem}.stamps.csv"))
+
+
+def true_calibration(world: World) -> Calibration:
+    return Calibration(dict(zip(world.names, (-world.leakage_delays_s).tolist(), strict=True)))
 
 
 def _file_stems(names: tuple[str, ...]) -> tuple[str, ...]:

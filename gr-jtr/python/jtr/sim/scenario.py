@@ -15,7 +15,8 @@ from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
 from jtr.log.safe_files import note_inputs
 from jtr.log.settings import FormatVersion, Settings, SettingsSource, check_settings, read_settings
 from jtr.sim.budget import LinkBudget, check_budget, with_levels_for
-from jtr.sim.key_types import MAX_TIME_S, Box, Decibels, FileName, Instant, Name, Reflection, Span, Vector, within
+from jtr.sim.key_types import MAX_TIME_S, Box, Decibels, FileName, Instant, Name, Reflection, Span, within
+from jtr.sim.motion_keys import MotionKeys
 
 BUILT_IN = ("demo", "pair", "paper", "room", "hall", "walk", "sway")
 MAX_NODES = 2000
@@ -39,20 +40,7 @@ class Drop(Settings):
     kind: Literal["silent", "flagged", "counted", "restart"] = "silent"
 
 
-class Sway(Settings):
-    """Adds amplitude_m · sin(2π frequency_hz t + phase_rad) to a node's position."""
-
-    amplitude_m: Vector
-    frequency_hz: float = Field(gt=0, le=1e3)
-    phase_rad: Annotated[Span, within(-7, 7)] = (-math.pi, math.pi)
-
-
-class NodeSettings(Settings):
-    name: str = Field(default="", max_length=200)
-    position_m: Vector = (0.0, 0.0, 0.0)
-    velocity_mps: Vector = (0.0, 0.0, 0.0)
-    turn_rate_rad_s: float = Field(default=0.0, ge=-100, le=100)
-    acceleration_mps2: Vector = (0.0, 0.0, 0.0)
+class NodeSettings(MotionKeys):
     skew_ppm: Annotated[Span, within(-1e4, 1e4)] = (-25.0, 25.0)
     offset_s: Annotated[Span, within(-4e9, 4e9)] = (0.0, 100.0)
     white_adev: float = Field(default=5e-11, ge=0, le=1e-6)
@@ -69,7 +57,6 @@ class NodeSettings(Settings):
     leave_s: Instant = MAX_TIME_S
     drops: tuple[Drop, ...] = ()
     retunes_s: tuple[Instant, ...] = ()
-    sway: tuple[Sway, ...] = Field(default=(), max_length=64)
     isolation_db: float | None = Field(default=None, ge=0, le=200)
     # Only the emulator has hosts and cyclic buffers.
     host_jitter_s: float = Field(default=2e-3, ge=0, le=1)
@@ -170,6 +157,7 @@ class Scenario(Settings):
     one_way_links: tuple[tuple[str, str], ...] = ()
     budget: LinkBudget | None = None
     carrier: Carrier | None = None
+    gravity_m3ps2: float = Field(default=0.0, ge=0, le=1e21)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -240,10 +228,9 @@ class Scenario(Settings):
             raise ValueError(f"the name {node.name!r} has control characters or outer spaces; remove them")
         if node.leave_s <= node.join_s:
             raise ValueError(f"{node.name} leaves before it joins; make leave_s later than join_s")
+        node.check_motion(self.start_s, self.gravity_m3ps2)
         longest_s = max(abs(self.start_s), abs(self.end_s))
-        speed_mps = math.hypot(*node.velocity_mps) + math.hypot(*node.acceleration_mps2) * longest_s
-        speed_mps += sum(2 * math.pi * sway.frequency_hz * math.hypot(*sway.amplitude_m) for sway in node.sway)
-        if speed_mps > self.speed_mps / 4:
+        if math.hypot(*node.velocity_mps) + math.hypot(*node.acceleration_mps2) * longest_s > self.speed_mps / 4:
             raise ValueError(f"{node.name} moves at over a quarter of the wave speed; slow it down")
 
 

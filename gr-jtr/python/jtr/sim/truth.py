@@ -45,9 +45,8 @@ def truth_of(world: World, log: ExchangeLog) -> Truth:
     return Truth(time_s, world.true_range_m(tx, rx, time_s), world.true_range_rate_mps(tx, rx, time_s), *offsets)
 
 
-def write_truth(table: TableWriter, world: World, log: ExchangeLog) -> None:
+def write_truth(table: TableWriter, log: ExchangeLog, truth: Truth) -> None:
     """Append `TRUTH_COLUMNS` for each row of the log, in its order."""
-    truth = truth_of(world, log)
     names = np.array(log.nodes, dtype=object)
     figures = (Times(0, truth.time_s), truth.range_m, truth.range_rate_mps, truth.tx_offset, truth.rx_offset)
     table.write(names[log.tx], names[log.rx], *figures)

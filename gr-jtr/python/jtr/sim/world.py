@@ -44,8 +44,9 @@ class World:
         """Refuse a run in which a node leaves the room or goes underground."""
         if self.scenario.room or self.scenario.ground:
             for number, node in enumerate(self.scenario.nodes):
-                time_s = times_to_check(node, self.scenario.start_s, until_s)
-                check_inside(self.scenario, node.name, time_s, self.position_m(number, time_s))
+                corners_s = self._motion.corners_s(number)
+                time_s = times_to_check(node, self.scenario.start_s, until_s, corners_s)
+                check_inside(self.scenario, node.name, time_s, self.position_m(number, time_s), len(corners_s) > 0)
 
     def index(self, name: str) -> int:
         if name not in self._numbers:
@@ -102,10 +103,12 @@ class World:
             answers[rows] = method(clock, values[rows])
         return answers
 
+    def switched_on(self, node: np.ndarray, time_s: np.ndarray) -> np.ndarray:
+        return (self._column("join_s")[node] <= time_s) & (time_s < self._column("leave_s")[node])
+
     def present(self, node: np.ndarray, time_s: np.ndarray) -> np.ndarray:
         """Return whether each node is switched on, and getting its samples."""
-        joined = (self._column("join_s")[node] <= time_s) & (time_s < self._column("leave_s")[node])
-        return joined & self.ask_clocks(Clock.sampling, node, time_s, bool)
+        return self.switched_on(node, time_s) & self.ask_clocks(Clock.sampling, node, time_s, bool)
 
     def _by_clock(self, node: np.ndarray) -> list[tuple[Clock, np.ndarray]]:
         order = np.argsort(node, kind="stable")
