@@ -41,7 +41,8 @@ def test_shipped_profiles_are_quiet_wide_and_name_no_radio(name):
 
 def test_the_explained_profile_shows_every_key_at_its_default():
     text = (shipped_folder("hw_profiles") / "pluto-915.toml").read_text()
-    assert all(f"{key} = " in text for key in Profile.model_fields)
+    elsewhere = {"mode", "soapy"}  # the profiles that use them explain them
+    assert [key for key in set(Profile.model_fields) - elsewhere if f"{key} = " not in text] == []
     assert load_profile("pluto-915") == Profile(carrier_hz=915_000_000)
 
 

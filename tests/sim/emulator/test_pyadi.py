@@ -52,12 +52,12 @@ def stamped(stamp, samples):
 
 def names(xml):
     """Return everything that a context description names, with the value if it has one."""
-    found = {}
+    found, keys = {}, ("name", "format", "filename")
     for device in ElementTree.fromstring(xml).iter("device"):
         for child in device:
             place = (device.get("id"), device.get("name"), child.tag, *map(child.get, ("id", "type", "name")))
             found[place] = None
-            found.update({(*place, leaf.get("name"), leaf.get("format")): leaf.get("value") for leaf in child})
+            found.update({(*place, *map(leaf.get, keys)): leaf.get("value") for leaf in child})
     return found
 
 
@@ -71,7 +71,7 @@ def test_names_and_ranges_agree_with_a_real_plutos(real_data):
         assert len(ours) > 60 and set(ours) <= set(real)
         ranges = {key: value for key, value in real.items() if key in ours and (value or "").startswith("[")}
         assert len(ranges) == 8
-        for (device, _, _, channel, direction, _, name, _), value in ranges.items():
+        for (device, _, _, channel, direction, _, name, *_), value in ranges.items():
             served = context.find_device(device).find_channel(channel, direction == "output").attrs[name].value
             assert [float(x) for x in served.strip("[]").split()] == [float(x) for x in value.strip("[]").split()]
 

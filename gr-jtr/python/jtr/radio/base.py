@@ -1,7 +1,8 @@
-"""The one interface that simulated, recorded and real radios share."""
+"""The interfaces that simulated, recorded and real radios share: one for streams, and one for snapshots."""
 
+import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -19,6 +20,17 @@ class Block:
     segment: int = 0
 
 
+@dataclass(frozen=True, eq=False)
+class Snapshot(Block):
+    """A short stretch of samples, whose place on the radio's clock is known only roughly.
+
+    `host_time_s` is the Unix time of the first sample, and `start` the count there, each as well as the host knows.
+    A new `segment` says that the transmitter's cycle may have slipped since the snapshot before.
+    """
+
+    host_time_s: float = math.nan
+
+
 class Radio(Protocol):
     """A full-duplex radio whose receiver hears its own transmitter."""
 
@@ -33,6 +45,26 @@ class Radio(Protocol):
 
     def transmit(self, burst: np.ndarray, at_sample: int) -> None:
         """Send a burst (I and Q within ±1) at that receive count, or as near to it as this radio can."""
+
+    def close(self) -> None:
+        """Stop transmitting and release the radio."""
+
+
+@runtime_checkable
+class SnapshotRadio(Protocol):
+    """A full-duplex radio that sends one cycle of samples over and over, and receives in snapshots."""
+
+    @property
+    def sample_rate_hz(self) -> float: ...
+
+    @property
+    def carrier_hz(self) -> float: ...
+
+    def repeat(self, cycle: np.ndarray) -> None:
+        """Send these samples (I and Q within ±1) again and again, with no gap, until the radio is closed."""
+
+    def receive(self) -> Snapshot | None:
+        """Take a snapshot; None once the radio is closed."""
 
     def close(self) -> None:
         """Stop transmitting and release the radio."""

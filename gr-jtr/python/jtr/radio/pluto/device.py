@@ -96,6 +96,7 @@ class Device:
             sdr.loopback = 0
             sdr.gain_control_mode_chan0 = "manual"
             self._phy.attrs["ensm_mode"].value = "fdd"
+            self._phy.attrs["calib_mode"].value = "auto"  # so that the chip calibrates itself for the new carrier
             for oscillator in ("altvoltage0", "altvoltage1"):
                 if powerdown := self._phy.find_channel(oscillator, True).attrs.get("powerdown"):
                     powerdown.value = "0"
@@ -111,8 +112,16 @@ class Device:
         self._set("tx_lo", "carrier_hz", ("altvoltage1", True, "frequency"))
         if profile.rx_gain_db is not None:  # after the carrier, on which its range depends
             self._set("rx_hardwaregain_chan0", "rx_gain_db", ("voltage0", False, "hardwaregain"))
+        self._set_corrections(profile.quadrature_tracking, profile.dc_offset_tracking, profile.calib_mode)
         with self._doing("set tx_gain_db"):  # the same range on every chip; old firmware lists it in other units
             sdr.tx_hardwaregain_chan0 = profile.tx_gain_db
+
+    def _set_corrections(self, quadrature: bool, dc_offset: bool, calib_mode: str) -> None:
+        with self._doing("set the tracking and calibration switches"):
+            receiver = self._phy.find_channel("voltage0", False)
+            for name, on in (("quadrature", quadrature), ("rf_dc_offset", dc_offset), ("bb_dc_offset", dc_offset)):
+                receiver.attrs[f"{name}_tracking_en"].value = str(int(on))
+            self._phy.attrs["calib_mode"].value = calib_mode
 
     def _set(self, name: str, key: str, attribute: tuple[str, bool, str]) -> None:
         value = getattr(self.profile, key)
@@ -194,3 +203,4 @@ class Device:
             self._sdr.tx_hardwaregain_chan0 = QUIETEST_TX_GAIN_DB
             self.set_stamp_intervals(*restored)
             self._rx.set_kernel_buffers_count(_DEFAULT_KERNEL_BUFFERS)
+            self._set_corrections(quadrature=True, dc_offset=True, calib_mode="auto")

@@ -15,6 +15,8 @@ _CHANNEL_NAMES = {
 }
 _SAMPLE_FORMATS = {TX: "le:S16/16>>0", RX: "le:S12/16>>0"}
 _HIGHEST_RATE_HZ = 61_440_000
+# All channels of one type share these, so their files have no channel number.
+_SHARED_BY_TYPE = ("sampling_frequency", "rf_bandwidth", "gain_control_mode_available", "rf_port_select_available")
 
 # libiio validates the description, so it has to declare its elements: children, required and optional keys.
 _ELEMENTS = {
@@ -23,7 +25,7 @@ _ELEMENTS = {
     "device": ("(channel|attribute|debug-attribute)*", "id", "name"),
     "channel": ("(scan-element|attribute)*", "id type", "name"),
     "scan-element": ("EMPTY", "index format", ""),
-    "attribute": ("EMPTY", "name", ""),
+    "attribute": ("EMPTY", "name", "filename"),
     "debug-attribute": ("EMPTY", "name", ""),
 }
 
@@ -110,6 +112,8 @@ class Transceiver:
             self._add(PHY, place, "sampling_frequency", self.rate, listed=True)
             self._add(PHY, place, "rf_bandwidth", Number(18e6, 200_000, 1, widest_hz, clamps=True), listed=True)
         self.attributes[PHY, rx, "hardwaregain"].write = self._write_rx_gain
+        self._add(PHY, rx, "rf_port_select", Choice("A_BALANCED"), listed=True)
+        self._add(PHY, tx, "rf_port_select", Choice("A"), listed=True)
         self._add(PHY, rx, "gain_control_mode", self.gain_mode, listed=True)
         for tracking in ("quadrature", "rf_dc_offset", "bb_dc_offset"):
             self._add(PHY, rx, f"{tracking}_tracking_en", Choice("1", "0"))
@@ -117,10 +121,12 @@ class Transceiver:
             self._add(PHY, f"OUTPUT altvoltage{k}", "frequency", carrier, listed=True)
             self._add(PHY, f"OUTPUT altvoltage{k}", "powerdown", powerdown)
         self._add(PHY, "", "ensm_mode", Choice("fdd", "sleep", "wait", "alert"), listed=True)
+        self._add(PHY, "", "calib_mode", Choice("auto", "manual", "manual_tx_quad"), listed=True)
         self._add(PHY, "", "xo_correction", Number(40_000_000, 39_992_000, 1, 40_008_000), listed=True)
         self._add(PHY, "DEBUG", "loopback", Choice("0", "1", "2"))
         self.attributes[PHY, "INPUT out", "voltage_filter_fir_en"] = Attribute(self._fir_enabled.read, self._enable_fir)
         self.attributes[PHY, "", "filter_fir_config"] = Attribute(self._read_fir, self._load_fir)
+        self.attributes[PHY, "", "rx_path_rates"] = Attribute(self._rx_path_rates)
         self.attributes[PHY, "", "tx_path_rates"] = Attribute(self._tx_path_rates)
 
     def _add_cores(self) -> None:
@@ -158,8 +164,13 @@ class Transceiver:
         self._fir_enabled.write(text)
         self.rate.low = lowest_hz
 
+    def _rx_path_rates(self) -> str:
+        return self._path_rates(BBPLL=32, ADC=8, R2=4, R1=2, RF=1, RXSAMP=1)
+
     def _tx_path_rates(self) -> str:
-        stages = {"BBPLL": 32, "DAC": 4, "T2": 4, "T1": 2, "TF": 1, "TXSAMP": 1}
+        return self._path_rates(BBPLL=32, DAC=4, T2=4, T1=2, TF=1, TXSAMP=1)
+
+    def _path_rates(self, **stages: int) -> str:
         return " ".join(f"{stage}:{factor * self.rate.value:.0f}" for stage, factor in stages.items())
 
 
@@ -175,9 +186,20 @@ def describe(attributes: dict[tuple[str, str, str], Attribute], about: dict[str,
             continue
         if (device, place) not in parents:
             parents[device, place] = _add_channel(parents[device, ""], device, place)
-        ElementTree.SubElement(parents[device, place], "attribute", name=name)
+        attribute = ElementTree.SubElement(parents[device, place], "attribute", name=name)
+        if place:
+            attribute.set("filename", _filename(device, place, name))
     head = f'<?xml version="1.0" encoding="utf-8"?><!DOCTYPE context [{"".join(map(_declare, _ELEMENTS))}]>'
     return head.encode() + ElementTree.tostring(context)
+
+
+def _filename(device: str, place: str, name: str) -> str:
+    """Return a channel attribute's file in sysfs, by which GNU Radio's gr-iio blocks look for it."""
+    direction, id_ = place.split()
+    if name.startswith(_SHARED_BY_TYPE) or name.endswith("_tracking_en"):
+        id_ = id_.rstrip("0123456789")
+    parts = ("in" if direction == "INPUT" else "out", id_, _CHANNEL_NAMES.get((device, id_)), name)
+    return "_".join(filter(None, parts))
 
 
 def _add_channel(parent: ElementTree.Element, device: str, place: str) -> ElementTree.Element:

@@ -162,6 +162,8 @@ class TransmitCore(_Core):
             self.registers[STATUS] |= UNDERFLOW
 
     def write(self, data: bytes, owner: object) -> None:
+        if self.queue is not None and self._rate_hz != self.settings.rate.value:
+            self.open(self._samples, self.queue.cyclic)  # gr-iio opens its buffer first, and sets the rate afterwards
         queue = self.queue
         if queue is None or len(data) % _SAMPLE_BYTES or not 0 < len(data) <= self._samples * _SAMPLE_BYTES:
             raise refusal(errno.EINVAL)

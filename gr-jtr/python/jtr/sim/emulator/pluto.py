@@ -3,15 +3,25 @@
 import contextlib
 import errno
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from jtr.errors import InputError
-from jtr.sim.emulator.attributes import RX, TX, Attribute, Transceiver, describe, refusal
+from jtr.sim.emulator.attributes import PHY, RX, TX, Attribute, Transceiver, describe, refusal
 from jtr.sim.emulator.cores import ReceiveCore, TransmitCore
 from jtr.sim.emulator.testbed import Testbed
 
 _FIRMWARE_VERSIONS = {"stock": "v0.38", "timestamp": "v0.38_timestamp"}
 FIRMWARES = tuple(_FIRMWARE_VERSIONS)
+# The oscillators that a write gives a new phase. Only some changes of gain do on a radio; here all do.
+_RETUNED = {
+    ("OUTPUT altvoltage0", "frequency"): ("rx",),
+    ("OUTPUT altvoltage1", "frequency"): ("tx",),
+    ("INPUT voltage0", "hardwaregain"): ("rx",),
+    ("OUTPUT voltage0", "hardwaregain"): ("tx",),
+    ("INPUT voltage0", "sampling_frequency"): ("tx", "rx"),
+    ("OUTPUT voltage0", "sampling_frequency"): ("tx", "rx"),
+    ("", "xo_correction"): ("tx", "rx"),
+}
 
 
 def _count(value: int) -> int:
@@ -62,6 +72,7 @@ class EmulatedPluto:
             self.rx.queue = None
             self._testbed.time.leave(self)
             self._power_on()
+            self._retune(("tx", "rx"))
 
     @property
     def is_transmitting(self) -> bool:
@@ -78,6 +89,11 @@ class EmulatedPluto:
             if write is None:
                 raise refusal(errno.EACCES)
             write(text)
+            self._retune(_RETUNED.get((place, name), ()) if device == PHY else ())
+
+    def _retune(self, sides: Iterable[str]) -> None:
+        for side in sides:
+            self._testbed.world.synthesizers.retune(side, self._node, self._testbed.time.now_s)
 
     def set_kernel_buffers(self, device: str, count: int) -> None:
         with self._locked():

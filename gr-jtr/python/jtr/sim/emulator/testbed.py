@@ -28,8 +28,7 @@ class Testbed:
         self.medium = functools.lru_cache(maxsize=16)(self._new_medium)
 
     def _new_medium(self, sample_rate_hz: float, carrier_hz: float) -> Medium:
-        scenario = self.world.scenario.updated(radio={"sample_rate_hz": sample_rate_hz, "carrier_hz": carrier_hz})
-        return Medium(World(scenario, self.world.seed))
+        return Medium(self.world.tuned_to(sample_rate_hz, carrier_hz))
 
     def _catch_up(self) -> None:
         for catch_up in (*self.transmitters, *self.receivers):  # nothing is received before it is sent
