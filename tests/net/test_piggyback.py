@@ -49,7 +49,7 @@ def test_any_payload_is_read_or_refused(payload):
 
 def test_a_newer_format_is_refused():
     with pytest.raises(InputError, match="upgrade"):
-        unpack(Frame(0, 0, b"\x40"))
+        unpack(Frame(0, 0, b"\x60"))
 
 
 def reports(peers, bursts):

@@ -1,31 +1,42 @@
 """A node's recent stamps, packed into its next burst. Each payload stands alone, so a lost one spoils no other.
 
-docs/node.md gives the layout. Times are whole picoseconds: the newest in full, each other as a step back.
-The measures of multipath follow the end of the list, in room that no stamp could use. A reader may ignore them.
+docs/formats.md gives the layout. Times are whole picoseconds: the newest in full, each other as a step back.
+Phases, frequencies and the measures of multipath follow the list, as far as there is room.
+
+Every release reads version 1, so it is used wherever it has the room, which is with one or two peers. Version 2 is
+the same list with shorter fields, and holds the phases of three.
 """
 
 import math
-from collections.abc import Sequence
-from itertools import pairwise
+import zlib
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 from jtr.errors import InputError
 from jtr.log.stamp import SEQ_MODULUS
 from jtr.log.time import Time
+from jtr.net import measure_codes as codes
 from jtr.phy.frame import PAYLOAD_BYTES, Frame
 
-VERSION = 1
-_VERSION_BITS, _SEGMENT_BITS, _WIDTH_BITS, _TIME_BITS = 3, 14, 6, 73
-_SIGMA_BITS, _BACK_BITS = 7, 3
+VERSION = 2
+_VERSION_BITS, _SEGMENT_BITS, _WIDTH_BITS, _BACK_BITS, _SEQ_BITS = 3, 14, 6, 3, 16
+_COUNT_BITS, _TIME_CHOICE_BITS, _ID_CHOICE_BITS = 2, 3, 2
+_TIME_WIDTHS, _ID_WIDTHS = range(45, 74, 4), range(2, 9, 2)  # version 2 chooses, and version 1 has the widest
 SEGMENT_MODULUS = 1 << _SEGMENT_BITS
 _PAYLOAD_BITS = 8 * PAYLOAD_BYTES
 _PER_S = 10**12
-_EARLIEST = -(1 << 70)  # the time field spans the years 1932 to 2231 of Unix time
-_SIGMA_UNKNOWN = (1 << _SIGMA_BITS) - 1
-_SIZE_BITS = 5
-_CHANNEL_BITS = 1 + 2 * _SIZE_BITS  # the tilt's sign and size, and the size of the rest
-_LEAST_SIZE_S = 2e-11  # 6 mm; steps of √2 then reach 140 m
-MEASURES = ("sigma_s", "clipped", "tilt_s", "multipath_s")
+_MEASURE_BITS = {
+    "channel": codes.CHANNEL_BITS,
+    "phase": codes.PHASE_BITS,
+    "cfo step": codes.CFO_STEP_BITS,
+    "cfo": codes.CFO_BITS,
+}
+MEASURES = ("sigma_s", "clipped", "tilt_s", "multipath_s", "phase_rad", "cfo_hz")
+
+_Field = tuple[int, int]  # a value and its number of bits
+_Measure = tuple[str, int]  # a key of `_MEASURE_BITS`, and the place of its stamp in the list
 
 
 class Entry(NamedTuple):
@@ -38,6 +49,8 @@ class Entry(NamedTuple):
     clipped: bool = False
     tilt_s: float = math.nan
     multipath_s: float = math.nan
+    phase_rad: float = math.nan
+    cfo_hz: float = math.nan
 
     def measures(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in MEASURES}
@@ -52,36 +65,36 @@ def picoseconds_of(time: Time) -> int:
     return time.whole * _PER_S + round(time.fraction * _PER_S)
 
 
-def can_carry(entry: Entry) -> bool:
-    return 0 <= entry.picoseconds - _EARLIEST < 1 << _TIME_BITS
+def can_carry(entry: Entry, time_bits: int = _TIME_WIDTHS[-1]) -> bool:
+    return 0 <= entry.picoseconds - _earliest(time_bits) < 1 << time_bits
 
 
-def pack(sender: int, seq: int, segment: int, entries: Sequence[Entry]) -> bytes | None:
-    """Return the payload of the sender's burst `seq`, or None if these entries do not fit in one."""
+def _earliest(time_bits: int) -> int:
+    """An eighth of a time field lies below zero. The widest spans the years 1932 to 2231 of Unix time."""
+    return -(1 << (time_bits - 3))
+
+
+def pack(sender: int, seq: int, segment: int, entries: Sequence[Entry], latest: int = VERSION) -> bytes | None:
+    """Return the payload of the sender's burst `seq`, in the earliest version up to `latest` that holds the entries.
+
+    Returns None if there is none.
+    """
     if not entries:
         return b""
     entries = sorted(entries, key=lambda entry: -entry.picoseconds)
-    steps = [a.picoseconds - b.picoseconds for a, b in pairwise(entries)]
-    width = max(steps, default=0).bit_length()
-    newest = entries[0].picoseconds - _EARLIEST
-    fields = [(VERSION, _VERSION_BITS), (segment % SEGMENT_MODULUS, _SEGMENT_BITS), (width, _WIDTH_BITS)]
-    for entry, time in zip(entries, [(newest, _TIME_BITS), *((step, width) for step in steps)], strict=True):
-        fields += [(_sigma_code(entry.sigma_s), _SIGMA_BITS), (int(entry.clipped), 1)]
-        back = (seq - 1 - entry.seq) % SEQ_MODULUS
-        is_recent_departure = entry.sender == sender and back < 1 << _BACK_BITS
-        fields += [(1, 1), (back, _BACK_BITS)] if is_recent_departure else [(0, 1), (entry.sender, 8), (entry.seq, 16)]
-        fields.append(time)
-    packed, free = 0, _PAYLOAD_BITS
-    for value, bits in fields:
-        free -= bits
-        if free < 0 or not 0 <= value < 1 << bits:
-            return None
-        packed |= int(value) << free
-    free -= _SIGMA_BITS  # the zeros that end the list
-    for place in _channel_places(sender, seq, entries, free):
-        free -= _CHANNEL_BITS
-        packed |= _channel_code(entries[place]) << free
-    return packed.to_bytes(PAYLOAD_BYTES, "big")
+    for version in range(1, latest + 1):
+        fields = _list_fields(version, sender, seq, segment, entries)
+        free = _PAYLOAD_BITS - sum(bits for _, bits in fields)
+        if free < 0 or not all(0 <= value < 1 << bits for value, bits in fields):
+            continue
+        if version == 1:  # zeros end the list, or else the payload's end does
+            fields.append((0, min(free, codes.SIGMA_BITS)))
+            free -= fields[-1][1]
+        order, least = _measure_order(version, sender, seq, entries)
+        measures = _that_fit(order, free)
+        if len(measures) >= least or not any(math.isfinite(entry.phase_rad) for entry in entries):
+            return _joined(fields + _measure_fields(measures, entries))
+    return None
 
 
 def unpack(frame: Frame) -> tuple[int, list[Entry]]:
@@ -92,55 +105,105 @@ def unpack(frame: Frame) -> tuple[int, list[Entry]]:
         return 0, []
     if version > VERSION:
         raise InputError(f"its stamps have format {version}, newer than this gr-jtr reads ({VERSION}); upgrade gr-jtr")
-    segment, width = bits.take(_SEGMENT_BITS), bits.take(_WIDTH_BITS)
+    segment = bits.take(_SEGMENT_BITS)
+    entries, step_code = _read_list(version, frame, bits), 0
+    for kind, place in _that_fit(_measure_order(version, frame.sender, frame.seq, entries)[0], bits.left):
+        code, entry = bits.take(_MEASURE_BITS[kind]), entries[place]
+        if kind == "channel":
+            tilt_s, multipath_s = codes.channel_of(code)
+            entries[place] = entry._replace(tilt_s=tilt_s, multipath_s=multipath_s)
+        elif kind == "phase":
+            entries[place] = entry._replace(phase_rad=codes.phase_of(code))
+        elif kind == "cfo":
+            entries[place] = entry._replace(cfo_hz=codes.cfo_of(code, step_code))
+        else:
+            step_code = code
+    return segment, entries
+
+
+def _list_fields(version: int, sender: int, seq: int, segment: int, entries: Sequence[Entry]) -> list[_Field]:
+    steps = [a.picoseconds - b.picoseconds for a, b in pairwise(entries)]
+    width, time_bits, id_bits = max(steps, default=0).bit_length(), _TIME_WIDTHS[-1], _ID_WIDTHS[-1]
+    fields = [(version, _VERSION_BITS), (segment % SEGMENT_MODULUS, _SEGMENT_BITS), (width, _WIDTH_BITS)]
+    if version > 1:
+        time_bits = next((bits for bits in _TIME_WIDTHS if can_carry(entries[0], bits)), time_bits)
+        id_bits = next((bits for bits in _ID_WIDTHS if all(entry.sender < 1 << bits for entry in entries)), id_bits)
+        fields.append((len(entries) - 1, _COUNT_BITS))
+        fields += [(_TIME_WIDTHS.index(time_bits), _TIME_CHOICE_BITS), (_ID_WIDTHS.index(id_bits), _ID_CHOICE_BITS)]
+    times = [(entries[0].picoseconds - _earliest(time_bits), time_bits), *((step, width) for step in steps)]
+    for entry, time in zip(entries, times, strict=True):
+        fields += [(codes.sigma_code(entry.sigma_s), codes.SIGMA_BITS), (int(entry.clipped), 1)]
+        back = (seq - 1 - entry.seq) % SEQ_MODULUS
+        if entry.sender == sender and back < 1 << _BACK_BITS:
+            fields += [(1, 1), (back, _BACK_BITS), time]
+        else:
+            fields += [(0, 1), (entry.sender, id_bits), (entry.seq, _SEQ_BITS), time]
+    return fields
+
+
+def _read_list(version: int, frame: Frame, bits: "_Bits") -> list[Entry]:
+    width, count, time_bits, id_bits = bits.take(_WIDTH_BITS), math.inf, _TIME_WIDTHS[-1], _ID_WIDTHS[-1]
+    if version > 1:
+        count = bits.take(_COUNT_BITS) + 1
+        time_bits, id_bits = _TIME_WIDTHS[bits.take(_TIME_CHOICE_BITS)], _ID_WIDTHS[bits.take(_ID_CHOICE_BITS)]
     entries: list[Entry] = []
-    while code := bits.take(_SIGMA_BITS):
+    while len(entries) < count and (code := bits.take(codes.SIGMA_BITS)):
         clipped = bool(bits.take(1))
         if bits.take(1):
             sender, seq = frame.sender, (frame.seq - 1 - bits.take(_BACK_BITS)) % SEQ_MODULUS
         else:
-            sender, seq = bits.take(8), bits.take(16)
-        picoseconds = entries[-1].picoseconds - bits.take(width) if entries else bits.take(_TIME_BITS) + _EARLIEST
+            sender, seq = bits.take(id_bits), bits.take(_SEQ_BITS)
+        time = entries[-1].picoseconds - bits.take(width) if entries else bits.take(time_bits) + _earliest(time_bits)
         if bits.left < 0:
             raise InputError("its payload is not a list of stamps; keep other programs off this channel")
-        sigma_s = math.nan if code == _SIGMA_UNKNOWN else 2 ** ((code - 1) / 4) / _PER_S
-        entries.append(Entry(sender, seq, picoseconds, sigma_s, clipped))
-    for place in _channel_places(frame.sender, frame.seq, entries, bits.left):
-        is_negative, size_s, rest_s = bits.take(1), _size_s(bits.take(_SIZE_BITS)), _size_s(bits.take(_SIZE_BITS))
-        entries[place] = entries[place]._replace(tilt_s=-size_s if is_negative else size_s, multipath_s=rest_s)
-    return segment, entries
+        entries.append(Entry(sender, seq, time, codes.sigma_of(code), clipped))
+    return entries
 
 
-def _channel_places(sender: int, seq: int, entries: Sequence[Entry], free_bits: int) -> list[int]:
-    """Return the places of the arrivals whose measures of multipath fit. They take turns at going first."""
-    places = [place for place, entry in enumerate(entries) if entry.sender != sender]
-    return [places[(seq + turn) % len(places)] for turn in range(min(len(places), free_bits // _CHANNEL_BITS))]
+def _measure_order(version: int, sender: int, seq: int, entries: Sequence[Entry]) -> tuple[list[_Measure], int]:
+    """Return the measures in the order in which they follow the list, and how many must fit if there are phases.
+
+    Every stamp gets its phase. Arrivals take turns at the rest, and a peer's newest has its frequency first.
+    """
+    arrivals = [place for place, entry in enumerate(entries) if entry.sender != sender]
+    newest = sorted({entries[place].sender: place for place in reversed(arrivals)}.values())
+    phases = [("phase", place) for place in range(len(entries))]
+    # Many peers also take turns at being listed. Plain counting can fall in step with that, and pass some over.
+    turn = seq if version == 1 else zlib.crc32(int(seq).to_bytes(2, "big"))
+    channels = [("channel", place) for place in _in_turn(arrivals, turn)]
+    offsets = [("cfo", place) for place in _in_turn(newest, turn) + [old for old in arrivals if old not in newest]]
+    if offsets:
+        offsets.insert(0, ("cfo step", 0))
+    if version == 1:
+        return channels + phases + offsets, len(channels + phases + offsets[:2])
+    return phases + channels[:1] + offsets + channels[1:], len(phases + channels[:1])
 
 
-def _channel_code(entry: Entry) -> int:
-    return (int(entry.tilt_s < 0) << _SIZE_BITS | _size_code(entry.tilt_s)) << _SIZE_BITS | _size_code(
-        entry.multipath_s
-    )
+def _in_turn(places: list[int], turn: int) -> list[int]:
+    return [places[(turn + later) % len(places)] for later in range(len(places))]
 
 
-def _size_code(value_s: float) -> int:
-    """Return 0 for unknown, 1 for nothing, 2 for the least size, and two more for each doubling."""
-    if not math.isfinite(value_s):
-        return 0
-    if abs(value_s) < _LEAST_SIZE_S / 2:
-        return 1
-    return min(max(round(2 * (math.log2(abs(value_s)) - math.log2(_LEAST_SIZE_S))), 0) + 2, (1 << _SIZE_BITS) - 1)
+def _that_fit(measures: list[_Measure], free_bits: int) -> list[_Measure]:
+    return measures[: bisect_right(list(accumulate(_MEASURE_BITS[kind] for kind, _ in measures)), free_bits)]
 
 
-def _size_s(code: int) -> float:
-    return (math.nan, 0.0)[code] if code < 2 else _LEAST_SIZE_S * 2 ** ((code - 2) / 2)
+def _measure_fields(measures: list[_Measure], entries: Sequence[Entry]) -> list[_Field]:
+    step_code = codes.cfo_step_code(entries[place].cfo_hz for kind, place in measures if kind == "cfo")
+    coders: dict[str, Callable[[Entry], int]] = {
+        "channel": lambda entry: codes.channel_code(entry.tilt_s, entry.multipath_s),
+        "phase": lambda entry: codes.phase_code(entry.phase_rad),
+        "cfo step": lambda _: step_code,
+        "cfo": lambda entry: codes.cfo_code(entry.cfo_hz, step_code),
+    }
+    return [(coders[kind](entries[place]), _MEASURE_BITS[kind]) for kind, place in measures]
 
 
-def _sigma_code(sigma_s: float) -> int:
-    """Return 1 for 1 ps, and four more for each doubling. Zero is kept to end the list."""
-    if not 0 < sigma_s < math.inf:
-        return _SIGMA_UNKNOWN
-    return min(max(round(4 * (math.log2(sigma_s) + math.log2(_PER_S))) + 1, 1), _SIGMA_UNKNOWN - 1)
+def _joined(fields: list[_Field]) -> bytes:
+    packed, free = 0, _PAYLOAD_BITS
+    for value, bits in fields:
+        free -= bits
+        packed |= int(value) << free
+    return packed.to_bytes(PAYLOAD_BYTES, "big")
 
 
 class _Bits:

@@ -3,14 +3,15 @@
 import warnings
 
 from jtr.errors import JtrWarning
-from jtr.net.piggyback import Entry, can_carry, pack
+from jtr.net.piggyback import VERSION, Entry, can_carry, pack
 
 
 class StampQueue:
     """Chooses which of a node's stamps go into each burst.
 
     Departures come first, since every row of a burst needs that one stamp. Peers take turns with their newest
-    arrivals. Room that is left carries older stamps, and then second copies against loss.
+    arrivals. Room that is left carries older stamps, and then second copies against loss. A copy is not worth a
+    later version of the payload, which older peers could not read.
     """
 
     _KEPT_EACH = 3
@@ -38,7 +39,8 @@ class StampQueue:
         chosen: list[Entry] = []
         payload, too_long = b"", 0
         for entry in self._by_urgency():
-            if packed := pack(self._id, seq, self._segment, [*chosen, entry]):
+            is_copy = self._copies_sent[entry.sender][entry] > 0
+            if packed := pack(self._id, seq, self._segment, [*chosen, entry], 1 if is_copy else VERSION):
                 payload = packed
                 chosen.append(entry)
             elif (too_long := too_long + 1) == 2:
