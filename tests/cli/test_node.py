@@ -1,11 +1,16 @@
 """`jtr node` on emulated Plutos; in a process of its own wherever the way it ends is what matters."""
 
+import math
 import re
 import signal
 import socket
 import sys
 import threading
+import time
+from contextlib import ExitStack
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from jtr.log.reader import read_log
@@ -63,8 +68,35 @@ def test_two_radios_on_one_host_show_their_calibrated_range_and_a_recording_repl
     assert len(read_log(log)) > 25
     stem = tmp_path / "run" / "n1-001"
     jtr("detect", f"{stem}.sigmf-meta", "--stamps", tmp_path / "replayed.csv")
-    replayed, live = (path.read_text() for path in (tmp_path / "replayed.csv", stem.with_suffix(".stamps.csv")))
-    assert sorted(replayed.splitlines()) == sorted(live.splitlines())
+    replayed, live = (list(read_stamps(path)) for path in (tmp_path / "replayed.csv", stem.with_suffix(".stamps.csv")))
+    assert sorted(map(repr, replayed)) == sorted(repr(replace(stamp, wall_time_s=math.nan)) for stamp in live)
+
+
+def test_nodes_that_are_named_apart_meet_under_their_own_names_with_phase_and_wall_time(jtr, tmp_path):
+    began_s, folder = time.time(), tmp_path / "run"
+    with ExitStack() as stack:
+        emulated = stack.enter_context(emulator())
+        fuse = stack.enter_context(process(*JTR, "fuse", "--listen", 0, "--reference", "n0", "--out", tmp_path))
+        address = re.search(r"tcp://127\.0\.0\.1:\d+", fuse.stderr.readline())[0]
+        emulated.start_together(2)
+        # The second takes the name that the first would have had.
+        options = [("--name", "roof", "--record"), ("--name", "n0", "--name", "9=absent")]
+        commands = [[*node(tmp_path, uri), *more] for uri, more in zip(emulated.uris, options, strict=True)]
+        nodes = [
+            stack.enter_context(process(*JTR, *words, "--publish", address, "--duration", 1)) for words in commands
+        ]
+        assert [started.wait() for started in nodes] == [0, 0]
+        fuse.terminate()
+        assert re.search(r"n0\s+0\.0+\s", fuse.communicate()[0])
+    jtr("assemble", *folder.glob("*.stamps.csv"), "--out", tmp_path / "assembled.csv")
+    jtr("detect", folder / "roof-001.sigmf-meta", "--stamps", tmp_path / "replayed.csv")
+    assert {stamp.node for stamp in read_stamps(tmp_path / "replayed.csv")} == {"roof", "n1"}
+    fused, assembled = read_log(tmp_path / "log-001.csv"), read_log(tmp_path / "assembled.csv")
+    assert set(fused.nodes) == set(assembled.nodes) == {"roof", "n0"}
+    for log in (fused, assembled, read_log(folder / "log-001.csv"), read_log(folder / "log-002.csv")):
+        assert len(log) > 20 and np.isfinite([log.phase_rad, log.tx_phase_rad, log.carrier_hz]).all()
+        assert np.isfinite(log.cfo_hz).mean() > 0.8
+        assert ((began_s < log.wall_time_s) & (log.wall_time_s < time.time())).all()
 
 
 def test_reading_goes_on_while_the_estimator_is_stuck(jtr, tmp_path, monkeypatch):
@@ -152,6 +184,11 @@ def test_a_setting_out_of_range_gives_one_message(tmp_path):
     [
         (("--node-id", 3), "one --node-id for each radio"),
         (("--node-id", 3, "--node-id", 3), "given twice"),
+        (("--name", "roof"), "one --name for each radio"),
+        (("--name", "a", "--name", "a"), "given twice"),
+        (("--name", "0=../roof"), "cannot name a node's files"),
+        (("--name", "256=roof"), "needs an id"),
+        (("--name", "1=roof", "--name", "2=roof"), "two ids one name"),
         (("--keys", "k"), "--publish"),
         (("--publish", "ipc://x"), "not an address"),
         (("--duration", "nan"), "above 0"),

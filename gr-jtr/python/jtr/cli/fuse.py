@@ -9,7 +9,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from jtr.cli.live import live_table
-from jtr.cli.options import calibration_option, duration_option, keys_option, run_folder_option
+from jtr.cli.options import calibration_option, duration_option, keys_option, reference_option, run_folder_option
 from jtr.cli.running import caught_signals, display
 from jtr.cli.terminal import table
 from jtr.estimate.calibration import Calibration
@@ -20,6 +20,7 @@ from jtr.net.fusion import Fusion
 from jtr.net.keys import make_keys
 from jtr.net.run_files import claim_run
 from jtr.net.transport import EstimatePublisher, Subscriber
+from jtr.net.wall_time import with_wall_time
 
 _TURN_S = 0.05
 
@@ -35,6 +36,7 @@ _TURN_S = 0.05
 @run_folder_option
 @duration_option("Stop after this many seconds.  [default: at Ctrl-C]")
 @calibration_option
+@reference_option
 @click.option("--publish", metavar="[HOST:]PORT", help="Offer the estimates there, as JSON on a ZeroMQ PUB socket.")
 @keys_option
 @click.option("--make-keys", "new_keys", type=click.Path(path_type=Path), metavar="DIR", help="Write keys, and exit.")
@@ -43,6 +45,7 @@ def command(
     out: Path,
     duration: float,
     calibration: Calibration | None,
+    reference: str | None,
     publish: str | None,
     keys: Path | None,
     new_keys: Path | None,
@@ -52,7 +55,8 @@ def command(
         make_keys(new_keys)
         click.echo(f"Wrote keys to {new_keys}; copy fusion.key and node.key_secret to each node's host", err=True)
         return
-    tracker = Tracker(calibration=calibration)  # it may have to compile, so it comes before the first stamp
+    # The tracker may have to compile, so it comes before the first stamp.
+    tracker = Tracker(calibration=calibration, reference=reference)
     with caught_signals() as caught, ExitStack() as stack:
         subscriber = stack.enter_context(closing(Subscriber(listen, keys)))
         publisher = stack.enter_context(closing(EstimatePublisher(publish, keys))) if publish else None
@@ -64,7 +68,8 @@ def command(
         with display(lambda: _draw(fusion, collector, subscriber)) as refresh:
             while not caught and time.monotonic() < end_s:
                 frames = subscriber.receive(_TURN_S)
-                fusion.push([stamp for frame in frames for stamp in collector.push(frame, time.monotonic())])
+                stamps = [stamp for frame in frames for stamp in collector.push(frame, time.monotonic())]
+                fusion.push(with_wall_time(stamps, time.time()))
                 if publisher and frames:
                     publisher.send(fusion.links(), fusion.tracker.clocks())
                 elif publisher:

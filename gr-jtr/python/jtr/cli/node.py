@@ -1,5 +1,7 @@
-"""`jtr node`: run ADALM-Plutos as ranging nodes."""
+"""`jtr node`: run radios as ranging nodes."""
 
+import math
+import time
 import warnings
 from collections import deque
 from contextlib import ExitStack, closing
@@ -9,9 +11,10 @@ import click
 from rich.console import Group, RenderableType
 
 from jtr.cli.live import live_table
-from jtr.cli.options import calibration_option, duration_option, keys_option, run_folder_option
+from jtr.cli.node_names import name_option, naming
+from jtr.cli.options import calibration_option, duration_option, keys_option, reference_option, run_folder_option
 from jtr.cli.running import caught_signals, display
-from jtr.cli.stations import findings_table, open_stations, radio_options
+from jtr.cli.stations import describe, findings_table, open_stations, radio_options
 from jtr.errors import InputError, JtrWarning
 from jtr.estimate.calibration import Calibration
 from jtr.estimate.tracking import Tracker
@@ -25,6 +28,7 @@ from jtr.net.receiver import NodeOutput
 from jtr.net.run_files import check_run_folder, claim_run
 from jtr.net.runner import Runner, Station
 from jtr.net.transport import StampPublisher, endpoint
+from jtr.net.wall_time import with_wall_time
 from jtr.radio.base import Block
 from jtr.radio.pluto.profile import load_profile
 
@@ -33,9 +37,11 @@ _BACKLOG_STAMPS = 100_000
 
 @click.command()
 @radio_options(required=True)
+@name_option
 @run_folder_option
 @duration_option("Stop after this many seconds of radio time.  [default: at Ctrl-C]")
 @calibration_option
+@reference_option
 @click.option("--record", is_flag=True, help="Also save each radio's samples as SigMF, 8 bytes each.")
 @click.option("--publish", metavar="[HOST:]PORT", help="Send the stamps to the `jtr fuse` that listens there.")
 @keys_option
@@ -43,14 +49,16 @@ def command(
     profile: str,
     uris: tuple[str, ...],
     ids: tuple[int, ...],
+    names: tuple[str, ...],
     out: Path,
     duration: float,
     calibration: Calibration | None,
+    reference: str | None,
     record: bool,
     publish: str | None,
     keys: Path | None,
 ) -> None:
-    """Run one or more ADALM-Plutos as ranging nodes, and show the ranges that their bursts carry.
+    """Run one or more radios (Plutos, or any through SoapySDR) as ranging nodes, and show their ranges.
 
     Writes DIR/NODE-001.stamps.csv for each radio, and the exchange log DIR/log-001.csv. The radios transmit:
     choose a profile whose band and power you may use.
@@ -63,18 +71,22 @@ def command(
     if keys:
         read_client_keys(keys)
     check_run_folder(out)
-    tracker = Tracker(calibration=calibration)  # it may have to compile, so it comes before the first sample
+    names_of = naming(names, len(uris))
+    # The tracker may have to compile, so it comes before the first sample.
+    tracker = Tracker(calibration=calibration, reference=reference)
     with caught_signals() as caught, ExitStack() as stack:
-        stations, healths = zip(*open_stations(settings, uris, ids, stack), strict=True)
+        stations, healths = zip(*open_stations(settings, uris, ids, stack, names_of), strict=True)
+        by_id = names_of([station.node_id for station in stations])
         backlog = _Backlog({station.node.name for station in stations})
-        if publish:
-            for station in stations:
+        for station in stations:
+            _add_wall_time(station)
+            if publish:
                 _add_publisher(station, stack.enter_context(closing(StampPublisher(publish, station.node.name, keys))))
         for station, health in zip(stations, healths, strict=True):
-            stem = _add_files(station, out, record, stack)
+            stem = _add_files(station, by_id, out, record, stack)
             station.sinks.append(backlog)
             radio = health.radio
-            click.echo(f"{station.node.name} is {radio.uri} ({radio.firmware} firmware); writing {stem}.*", err=True)
+            click.echo(f"{station.node.name} is {radio.uri} ({describe(radio)}); writing {stem}.*", err=True)
         log_path = claim_run(out, "log", ".csv") + ".csv"
         fusion = Fusion(stack.enter_context(LogWriter(log_path)), tracker)
         with display(lambda: _draw(fusion, healths)) as refresh:
@@ -106,7 +118,19 @@ class _Backlog:
         return [self._stamps.popleft() for _ in range(count)]
 
 
-def _add_files(station: Station, folder: Path, record: bool, stack: ExitStack) -> str:
+def _add_wall_time(station: Station) -> None:
+    """Read the host's clock in the radio's thread, before the stamps wait in any queue."""
+
+    def sink(block: Block | None, output: NodeOutput) -> None:
+        now_s = time.time()
+        clock_s = (block.start + len(block.samples)) / station.radio.sample_rate_hz if block else math.nan
+        output.stamps = with_wall_time(output.stamps, now_s, clock_s)
+        output.reported = with_wall_time(output.reported, now_s)
+
+    station.sinks.append(sink)
+
+
+def _add_files(station: Station, names: dict[int, str], folder: Path, record: bool, stack: ExitStack) -> str:
     stem = claim_run(folder, station.node.name, ".stamps.csv")
     writer = stack.enter_context(StampWriter(f"{stem}.stamps.csv"))
     station.sinks.append(lambda _, output: writer.write(output.stamps + output.reported))
@@ -120,6 +144,7 @@ def _add_files(station: Station, folder: Path, record: bool, stack: ExitStack) -
             radio.carrier_hz,
             node.name,
             node_id=station.node_id,
+            names=names,
             first_segment=node.receiver.segment,
         )
         stack.enter_context(closing(recording))

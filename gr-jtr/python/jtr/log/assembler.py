@@ -11,6 +11,7 @@ from typing import NamedTuple
 from jtr.errors import InputError
 from jtr.log.drift import MAX_SKEW
 from jtr.log.exchanges import Exchange
+from jtr.log.renaming import own_names, with_senders_name
 from jtr.log.stamp import SEQ_MODULUS, Stamp, as_stamps
 
 MAX_NAMES = 1024
@@ -56,10 +57,14 @@ class Assembler:
         self._window = window_bursts
         self._bursts: dict[str, OrderedDict[int, dict[str, _Held]]] = {}  # by sender, number and listener
         self._latest: dict[tuple[str, str], _Pair] = {}
+        self._names: dict[int, str] = {}  # by id, what each sender calls itself
 
     def push(self, stamps: Iterable[Stamp]) -> list[Exchange]:
         """Return the rows that these stamps complete."""
-        return [row for stamp in as_stamps(stamps) for row in self._take(stamp)]
+        stamps = as_stamps(stamps)
+        if len(self._names) < MAX_NAMES:
+            self._names.update(own_names(stamps))
+        return [row for stamp in stamps for row in self._take(with_senders_name(stamp, self._names))]
 
     @property
     def waiting(self) -> int:
@@ -138,6 +143,7 @@ class Assembler:
             _combined(sent.multipath_s, heard.multipath_s),
             sent.phase_rad,
             _common_carrier_hz(sent.carrier_hz, heard.carrier_hz),
+            _earlier(sent.wall_time_s, heard.wall_time_s),
         )
 
 
@@ -150,6 +156,11 @@ def _common_carrier_hz(departure_hz: float, arrival_hz: float) -> float:
     """Return the carrier that either stamp states. Radios tuned apart have none, as their phases run apart."""
     known = {carrier_hz for carrier_hz in (departure_hz, arrival_hz) if not math.isnan(carrier_hz)}
     return known.pop() if len(known) == 1 else math.nan
+
+
+def _earlier(departure_s: float, arrival_s: float) -> float:
+    """A host learns of a stamp late, so the earlier of two wall times is the better. Either may be unknown."""
+    return departure_s if math.isnan(arrival_s) or departure_s < arrival_s else arrival_s
 
 
 def _unpaired(burst: dict[str, _Held]) -> int:

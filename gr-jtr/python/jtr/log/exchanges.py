@@ -29,6 +29,7 @@ OPTIONAL_COLUMNS: dict[str, Any] = {
     "multipath_s": math.nan,
     "tx_phase_rad": math.nan,
     "carrier_hz": math.nan,
+    "wall_time_s": math.nan,
 }
 
 
@@ -57,6 +58,7 @@ class Exchange:
     multipath_s: float = field(default=math.nan, compare=False)
     tx_phase_rad: float = field(default=math.nan, compare=False)
     carrier_hz: float = field(default=math.nan, compare=False)
+    wall_time_s: float = field(default=math.nan, compare=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,7 @@ class ExchangeLog:
     multipath_s: np.ndarray | None = None
     tx_phase_rad: np.ndarray | None = None
     carrier_hz: np.ndarray | None = None
+    wall_time_s: np.ndarray | None = None
 
     @classmethod
     def from_arrays(

@@ -2,7 +2,7 @@
 
 The assembler needs both stamps of a burst at about the same point of its input, but the logs' clocks are
 unrelated, they start at different times, and a sequence number recurs every 65,536 bursts and after a restart.
-So the logs are read three times:
+So, after a look at their starts for the nodes' own names, the logs are read three times:
 
 1. Cut each log into runs of an unbroken clock, and keep each run's first few stamps of each sender.
 2. Look for those bursts in the other runs. Where two runs overlap, one of them starts inside the other.
@@ -25,6 +25,7 @@ from jtr.log.assembler import MAX_NAMES, Assembler
 from jtr.log.drift import MAX_SKEW
 from jtr.log.exchanges import Exchange
 from jtr.log.layouts import LogFormat
+from jtr.log.renaming import own_names, renamed_log
 from jtr.log.stamp import Stamp
 from jtr.log.stamp_file import stamps_of
 from jtr.log.time import Time
@@ -56,9 +57,11 @@ class _Run:
 def merge_stamp_logs(paths: Sequence[str | Path], log_format: LogFormat) -> Iterator[tuple[list[Exchange], int]]:
     """Yield the rows in time order, in batches, each with the number of arrivals so far that have no row."""
     runs: list[list[_Run]] = [[] for _ in paths]
-    _link_overlaps(_find_matches(paths, log_format, runs))
+    names = own_names(stamp for path in paths for stamp in itertools.islice(_reread(path, log_format), _BATCH_STAMPS))
+    _link_overlaps(_find_matches(paths, log_format, runs, names))
     _lay_out([run for own in runs for run in own])
-    streams = [_placed(_reread(path, log_format), own) for path, own in zip(paths, runs, strict=True)]
+    logs = [renamed_log(_reread(path, log_format), names) for path in paths]
+    streams = [_placed(stamps, own) for stamps, own in zip(logs, runs, strict=True)]
     unpaired = 0
     for _, placed in itertools.groupby(heapq.merge(*streams, key=lambda item: item[:2]), key=lambda item: item[0]):
         assembler = Assembler()  # time lines share no burst, even if they share numbers
@@ -95,13 +98,13 @@ def _reread(path: str | Path, log_format: LogFormat) -> Iterator[Stamp]:
 
 
 def _find_matches(
-    paths: Sequence[str | Path], log_format: LogFormat, runs: list[list[_Run]]
+    paths: Sequence[str | Path], log_format: LogFormat, runs: list[list[_Run]], by_id: dict[int, str]
 ) -> dict[tuple[_Run, _Run, str], list[_Match]]:
     probes: dict[tuple[str, int], list[tuple[_Run, float]]] = defaultdict(list)
     kept: Counter[tuple[_Run, str]] = Counter()
     names: dict[str, None] = {}
     for path, own in zip(paths, runs, strict=True):
-        for run, seconds, stamp in _by_run(stamps_of(path, log_format), own):
+        for run, seconds, stamp in _by_run(renamed_log(stamps_of(path, log_format), by_id), own):
             names[stamp.node] = names[stamp.sender] = None
             if len(names) > MAX_NAMES:
                 limit = f"more than {MAX_NAMES:,} nodes, which is the limit for assembling"
@@ -113,7 +116,7 @@ def _find_matches(
     log_format.moduli.check_names(list(names))
     matches: dict[tuple[_Run, _Run, str], list[_Match]] = defaultdict(list)
     for path, own in zip(paths, runs, strict=True):
-        for run, seconds, stamp in _by_run(_reread(path, log_format), own):
+        for run, seconds, stamp in _by_run(renamed_log(_reread(path, log_format), by_id), own):
             for other, probe_s in probes.get((stamp.sender, stamp.seq), ()):
                 if other is not run:
                     matches[other, run, stamp.sender].append((probe_s, seconds))

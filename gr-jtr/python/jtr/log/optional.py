@@ -12,6 +12,7 @@ from jtr.log.cells import Lines
 from jtr.log.csv_reader import CsvReader
 from jtr.log.numbers import read_floats, read_numbers
 
+_NUMBERS = ("seq", "sender_id")
 _TRUE = ("1", "1.0", "true", "yes", "y", "wahr", "vrai")
 
 
@@ -24,7 +25,7 @@ class OptionalColumns:
         if name == "clipped":
             texts, index = self._table.texts(lines, name)
             return np.array([text.lower() in _TRUE for text in texts], dtype=bool)[index]
-        if name == "seq" or name.endswith("segment"):
+        if name in _NUMBERS or name.endswith("segment"):
             return self._labels(lines, name)
         values = read_floats(self._table.column(lines, name))
         if name == "sigma_s" and (absurd := values <= 0).any():
@@ -41,8 +42,8 @@ class OptionalColumns:
         column = self._table.column(lines, name)
         numbers = read_numbers(column)
         whole = (numbers.fraction == 0) & (np.abs(numbers.whole) < 1 << 62)
-        values = np.where(whole, numbers.whole, -1 if name == "seq" else 0).astype(np.int64)
-        if name != "seq" and not whole.all():
+        values = np.where(whole, numbers.whole, -1 if name in _NUMBERS else 0).astype(np.int64)
+        if name not in _NUMBERS and not whole.all():
             texts, index = self._table.texts(lines[~whole], name)
             values[~whole] = np.array([zlib.crc32(text.encode()) for text in texts])[index]
         return values

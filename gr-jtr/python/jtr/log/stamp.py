@@ -20,7 +20,11 @@ class Stamp:
 
     `tilt_s` and `multipath_s` are those of the `Arrival`, except that the tilt of the node's own burst, which is its
     filters', has been taken off that of a peer's. Bursts round them or leave them out, so `==` ignores them.
-    It also ignores `carrier_hz`, the frequency to which the node is nominally tuned.
+    It also ignores `carrier_hz`, the frequency to which the node is nominally tuned, and `wall_time_s`, the
+    host's Unix time, which is milliseconds late and never enters a range as a measurement.
+
+    A sender that repeats its bursts from a cyclic buffer does so every `period_s` of its clock, and this burst lies
+    `place_s` into that period. `sender_id` is the id in the burst, or -1; by it nodes agree on each other's names.
     """
 
     node: str
@@ -36,6 +40,10 @@ class Stamp:
     tilt_s: float = field(default=math.nan, compare=False)
     multipath_s: float = field(default=math.nan, compare=False)
     carrier_hz: float = field(default=math.nan, compare=False)
+    wall_time_s: float = field(default=math.nan, compare=False)
+    period_s: float = field(default=math.nan, compare=False)
+    place_s: float = field(default=math.nan, compare=False)
+    sender_id: int = field(default=-1, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.time, Time):

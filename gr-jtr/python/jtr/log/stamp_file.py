@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 _KIND = "stamp log"
 _COLUMNS = [field.name for field in fields(Stamp)]
+_EXACT = ("period_s", "place_s")  # departures are worked out from these, so nine digits would not do
 _BATCH_ROWS = 1024
 
 
@@ -39,7 +41,7 @@ class StampWriter:
 
     def write(self, stamps: Iterable[Stamp]) -> None:
         if rows := as_stamps(stamps):
-            cells = [format_column([getattr(stamp, name) for stamp in rows]) for name in _COLUMNS]
+            cells = [_cells(name, [getattr(stamp, name) for stamp in rows]) for name in _COLUMNS]
             self._output.write("\n".join(csv_lines(cells)) + "\n")
 
     def close(self) -> None:
@@ -50,6 +52,14 @@ class StampWriter:
 
     def __exit__(self, failure: object, *_: object) -> None:
         self._output.close(failed=failure is not None)
+
+
+def _cells(name: str, values: list[Any]) -> list[str]:
+    if name in _EXACT:
+        return ["" if math.isnan(value) else repr(float(value)) for value in values]
+    if name == "sender_id":
+        return ["" if value < 0 else str(value) for value in values]
+    return format_column(values)
 
 
 def read_stamps(path: Table, **options: Unpack[LogOptions]) -> Iterator[Stamp]:

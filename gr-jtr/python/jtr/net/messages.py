@@ -11,6 +11,7 @@ from jtr.errors import InputError
 from jtr.estimate.tracking.result import ClockReport, LinkReport
 from jtr.log.stamp import SEQ_MODULUS, Stamp
 from jtr.log.time import Time
+from jtr.net.identity import NODE_IDS
 
 FORMAT = 1
 MAX_STAMPS = 200
@@ -18,6 +19,8 @@ MAX_BYTES = 128 << 10
 
 _Name = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00]*$")]  # a log takes NUL for damage
 _Count = Annotated[int, Field(ge=0, lt=1 << 62)]
+# These are left out of a stamp if they have this value, which means unknown.
+_BLANK = {"carrier_hz": None, "wall_time_s": None, "period_s": None, "place_s": None, "sender_id": -1}
 _GNU_RADIO_STARTS = (b"\xf0\x5f", b"\x07", b"\x09")  # a stream's tag header; a PMT pair or dictionary
 
 
@@ -38,6 +41,10 @@ class _WireStamp(_Strict):
     tilt_s: float | None = None
     multipath_s: float | None = None
     carrier_hz: float | None = Field(None, gt=0)
+    wall_time_s: float | None = None
+    period_s: float | None = Field(None, gt=0)
+    place_s: float | None = None
+    sender_id: int | None = Field(None, ge=-1, lt=len(NODE_IDS))
 
 
 class StampMessage(_Strict):
@@ -60,6 +67,7 @@ class StampMessage(_Strict):
 def encode_stamps(node: str, run: str, number: int, stamps: Sequence[Stamp]) -> bytes:
     names = _WireStamp.model_fields
     wire = [{name: _plain(getattr(stamp, name)) for name in names} for stamp in stamps]
+    wire = [{name: value for name, value in each.items() if (name, value) not in _BLANK.items()} for each in wire]
     return _encode("stamps", run, number, node=node, stamps=wire)
 
 
@@ -86,7 +94,9 @@ def _plain(value: Any) -> Any:
 def decode_stamps(frame: bytes) -> StampMessage:
     """Return the message in a frame, or raise InputError with what is wrong with it."""
     if frame.startswith(_GNU_RADIO_STARTS):
-        raise InputError("it comes from a GNU Radio ZeroMQ block; send those to the fusion flowgraph instead")
+        raise InputError(
+            "it comes from a GNU Radio ZeroMQ block, but is not a stamp; use the JTR Stamp Publisher block"
+        )
     try:
         return StampMessage.model_validate_json(frame)
     except ValidationError as error:
