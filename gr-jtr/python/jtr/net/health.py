@@ -1,25 +1,47 @@
-"""Watches a Pluto node at work, and says what to change."""
+"""Watches a node at work, and says what to change."""
 
 import math
 import statistics
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Protocol
 
 from jtr.log.stamp import Stamp
 from jtr.net.node import Node
 from jtr.net.receiver import NodeOutput
+from jtr.phy.burst import BURST_SAMPLES
 from jtr.radio.base import Block
-from jtr.radio.pluto.radio import PlutoRadio
+from jtr.radio.levels import Levels, noise_power
+from jtr.radio.pluto import budget
+from jtr.radio.pluto.profile import Profile
+from jtr.radio.pluto.stream import Counts
 
 _RECENT = 200
+_LATEST = 20  # departures that must not clip; earlier ones may have, while the node sought its level
 _SILENT_PERIODS = 30
 _WEAK_OWN_DB = 20.0
 _WEAK_PEER_DB = 5.0
 _LOW_SHARE = 0.6  # two nodes that start together may collide for a while
 _SLOW_SHARE = 0.97
 _UNUSUAL_PPM = 60.0
+_LATE_SHARE = 0.1
+_NOISE_EVERY_BLOCKS = 32
+_COUPLED_DB = 35.0  # with more isolation than this, a quiet copy adds little
+_REACH_SNR_DB = 3.0  # from which every burst is decoded
+
+
+class WatchedRadio(Protocol):
+    """What `Health` reads of a radio."""
+
+    uri: str
+    about: dict[str, str]
+    profile: Profile
+    firmware: str
+    sample_rate_hz: float
+    carrier_hz: float
+    counts: Counts
+    levels: Levels
 
 
 @dataclass(frozen=True)
@@ -36,15 +58,21 @@ def describe_radio(about: Mapping[str, str]) -> str:
 class Health:
     """A station's sink. It keeps the latest stamps of each sender; `findings` may be called from another thread."""
 
-    def __init__(self, node: Node, radio: PlutoRadio) -> None:
+    def __init__(self, node: Node, radio: WatchedRadio) -> None:
         self.node, self.radio = node, radio
         self.sent = self.departures = 0
         self._now_s = 0.0
         self._recent: dict[str, deque[Stamp]] = {}
         self._heard_by: set[str] = set()
+        self._blocks = 0
+        self._noise_powers: deque[float] = deque(maxlen=9)
 
     def __call__(self, block: Block | None, output: NodeOutput) -> None:
         self._now_s = block.start / self.radio.sample_rate_hz if block else self._now_s
+        if block and len(block.samples) >= BURST_SAMPLES:
+            if self._blocks % _NOISE_EVERY_BLOCKS == 0:
+                self._noise_powers.append(noise_power(block.samples))
+            self._blocks += 1
         self.sent += len(output.bursts)
         for stamp in output.stamps:
             self.departures += stamp.is_departure
@@ -56,7 +84,8 @@ class Health:
         recent = {name: list(stamps) for name, stamps in list(self._recent.items())}
         own = recent.pop(self.node.name, [])
         peers = [self._peer(name, stamps) for name, stamps in sorted(recent.items())]
-        return [self._firmware(), self._rate(speed), self._own_burst(own), *(peers or [self._no_peer()])]
+        radio = [self._firmware(), self._rate(speed), *self._lateness(), self._own_burst(own), *self._reach(own)]
+        return radio + (peers or [self._no_peer()])
 
     def _firmware(self) -> Finding:
         return Finding("firmware", "ok", f"{describe_radio(self.radio.about)}; run as {self.radio.firmware}")
@@ -72,17 +101,24 @@ class Health:
             return Finding("rate", "note", f"only {speed:.0%} of {rate} came, so the queue will overflow; {remedy}")
         return Finding("rate", "ok", f"{rate} with no loss seen")
 
+    def _lateness(self) -> list[Finding]:
+        late = self.radio.counts.late_bursts
+        if late <= _LATE_SHARE * self.sent + 1:  # the first may be
+            return []
+        return [Finding("bursts", "note", f"{late} of {self.sent} were late; raise block_samples, or free the host")]
+
     def _own_burst(self, stamps: list[Stamp]) -> Finding:
-        radio = self.radio
+        radio, levels, quiet_db = self.radio, self.radio.levels, self.node.transmitter.quiet_db
         stronger = "raise tx_gain_db, or couple the transmitter to the receiver"
         if not self.sent:
             return Finding("own burst", "note", "none was due yet; run for longer")
         if not stamps:
             return Finding("own burst", "problem", f"not heard, so no departure can be timed; {stronger}")
         snr_db = statistics.median(stamp.snr_db for stamp in stamps)
-        peak = "" if math.isnan(radio.own_level_dbfs) else f"peak {radio.own_level_dbfs:.0f} dBFS, "
-        seen = f"{peak}SNR {snr_db:.0f} dB at {radio.rx_gain_db:.0f} dB of gain"
-        if any(stamp.clipped for stamp in stamps):
+        copy = f"a quiet copy {quiet_db:.0f} dB down, " if quiet_db else ""
+        peak = "" if math.isnan(levels.own_level_dbfs) else f"peak {levels.full_scale_dbfs - quiet_db:.0f} dBFS, "
+        seen = f"{copy}{peak}SNR {snr_db:.0f} dB at {levels.rx_gain_db:.0f} dB of gain"
+        if any(stamp.clipped for stamp in stamps[-_LATEST:]):
             fixed = "rx_gain_db (or leave it out) or " if radio.profile.rx_gain_db is not None else ""
             return Finding("own burst", "problem", f"{seen}, and it clips; lower {fixed}tx_gain_db")
         if self.departures < _LOW_SHARE * (self.sent - 3):  # the last few may still be on their way
@@ -91,6 +127,22 @@ class Health:
         if snr_db < _WEAK_OWN_DB:
             return Finding("own burst", "note", f"{seen}, which is weak; {stronger}")
         return Finding("own burst", "ok", seen)
+
+    def _reach(self, own: list[Stamp]) -> list[Finding]:
+        """Only for a Pluto is it known how many dBm the levels are."""
+        radio, levels = self.radio, self.radio.levels
+        if "driver" in radio.about or math.isnan(levels.own_level_dbfs) or not own or own[-1].clipped:
+            return []
+        own_dbfs, noise_dbfs = levels.full_scale_dbfs, 10 * math.log10(statistics.median(self._noise_powers))
+        isolation_db = budget.isolation_db(radio.carrier_hz, radio.profile.tx_gain_db, levels.rx_gain_db, own_dbfs)
+        reach_m = budget.reach_m(radio.carrier_hz, own_dbfs, isolation_db, noise_dbfs, _REACH_SNR_DB)
+        text = (
+            f"isolation {isolation_db:.0f} dB and noise {noise_dbfs:.0f} dBFS, so a like radio is heard to about "
+            f"{float(f'{reach_m:.2g}'):g} m in the open (a Pluto's scale may be 10 dB off, and the reach threefold)"
+        )
+        if not radio.profile.quiet_copy and isolation_db < _COUPLED_DB:
+            text += "; for more, set quiet_copy = true and raise tx_gain_db"
+        return [Finding("reach", "ok", text)]
 
     def _peer(self, name: str, stamps: list[Stamp]) -> Finding:
         subject = f"peer {name}"
@@ -102,9 +154,11 @@ class Health:
         if silent_s * self.radio.profile.burst_rate_hz > _SILENT_PERIODS:
             return Finding(subject, "problem", f"not heard for {silent_s:.0f} s, so its range is old; see that it runs")
         if any(stamp.clipped for stamp in stamps):
-            return Finding(subject, "problem", f"{seen}, and it clips; raise headroom_db, or lower its tx_gain_db")
+            remedy = "move it away" if self.radio.profile.quiet_copy else "raise headroom_db"
+            return Finding(subject, "problem", f"{seen}, and it clips; {remedy}, or lower its tx_gain_db")
         if name not in self._heard_by:
-            return Finding(subject, "problem", f"{seen}, but it does not hear us; raise tx_gain_db here")
+            remedy = "raise tx_gain_db here, or give it the same gr-jtr and profile"
+            return Finding(subject, "problem", f"{seen}, but it does not hear us; {remedy}")
         if snr_db < _WEAK_PEER_DB:
             return Finding(subject, "note", f"{seen}, which is weak; raise its tx_gain_db, or move it closer")
         if abs(ppm) > _UNUSUAL_PPM:

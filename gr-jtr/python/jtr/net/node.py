@@ -14,7 +14,7 @@ class Node:
     """A `Receiver` that feeds a `Transmitter`.
 
     The first sequence number and clock segment are random, so that nobody takes a restarted node for its former
-    self. Give a `seed` only in simulations, and a new one for each start.
+    self. Give a `seed` only in simulations, and a new one for each start. `quiet_db` is the `Transmitter`'s.
     """
 
     def __init__(
@@ -27,19 +27,26 @@ class Node:
         names: Mapping[int, str] | None = None,
         seed: int | None = None,
         lead_s: float = DEFAULT_LEAD_S,
+        quiet_db: float | None = 0.0,
     ) -> None:
-        self._transmitter = Transmitter(
-            node_id, sample_rate_hz, burst_rate_hz=burst_rate_hz, names=names, seed=seed, lead_s=lead_s
+        self.transmitter = Transmitter(
+            node_id,
+            sample_rate_hz,
+            burst_rate_hz=burst_rate_hz,
+            names=names,
+            seed=seed,
+            lead_s=lead_s,
+            quiet_db=quiet_db,
         )
         segment = int(np.random.default_rng(None if seed is None else [seed, node_id, 1]).integers(SEGMENT_MODULUS))
         self.receiver = Receiver(
-            node_id, sample_rate_hz, carrier_hz, names=names, first_segment=segment, has_sent=self._transmitter.has_sent
+            node_id, sample_rate_hz, carrier_hz, names=names, first_segment=segment, has_sent=self.transmitter.has_sent
         )
         self.name = self.receiver.name
 
     def push(self, block: Block) -> NodeOutput:
         output = self.receiver.push(block)
-        output.bursts = self._transmitter.push(output.stamps + output.reported, block.start + len(block.samples))
+        output.bursts = self.transmitter.push(output.stamps + output.reported, block.start + len(block.samples))
         return output
 
     def flush(self) -> NodeOutput:

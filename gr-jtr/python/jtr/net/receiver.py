@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from jtr.net.identity import check_node, name_table
 from jtr.net.piggyback import SEGMENT_MODULUS, picoseconds_of, time_of, unpack
 from jtr.phy.arrival import Arrival
 from jtr.phy.frame import Frame
+from jtr.phy.quiet_copy import as_departure
 from jtr.phy.timestamper import Timestamper
 from jtr.radio.base import Block
 
@@ -58,6 +60,8 @@ class Receiver:
         self._block_segment: int | None = None
         self._end = 0
         self._own_tilt_s = math.nan
+        self._carrier_hz = carrier_hz or math.nan
+        self._sends_copies = False
 
     def push(self, block: Block) -> NodeOutput:
         output = NodeOutput()
@@ -80,6 +84,11 @@ class Receiver:
             elif self._has_sent and not self._has_sent(frame):
                 self._fault("duplicate id", f"another radio also sends as id {self._id}; give each node its own id")
                 continue
+            elif arrival.clipped and self._sends_copies and not arrival.quiet:
+                continue  # its copy was lost, and the burst itself is tens of decibels too loud
+            else:
+                self._sends_copies |= arrival.quiet
+                arrival = as_departure(arrival, self._rate_hz)
             output.stamps.append(self._stamp(arrival, frame))
         return output
 
@@ -87,7 +96,8 @@ class Receiver:
         time, sigma_s = time_of(picoseconds_of(arrival.time(self._rate_hz))), arrival.sigma_samples / self._rate_hz
         measures = (sigma_s, arrival.snr_db, arrival.cfo_hz, arrival.phase_rad, arrival.clipped)
         channel = (self._tilt_s(arrival, frame), arrival.multipath_s)
-        return Stamp(self.name, self._names[frame.sender], frame.seq, time, self.segment, *measures, *channel)
+        sender = self._names[frame.sender]
+        return Stamp(self.name, sender, frame.seq, time, self.segment, *measures, *channel, carrier_hz=self._carrier_hz)
 
     def _tilt_s(self, arrival: Arrival, frame: Frame) -> float:
         """Take the tilt of the node's latest own burst off a peer's, which is unknown until there has been one.
@@ -106,8 +116,9 @@ class Receiver:
         except InputError as error:
             self._fault("unreadable", f"a burst came from {peer}, but {error}")
             return []
+        carrier: dict[str, Any] = {"carrier_hz": self._carrier_hz}
         return [
-            Stamp(peer, self._names[e.sender], e.seq, time_of(e.picoseconds), segment, **e.measures())
+            Stamp(peer, self._names[e.sender], e.seq, time_of(e.picoseconds), segment, **e.measures(), **carrier)
             for e in reversed(entries)
         ]
 

@@ -29,7 +29,8 @@ class TdmaSchedule:
     """
 
     def __init__(self, period: int, burst_samples: int, rng: np.random.Generator) -> None:
-        self._shortest_period, self._burst, self._rng = period, burst_samples, rng
+        self._shortest_period, self._rng = period, rng
+        self.burst_samples = burst_samples  # peers' bursts are taken to be as long as this node's
         self._peers: dict[int, _Peer] = {}
         self._last_heard: dict[int, int] = {}
         self._latencies: deque[int] = deque(maxlen=24)
@@ -41,7 +42,7 @@ class TdmaSchedule:
     @property
     def period(self) -> int:
         """Doubling keeps nodes in step with one another even when they count different numbers of peers."""
-        load = (len(self._last_heard) + 1) * self._burst / self._shortest_period
+        load = (len(self._last_heard) + 1) * self.burst_samples / self._shortest_period
         return self._shortest_period << max(0, math.ceil(math.log2(load / _MAX_LOAD)))
 
     def heard(self, sender: int, at: int) -> None:
@@ -63,7 +64,7 @@ class TdmaSchedule:
     def due(self, now: int, earliest: int, until: int) -> list[int]:
         """Return the counts before `until` at which to ask for bursts; a change of slot waits for `earliest`."""
         if self._listening_until is None:
-            listening = min(self.period, _MAX_LISTENING_BURSTS * self._burst)
+            listening = min(self.period, _MAX_LISTENING_BURSTS * self.burst_samples)
             self._listening_until = now + round(listening * self._rng.uniform(1, 2))
         if now < self._listening_until:
             return []
@@ -77,7 +78,7 @@ class TdmaSchedule:
             self._forget_peers(now)
             self._alone += 1
             self._next += self.period + self._shift(self._next)
-            while self._next < max(earliest, due[-1] + self._burst):
+            while self._next < max(earliest, due[-1] + self.burst_samples):
                 self._next += self.period
         return due
 
@@ -117,8 +118,8 @@ class TdmaSchedule:
         The best slot would be a bad choice: every node that is not being heard would pick the same one.
         """
         gaps = np.array(self._gaps(offsets) if offsets else [])
-        for spacing in (self._slot_spacing(), self._burst):
-            if (free := np.maximum(gaps - 2 * spacing, 0)).sum() > 4 * self._burst:
+        for spacing in (self._slot_spacing(), self.burst_samples):
+            if (free := np.maximum(gaps - 2 * spacing, 0)).sum() > 4 * self.burst_samples:
                 gap = self._rng.choice(len(gaps), p=free / free.sum())
                 return round(offsets[gap] + spacing + free[gap] * self._rng.random()) % self.period
         return int(self._rng.random() * self.period)
@@ -138,7 +139,7 @@ class TdmaSchedule:
         """Return how far apart two nodes' slots must be; peers are taken to have jitter like this node's."""
         ordered = sorted(self._latencies) or [0]
         outliers = len(ordered) // 12
-        return 1.5 * (self._burst + ordered[-1 - outliers] - ordered[outliers])
+        return 1.5 * (self.burst_samples + ordered[-1 - outliers] - ordered[outliers])
 
     def _wrapped(self, offset: int) -> int:
         period = self.period

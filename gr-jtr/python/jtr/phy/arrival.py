@@ -27,6 +27,9 @@ class Arrival:
     alone leaves it at 0 in 99 arrivals of 100.
 
     `response` is the frequency response that both come from.
+
+    `quiet` says that the burst was too loud to time, or was lost, so that the measures are those of the quiet copy
+    which went before it. Its time and phase have been carried forward to the burst's.
     """
 
     index: int
@@ -42,6 +45,7 @@ class Arrival:
     tilt_s: float = 0.0
     multipath_s: float = 0.0
     response: Response | None = field(default=None, compare=False, repr=False)
+    quiet: bool = False
 
     def time(self, sample_rate_hz: float) -> Time:
         """Return the reading of the receiver's clock at the centre."""

@@ -3,17 +3,19 @@
 import functools
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from jtr.errors import InputError
-from jtr.phy.arrival import Arrival, Counts
+from jtr.phy.arrival import Arrival
 from jtr.phy.burst import BURST_SAMPLES, FFT_SAMPLES
 from jtr.phy.burst_toa import BurstToa
 from jtr.phy.cfar import Candidate, CfarDetector
+from jtr.phy.clipping import is_clipped
 from jtr.phy.demodulator import MAX_CFO, UP_CHIRP, WHOLE_UP_CHIRP, CoarseSync, acquire, demodulate, reacquire
+from jtr.phy.frame import QuietFrame
 from jtr.phy.pulse_blanking import Blanked, blank_pulses
+from jtr.phy.quiet_copy import CopyMerger, Failure
 from jtr.phy.ridge_sync import acquire_on_ridge
 from jtr.phy.sample_buffer import SampleBuffer
 from jtr.phy.template import Template
@@ -21,13 +23,6 @@ from jtr.phy.template import Template
 _MEAN = np.full(BURST_SAMPLES, 1 / BURST_SAMPLES, np.complex64)
 _SILENT_EDGE = 12  # samples at each end of the burst that hold nothing worth having
 _THRESHOLD = 16.0  # low, since it is the CRC that keeps false alarms out
-
-
-class _Failure(NamedTuple):
-    """A burst that gave no arrival."""
-
-    start: int
-    readable: bool
 
 
 class BurstReceiver:
@@ -49,7 +44,8 @@ class BurstReceiver:
         # What follows the up chirp is its own burst; what comes before may be a far stronger one.
         self.cfar = CfarDetector(Template(UP_CHIRP.samples), smallest_of=False)
         self._toa = BurstToa(sample_rate_hz, carrier_hz, first_path)
-        self.counts = Counts()
+        self._merger = CopyMerger(sample_rate_hz)
+        self.counts = self._merger.counts
         self.restart()
 
     def restart(self) -> None:
@@ -69,10 +65,8 @@ class BurstReceiver:
             failures = [f for f in failures if all(abs(f.start - a.index) > BURST_SAMPLES for a in more)]
         if arrivals:
             self._dead_until = _end_of(arrivals[-1])
-        self.counts.decoded += len(arrivals)
-        self.counts.collided += sum(failure.readable for failure in failures)
-        self.counts.failed += sum(not failure.readable for failure in failures)
-        return arrivals
+        bursts = [arrival for arrival in arrivals if not isinstance(arrival.frame, QuietFrame)]
+        return self._merger.merged(bursts, failures, math.inf if final else position + self.cfar.step)
 
     @functools.cached_property
     def _whole_chirp_cfar(self) -> CfarDetector:
@@ -93,7 +87,7 @@ class BurstReceiver:
 
     def _receive_all(
         self, buffer: SampleBuffer, blanked: SampleBuffer | None, candidates: list[Candidate], known: list[Arrival]
-    ) -> tuple[list[Arrival], list[_Failure]]:
+    ) -> tuple[list[Arrival], list[Failure]]:
         arrivals, failures, dead_until = [], [], self._dead_until
         for candidate in candidates:
             position = candidate.position
@@ -102,12 +96,17 @@ class BurstReceiver:
             sync = (acquire_on_ridge if blanked else acquire)(blanked or buffer, candidate, self._max_cfo)
             if sync is None:
                 continue
+            if self._merger.has_copy_of(sync.index) and _is_overloaded(buffer, sync.index):
+                dead_until = sync.index + BURST_SAMPLES - 2 * _SILENT_EDGE  # the first-path fit must not learn from it
+                continue
             outcome = self._receive(buffer, blanked, candidate, sync)
-            if isinstance(outcome, _Failure) and not blanked:
+            if isinstance(outcome, Failure) and not blanked:
                 outcome = self._receive_dispersed(buffer, candidate, sync) or outcome
             if isinstance(outcome, Arrival):
                 arrivals.append(outcome)
                 dead_until = _end_of(outcome)
+                if isinstance(outcome.frame, QuietFrame):
+                    self._merger.add_copy(outcome)
             else:
                 failures.append(outcome)
                 dead_until = position + 4 * self.cfar.decimation  # the same peak's other flank
@@ -115,19 +114,19 @@ class BurstReceiver:
 
     def _receive(
         self, buffer: SampleBuffer, blanked: SampleBuffer | None, candidate: Candidate, sync: CoarseSync
-    ) -> Arrival | _Failure:
+    ) -> Arrival | Failure:
         if not buffer.holds(sync.index + _SILENT_EDGE, sync.index + BURST_SAMPLES - _SILENT_EDGE):
-            return _Failure(sync.index, readable=True)
+            return Failure(sync.index, readable=True)
         samples = _whitened(blanked or buffer, candidate, sync)
         response = candidate.whitener.response(FFT_SAMPLES, sync.cfo)
         frame, cfo = demodulate(samples, sync, response)
         if frame is None:
-            return _Failure(sync.index, readable=False)
+            return Failure(sync.index, readable=False)
         raw, kept = buffer.read(sync.index, BURST_SAMPLES), None
         if blanked:
             samples, kept = _whitened(buffer, candidate, sync), _unblanked(blanked, candidate, sync, raw)
         arrival = self._toa.arrival(raw, samples, response, frame, replace(sync, cfo=cfo), kept)
-        return arrival or _Failure(sync.index, readable=True)
+        return arrival or Failure(sync.index, readable=True)
 
     def _receive_dispersed(self, buffer: SampleBuffer, candidate: Candidate, sync: CoarseSync) -> Arrival | None:
         """Try again, in case delay spread misled the chirps."""
@@ -135,6 +134,10 @@ class BurstReceiver:
         sync = reacquire(_whitened(buffer, candidate, sync), sync, response)
         outcome = self._receive(buffer, None, candidate, sync)
         return outcome if isinstance(outcome, Arrival) else None
+
+
+def _is_overloaded(buffer: SampleBuffer, start: int) -> bool:
+    return is_clipped(buffer.read(start, BURST_SAMPLES), noise_like=True)
 
 
 def _whitened(buffer: SampleBuffer, candidate: Candidate, sync: CoarseSync) -> np.ndarray:

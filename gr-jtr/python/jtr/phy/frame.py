@@ -8,12 +8,12 @@ import hashlib
 import struct
 import zlib
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from jtr.errors import InputError
 
-FRAME_VERSION = 1  # seeds the CRC, so a frame of another version is never misread
 PAYLOAD_BYTES = 48
 _BODY = struct.Struct(f">BH{PAYLOAD_BYTES}s")
 _FRAME_BYTES = _BODY.size + 4
@@ -30,6 +30,8 @@ class Frame:
     seq: int
     payload: bytes = b""
 
+    _version: ClassVar[int] = 1  # seeds the CRC, so a frame of another version is never misread
+
     def __post_init__(self) -> None:
         for name, value, limit in (("sender", self.sender, 255), ("seq", self.seq, 65535)):
             if not (isinstance(value, (int, np.integer)) and 0 <= value <= limit):
@@ -41,6 +43,12 @@ class Frame:
         if len(payload) > PAYLOAD_BYTES:
             raise InputError(f"a frame's payload holds at most {PAYLOAD_BYTES} bytes, not {len(payload)}")
         object.__setattr__(self, "payload", payload.ljust(PAYLOAD_BYTES, b"\0"))
+
+
+class QuietFrame(Frame):
+    """The frame of a burst's quiet copy, which differs from the burst's only in its CRC."""
+
+    _version = 2
 
 
 def pseudorandom_signs(label: str, count: int) -> np.ndarray:
@@ -62,7 +70,7 @@ _SCRAMBLER = pseudorandom_signs("gr-jtr scrambler", CODED_BITS)
 def encode(frame: Frame) -> np.ndarray:
     """Return the coded bits as ±1, interleaved so that each word is spread over the whole frame."""
     body = _BODY.pack(frame.sender, frame.seq, frame.payload)
-    return _CODEWORDS[np.frombuffer(body + _crc(body), np.uint8)].T.ravel() * _SCRAMBLER
+    return _CODEWORDS[np.frombuffer(body + _crc(body, frame._version), np.uint8)].T.ravel() * _SCRAMBLER
 
 
 def decode(soft_bits: np.ndarray) -> Frame | None:
@@ -73,9 +81,12 @@ def decode(soft_bits: np.ndarray) -> Frame | None:
     return _checked(plain) or _checked((words.T @ _CODEWORDS.T).argmax(axis=1).astype(np.uint8).tobytes())
 
 
-def _crc(body: bytes) -> bytes:
-    return zlib.crc32(body, FRAME_VERSION).to_bytes(4, "big")
+def _crc(body: bytes, version: int) -> bytes:
+    return zlib.crc32(body, version).to_bytes(4, "big")
 
 
 def _checked(data: bytes) -> Frame | None:
-    return Frame(*_BODY.unpack(data[:-4])) if _crc(data[:-4]) == data[-4:] else None
+    for kind in (Frame, QuietFrame):
+        if _crc(data[:-4], kind._version) == data[-4:]:
+            return kind(*_BODY.unpack(data[:-4]))
+    return None

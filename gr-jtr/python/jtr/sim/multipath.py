@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jtr.sim.images import ground_images, room_images
-from jtr.sim.levels import path_amplitude
+from jtr.sim.levels import leakage_dbfs, path_amplitude
 from jtr.sim.randomness import draw
 from jtr.sim.responses import MeasuredResponses
 from jtr.sim.world import World
@@ -35,7 +35,7 @@ class Multipath:
         self._images = room_images(room) if room else ground_images(ground) if ground else None
         self._measured = MeasuredResponses(responses, self._scenario.radio, world.seed) if responses else None
         nodes = self._scenario.nodes
-        self._leakage = 10 ** (np.array([node.leakage_dbfs for node in nodes]) / 20)
+        self._leakage = 10 ** (np.array([leakage_dbfs(self._scenario, node) for node in nodes]) / 20)
         self._own_gain = 10 ** (np.array([node.own_reflections_db for node in nodes]) / 20)
         self._most_echoes = max(len(self._scenario.channel.echoes), *(len(node.leakage_echoes) for node in nodes))
         self._listed_echoes = functools.lru_cache(maxsize=1 << 16)(self._draw_echoes)

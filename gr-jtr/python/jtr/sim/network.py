@@ -12,6 +12,7 @@ from jtr.net.identity import NODE_IDS
 from jtr.net.node import Node
 from jtr.net.receiver import NodeOutput
 from jtr.radio.base import Block
+from jtr.sim.levels import Levels
 from jtr.sim.medium import Medium
 from jtr.sim.radio import SimulatedRadio
 from jtr.sim.randomness import key_for
@@ -88,6 +89,7 @@ class Network:
             names=dict(enumerate(self._world.names)),
             seed=key_for(self._world.seed, "node", restarts),
             lead_s=1.05 * self._block_s,  # other radios are up to a block ahead
+            quiet_db=Levels(scenario).quiet_db(number),
         )
 
     def _release(self, before_s: float) -> ExchangeLog:

@@ -16,8 +16,9 @@ from jtr.log.checks import check_within
 from jtr.log.settings import SettingsSource
 from jtr.phy.template import as_samples
 from jtr.radio.base import Block
+from jtr.radio.levels import find_gain, find_quiet_level
 from jtr.radio.pluto.device import Device
-from jtr.radio.pluto.gain import find_gain
+from jtr.radio.pluto.gain import StreamProbe
 from jtr.radio.pluto.profile import MAX_BURST_SAMPLES, Profile, load_profile
 from jtr.radio.pluto.stream import Counts, Stream, choose_stream
 
@@ -34,7 +35,7 @@ class PlutoRadio:
     `transmit` and `close` may be called from any thread.
 
     Args:
-        uri: `ip:ADDRESS[:PORT]` or `usb:BUS.DEVICE.INTERFACE`.
+        uri: `ip:HOST[:PORT]`, `usb:` or `usb:BUS.DEVICE.INTERFACE`.
         profile: The settings, in any form that `load_profile` takes.
     """
 
@@ -55,14 +56,37 @@ class PlutoRadio:
         try:
             self._device.configure()
             self._stream: Stream = choose_stream(self._device, Counts())
-            self.rx_gain_db, self.own_level_dbfs = find_gain(self._stream)
-            self._device.stop_streams()
+            self.levels = find_gain(StreamProbe(self._stream), profile.headroom_db, profile.rx_gain_db)
+            self._end_probing()
         except BaseException:
             self._device.release()
             raise
         self.firmware = self._stream.firmware
-        self._stream.counts, self._stream.now, self._stream.segment = self.counts, 0, 0
+        self.timed_transmit = self.firmware == "timestamp"
         atexit.register(self.close)
+
+    def level_for_node(self) -> float | None:
+        """Raise the receive gain for a node that sends quiet copies, and return its `quiet_db`.
+
+        Call it before the first `receive`. If the profile has no `quiet_copy` it changes nothing, and returns None.
+        """
+        profile = self.profile
+        if not profile.quiet_copy:
+            return None
+        with self._lock:
+            if self._thread is not None or self._closing.is_set():
+                raise InputError("a radio is levelled before its first `receive`, and while it is open")
+            if not self.levels.quiet_db:
+                self._stream.counts, is_fixed = Counts(), profile.rx_gain_db is not None
+                probe = StreamProbe(self._stream)
+                self.levels = find_quiet_level(probe, self.levels, profile.headroom_db, fixed_gain=is_fixed)
+                self._end_probing()
+        return self.levels.quiet_db
+
+    def _end_probing(self) -> None:
+        self.rx_gain_db, self.own_level_dbfs = self.levels.rx_gain_db, self.levels.own_level_dbfs
+        self._device.stop_streams()
+        self._stream.counts, self._stream.now, self._stream.segment = self.counts, 0, 0
 
     def __enter__(self) -> PlutoRadio:
         return self
@@ -89,8 +113,9 @@ class PlutoRadio:
         """Queue a burst. One that is late goes as soon as it can; `counts` tells of late and unsent ones."""
         burst = as_samples(burst, "a burst must be one row of samples").astype(np.complex64)
         check_within(at_sample, "the count to send at", "samples", -(2**63), 2**63)
-        if len(burst) > MAX_BURST_SAMPLES or not np.isfinite(burst).all():
-            raise InputError(f"a burst must be one row of at most {MAX_BURST_SAMPLES} finite samples")
+        longest = min(MAX_BURST_SAMPLES, self.profile.block_samples)
+        if len(burst) > longest or not np.isfinite(burst).all():
+            raise InputError(f"a burst must be one row of at most {longest} finite samples")
         with self._lock:
             if self._closing.is_set() or len(self._waiting) >= _MAX_WAITING_BURSTS:
                 self.counts.unsent_bursts += 1
