@@ -97,7 +97,8 @@ class Receiver:
         measures = (sigma_s, arrival.snr_db, arrival.cfo_hz, arrival.phase_rad, arrival.clipped)
         channel = (self._tilt_s(arrival, frame), arrival.multipath_s)
         sender = self._names[frame.sender]
-        return Stamp(self.name, sender, frame.seq, time, self.segment, *measures, *channel, carrier_hz=self._carrier_hz)
+        known: dict[str, Any] = {"carrier_hz": self._carrier_hz, "sender_id": frame.sender}
+        return Stamp(self.name, sender, frame.seq, time, self.segment, *measures, *channel, **known)
 
     def _tilt_s(self, arrival: Arrival, frame: Frame) -> float:
         """Take the tilt of the node's latest own burst off a peer's, which is unknown until there has been one.
