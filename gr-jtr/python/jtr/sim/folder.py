@@ -45,7 +45,7 @@ class RunFolder(ExitStack):
 
 def _log_columns(scenario: Scenario) -> Iterable[str]:
     if scenario.has_multipath or not scenario.stamps_only:
-        return OPTIONAL_COLUMNS
+        return [name for name in OPTIONAL_COLUMNS if name != "wall_time_s"]
     return _STAMPS_ONLY_COLUMNS + (PHASE_COLUMNS if scenario.carrier_faults else ())
 
 
