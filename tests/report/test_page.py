@@ -1,66 +1,19 @@
-import itertools
 import os
-import re
 import subprocess
 from dataclasses import replace
-from html.parser import HTMLParser
 
 import numpy as np
 import pytest
 
 from jtr.errors import InputError
-from jtr.estimate.tracking.result import ClockTable, Track, blank_track
+from jtr.estimate.tracking.result import blank_track
 from jtr.log.exchanges import ExchangeLog
-from jtr.log.time import Times
 from jtr.log.writer import write_log
-from jtr.report.chart import Chart
 from jtr.report.page import write_report
 from jtr.report.profiles import read_profiles
+from support.reports import HOSTILE, Page, network
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
-HOSTILE = [
-    "<script>document.title='ran'</script>",
-    '"><img src=x onerror=alert(1)>',
-    "</svg></style>&amp;",
-    "=1\x1b[2J",
-]
-
-
-class Page(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.tags, self.attributes, self.text = [], set(), []
-        self.feed(html)
-
-    def handle_starttag(self, name, attributes):
-        self.tags.append(name)
-        self.attributes |= set(attributes)
-
-    def handle_data(self, data):
-        self.text.append(data)
-
-    def figure(self, name):
-        return self.text[self.text.index(name) + 1]
-
-
-def network(names, rounds):
-    """A full mesh of still nodes, and a track that is 10 cm too long, with one rejected row and one clock step."""
-    rng = np.random.default_rng(0)
-    tx, rx = np.tile(np.array(list(itertools.permutations(range(len(names)), 2))).T, rounds)
-    time = Times(1_700_000_000, np.linspace(0, 60, len(tx)))
-    log = ExchangeLog(tuple(names), tx, rx, time, time + 1e-7)
-    places = rng.uniform(0, 100, (len(names), 2))
-    truth_m, ones = np.linalg.norm(places[tx] - places[rx], axis=1), np.ones(len(tx))
-    segment = ((tx == 1) & (np.arange(len(tx)) > len(tx) / 2)).astype(int)
-    clocks = ClockTable(log.nodes, tx, time, segment, Times(0, rng.normal(0, 1e-9, len(tx))), ones, ones, ones)
-    status = np.where(np.arange(len(tx)) == 1, "outlier", "ok")
-    residual_s = rng.normal(0, 1e-10, len(tx))
-    return (
-        log,
-        Track(log.nodes, tx, rx, time, truth_m + 0.1, 0.06 * ones, 0 * ones, residual_s, status, clocks),
-        truth_m,
-    )
 
 
 @pytest.fixture
@@ -105,17 +58,6 @@ def test_truth_of_another_length_is_refused(path):
         write_report(path, log, track, truth_m[1:])
 
 
-def test_a_thinned_line_keeps_its_spike_and_its_gap():
-    x = np.linspace(0, 1, 100_000)
-    y = np.where((x > 0.2) & (x < 0.4), np.nan, np.arange(len(x)) == 70_000)
-    chart = Chart((260, 136), (0, 1), (0, 1), "x")
-    chart.line(x, y, "estimate")
-    strokes = re.search(r'd="M([^"]*)" class="line', chart.svg())[1].split("M")
-    before, after = (np.array(stroke.split(), dtype=float).reshape(-1, 2) for stroke in strokes)
-    assert (before[:, 1] == 100).all()
-    np.testing.assert_allclose(after[after[:, 1].argmin()], [140, 0], atol=1.5)
-
-
 def responses_file(path, **names):
     """Three arrivals, with an echo 100 ns late."""
     lines = [",".join(["arrival", "frequency_hz", "delay_s", "power_db", *names])]
@@ -137,7 +79,7 @@ def test_multipath_is_marked_and_explained_only_where_it_was_measured(path):
     page = Page(path.read_text(encoding="utf-8"))
     assert page.figure("show multipath") == "33.3%"
     assert page.text.count("100% of rows") == 1
-    assert ("class", "dots multipath bold") in page.attributes
+    assert "multipath" in page.text[: page.text.index("tilt, one way")]  # in the ranges' legend
     assert any("100 rows show multipath" in text and "bandwidth" in text for text in page.text)
     assert not any("noise only" in text for text in page.text)
 
@@ -157,7 +99,7 @@ def test_nothing_runs_in_a_browser(path, tmp_path):
     page = Page(subprocess.run(command, capture_output=True, encoding="utf-8", timeout=200, check=True).stdout)
     assert "Ranges and clocks · gr-jtr" in page.text
     assert not {"script", "img"} & set(page.tags)
-    assert page.tags.count("figure") == 6 + 1 + 4 + 2
+    assert page.tags.count("figure") == 6 + 1 + 1 + 4 + 2
 
 
 @pytest.fixture

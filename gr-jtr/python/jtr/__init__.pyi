@@ -48,6 +48,7 @@ from .radio.base import Radio as Radio
 from .radio.pluto.profile import Profile as Profile
 from .radio.pluto.profile import load_profile as load_profile
 from .radio.pluto.radio import PlutoRadio as PlutoRadio
+from .report.figures import Charts as Charts
 from .report.page import write_report as write_report
 from .sim.emulator.server import PlutoEmulator as PlutoEmulator
 from .sim.scenario import Scenario as Scenario

@@ -22,7 +22,7 @@ COMMANDS = {
     "solve": "Fit clocks and ranges to a whole log (MGLS or MPLS).",
     "track": "Follow ranges and clocks through a log.",
     "calibrate": "Find each node's delay from known distances.",
-    "report": "Write a log's results as one HTML page.",
+    "report": "Write a log's results as one HTML page, or as figures for a paper.",
     "study": "Run Monte Carlo sweeps beside the Cramér-Rao bound.",
     "node": "Run one or more ADALM-Plutos as ranging nodes.",
     "fuse": "Collect stamps from nodes over ZeroMQ and estimate live.",

@@ -20,7 +20,7 @@ _SIGNATURES = (
     (rb"# gr-jtr calibration\b", CALIBRATION),
     (rb"(?s)[^\r\n]*[,;\t]format\r?\n(\Z|.*?[,;\t]\w+/\d+\r?\n)", RESULT),  # a table
     (rb'\{\s*"format": \d+,\s*"(order|reference)"', RESULT),  # summaries, or a solution
-    (rb"<!doctype html>|\x89PNG", RESULT),  # a report or a plot
+    (rb"<!doctype html>|\x89PNG|%PDF-|<\?xml[^>]*>\s*<!DOCTYPE svg", RESULT),  # a report or a plot
     (rb"(?ms).*?^(import \w|from [\w.]+ import |#include )", RESULT),  # a compiled flowgraph, or one of its modules
 )
 _SIGMF_SUFFIXES = (".sigmf", ".sigmf-meta", ".sigmf-data")

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from jtr.report.allan import allan_deviation
-from jtr.report.chart import Chart, limits
-from jtr.report.markup import Markup, card, number, section, table, tag
+from jtr.report.chart import Chart, Gallery, Section
+from jtr.report.markup import Markup, card, key, number, paragraph, table
+from jtr.report.panel import Panel, limits
 from jtr.report.view import View
 
 _MOST_LINES = 12
 _MOST_TABLE_ROWS = 200
-_SIZE = (560, 240)
 _TIME_UNITS = (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9), ("ps", 1e-12))
 
 
@@ -44,62 +45,67 @@ class _Clock:
         return cls(node, view.on_axis(clocks.time[rows]), time_s, segment, gained_s, wander_s, clocks.skew_ppm[rows])
 
 
-def clocks(view: View) -> Markup:
+def clocks(view: View) -> Section:
     nodes = [node for node in view.nodes if len(view.clock_rows(node))]
     if not nodes:
-        return section("Clocks", "No clock could be determined.")
+        return Section("Clocks", "No clock could be determined.")
     shown = [_Clock.of(view, node) for node in nodes[:_MOST_LINES]]
     note = "Each clock against network time. The reference clock defines that time, so its own line is flat."
     for most, what in ((_MOST_LINES, "charts"), (_MOST_TABLE_ROWS, "table")):
         note += f" The first {most} of {len(nodes):,} are in the {what}." * (len(nodes) > most)
+    offset = partial(_draw_in_time_units, view, shown, [clock.gained_s for clock in shown], "offset")
+    skew = partial(_draw_lines, view, shown, [clock.skew_ppm for clock in shown], "skew (ppm)")
+    wander = partial(_draw_in_time_units, view, shown, [clock.wander_s for clock in shown], "wander")
     cards = [
-        card("Offset", "gained since the segment began", _in_time_units(view, shown, [c.gained_s for c in shown])),
-        card("Skew", "", _lines(view, shown, [clock.skew_ppm for clock in shown], "skew (ppm)")),
-        card("Wander", "offset less its best straight line", _in_time_units(view, shown, [c.wander_s for c in shown])),
-        card("Allan deviation", "of the estimates, which smooth the shortest times", _allan(view, shown)),
+        Chart("clock-offset", "Offset", "gained since the segment began", offset),
+        Chart("clock-skew", "Skew", "", skew),
+        Chart("clock-wander", "Wander", "offset less its best straight line", wander),
+        _allan(view, shown),
     ]
-    legend = tag("p", *(view.keyed_name(clock.node) for clock in shown), class_="legend")
     headers = ("node", "last offset (s)", "± (ns)", "last skew (ppm)", "± (ppm)", f"steps at ({view.time_unit})")
     summary = table(headers, (_table_row(view, node) for node in nodes[:_MOST_TABLE_ROWS]), left=(0, 5))
-    return section("Clocks", note, legend, tag("div", *cards, class_="cards of2"), summary)
+    return Section("Clocks", note, [Gallery(cards), summary])
 
 
-def _lines(view: View, shown: list[_Clock], series: list[np.ndarray], y_label: str) -> Markup:
+def _draw_lines(view: View, shown: list[_Clock], series: list[np.ndarray], y_label: str, panel: Panel) -> None:
     # A live filter's first guesses can be wild, and must not flatten the rest.
     settled = limits(*(values[len(values) // 50 :] for values in series), least=1e-3, margin=0.3)
     span = limits(*(np.clip(values, *settled) for values in series), least=1e-3)
-    chart = Chart(_SIZE, view.span, span, view.time_label, y_label)
+    panel.frame(view.span, span, view.time_label, y_label)
     for clock, values in zip(shown, series, strict=True):
-        chart.line(clock.time, values, view.colour(clock.node), clock.segment)
-    return chart.svg()
+        panel.line(clock.time, values, breaks=clock.segment, **view.line_style(clock.node))
 
 
-def _in_time_units(view: View, shown: list[_Clock], series_s: list[np.ndarray]) -> Markup:
+def _draw_in_time_units(view: View, shown: list[_Clock], series_s: list[np.ndarray], what: str, panel: Panel) -> None:
     largest_s = max(np.abs(values).max() for values in series_s)
     unit, size_s = next((unit for unit in _TIME_UNITS if largest_s >= 2 * unit[1]), _TIME_UNITS[-1])
-    return _lines(view, shown, [values / size_s for values in series_s], f"offset ({unit})")
+    _draw_lines(view, shown, [values / size_s for values in series_s], f"{what} ({unit})", panel)
 
 
-def _allan(view: View, shown: list[_Clock]) -> Markup:
+def _allan(view: View, shown: list[_Clock]) -> Chart | Markup:
     curves = {}
     for clock in shown:
         tau_s, deviation = allan_deviation(clock.time_s, clock.wander_s, clock.segment)
         if (real := deviation > 1e-15).any():  # the reference has only rounding
-            curves[clock.node] = np.log10(tau_s[real]), np.log10(deviation[real])
+            curves[clock.node] = tau_s[real], deviation[real]
+    title, detail = "Allan deviation", "of the estimates, which smooth the shortest times"
     if not curves:
-        return tag("p", "The log is too short to show it, or no clock wanders.", class_="note")
-    x, y = (limits(*axis, least=2) for axis in zip(*curves.values(), strict=True))
-    chart = Chart(_SIZE, x, y, "averaging time (s)", "Allan deviation", log=True)
-    for node, (tau, deviation) in curves.items():
-        chart.curve(tau, deviation, view.colour(node))
-        chart.dots(tau, deviation, f"{view.colour(node)} bold")
-    return chart.svg()
+        return card(title, detail, paragraph("The log is too short to show it, or no clock wanders."))
+
+    def draw(panel: Panel) -> None:
+        decades = (limits(np.log10(np.concatenate(axis)), least=2) for axis in zip(*curves.values(), strict=True))
+        x, y = ((10**low, 10**high) for low, high in decades)
+        panel.frame(x, y, "averaging time (s)", title, log=True)
+        for node, curve in curves.items():
+            panel.curve(*curve, marker=".", **view.line_style(node))
+
+    return Chart("allan-deviation", title, detail, draw)
 
 
 def _table_row(view: View, node: int) -> list[object]:
     last, table_of, steps = view.clock_rows(node)[-1], view.track.clocks, view.steps(node)
     return [
-        view.keyed_name(node),
+        key(view.colour(node), view.name(node)),
         str(table_of.offset.at(last))[:-3],
         number(table_of.offset_std_s[last] * 1e9),
         number(table_of.skew_ppm[last], "+.4f"),

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from jtr.estimate.positions import relative_positions
-from jtr.report.chart import Chart, limits
-from jtr.report.markup import Markup, card, length, section, tag
+from jtr.report.chart import Chart, Gallery, Section
+from jtr.report.markup import length
+from jtr.report.panel import Panel, limits
 from jtr.report.view import View, percentile, rms
 
 _MOST_NODES = 150
 _MOST_NAMED = 40
 
 
-def positions(view: View) -> Markup:
+def positions(view: View) -> Section:
     if not 3 <= len(view.nodes) <= _MOST_NODES:
-        return section(
+        return Section(
             "Positions", f"A layout is drawn for 3 to {_MOST_NODES} nodes; this log has {len(view.nodes):,}."
         )
     ranges_m = _ranges_over_time(view, instants=40 if len(view.nodes) <= 20 else 8 if len(view.nodes) <= 50 else 2)
@@ -26,20 +29,19 @@ def positions(view: View) -> Markup:
             points, misfit_m = solid, solid_misfit_m
     placed = np.isfinite(points[..., 0])
     if not placed.any():
-        return section("Positions", "Too few links have a range at one time to fix a layout.")
+        return Section("Positions", "Too few links have a range at one time to fix a layout.")
     points = points @ np.linalg.svd(points[placed], full_matrices=False)[2].T  # the widest axis first
     detail = f"{points.shape[2]}-D fit; ranges miss it by {length(misfit_m)} RMS"
-    size = (1140, 440) if points.shape[2] == 2 else (560, 400)
-    cards = [card("Plan", detail, _map(view, points[..., :2], size, "y (m)"))]
+    cards = [Chart("map", "Plan", detail, partial(_map, view, points[..., :2], "y (m)"), (1.7,))]
     if points.shape[2] == 3:
-        cards.append(card("Side", "", _map(view, points[..., ::2], size, "z (m)")))
+        cards.append(Chart("map-side", "Side", "", partial(_map, view, points[..., ::2], "z (m)"), (1.7,)))
     note = (
         "From the ranges alone, which fix a layout only up to a shift, a turn and a mirror. Each instant is turned to "
         "match the one before, so a node that stands still can seem to move. A dot is the last position."
     )
     if missing := int((~placed.any(axis=0)).sum()):
         note += f" Not placed, for want of links: {missing} of {len(view.nodes)} nodes."
-    return section("Positions", note, tag("div", *cards, class_=f"cards of{len(cards)}"))
+    return Section("Positions", note, [Gallery(cards)])
 
 
 def _ranges_over_time(view: View, instants: int) -> np.ndarray:
@@ -64,17 +66,14 @@ def _fit(ranges_m: np.ndarray, dimensions: int) -> tuple[np.ndarray, float]:
     return points, rms(np.linalg.norm(points[:, :, None] - points[:, None], axis=3) - ranges_m)
 
 
-def _map(view: View, points: np.ndarray, size: tuple[int, int], y_label: str) -> Markup:
+def _map(view: View, points: np.ndarray, y_label: str, panel: Panel) -> None:
     """Draw each node's path, with one scale on both axes."""
-    spans = np.array([limits(points[..., axis], least=0.1, margin=0.1) for axis in (0, 1)])
-    pixels = np.array(Chart.plot_size(size))
-    x, y = spans.mean(axis=1)[:, None] + np.outer(pixels * (np.ptp(spans, axis=1) / pixels).max(), [-0.5, 0.5])
-    chart = Chart(size, tuple(x), tuple(y), "x (m)", y_label)
+    x, y = (limits(points[..., axis], least=0.1, margin=0.1) for axis in (0, 1))
+    panel.map_frame(x, y, "x (m)", y_label)
     for node, path in zip(view.nodes, points.swapaxes(0, 1), strict=True):
         path = path[np.isfinite(path[:, 0])]
         if len(path):
-            chart.curve(path[:, 0], path[:, 1], f"{view.colour(node)} faint")
-            chart.dots(path[-1:, 0], path[-1:, 1], f"{view.colour(node)} node")
+            panel.curve(path[:, 0], path[:, 1], view.colour(node), alpha=0.55)
+            panel.dots(path[-1:, 0], path[-1:, 1], view.colour(node), 6)
             if len(view.nodes) <= _MOST_NAMED:
-                chart.text(path[-1, 0], path[-1, 1], view.name(node))
-    return chart.svg()
+                panel.name(path[-1, 0], path[-1, 1], view.name(node))

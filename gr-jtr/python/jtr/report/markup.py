@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 from jtr.log.text import printable
 
@@ -31,19 +31,18 @@ def label(name: str) -> str:
     return shown if len(shown) <= _LONGEST_NAME else f"{shown[: _LONGEST_NAME - 16]}…{shown[-15:]}"
 
 
-def section(title: str, note: str, *children: object) -> Markup:
-    return tag("section", tag("h2", title), tag("p", note, class_="note"), *children, id=title.lower().split()[0])
+def paragraph(*children: object) -> Markup:
+    return tag("p", *children, class_="note")
 
 
 def card(title: object, detail: str, *children: object) -> Markup:
     return tag("figure", tag("figcaption", tag("b", title), tag("span", detail)), *children)
 
 
-def legend(keys: Mapping[str, str]) -> Markup:
-    """`keys` has the words for each style."""
-    return tag(
-        "p", *(tag("span", tag("i", class_=f"key {key}"), words) for key, words in keys.items()), class_="legend"
-    )
+def key(colour: str, words: str, shape: str = "", opacity: float = 1.0) -> Markup:
+    """Return words after a dot of a colour, or after another `shape` of the style sheet."""
+    faint = f";opacity:{opacity:g}" * (opacity < 1)
+    return tag("span", tag("i", class_=f"key {shape}".strip(), style=f"color:{colour}{faint}"), tag("bdi", words))
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[object]], *, left: Sequence[int] = (0,)) -> Markup:

@@ -11,34 +11,23 @@ import numpy as np
 
 from jtr import __version__
 from jtr.errors import InputError
-from jtr.estimate.arguments import LogLike, as_log, check_number, wrong_kind
+from jtr.estimate.arguments import LogLike
 from jtr.estimate.calibration import CalibrationLike, as_calibration, deviation_note
-from jtr.estimate.calibration.known_ranges import KnownRanges, as_true_ranges
+from jtr.estimate.calibration.known_ranges import KnownRanges
 from jtr.estimate.tracking.result import Track
-from jtr.log.checks import check_speed
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
 from jtr.log.output import Target, write_text
 from jtr.log.text import Source, source_name
-from jtr.report.clocks import clocks
-from jtr.report.layout import positions
-from jtr.report.links import health, ranges, residuals
-from jtr.report.markup import Markup, label, length, tag
-from jtr.report.multipath import multipath
-from jtr.report.profiles import read_profiles
+from jtr.report.chart import Gallery, Section
+from jtr.report.inline import InlineCharts
+from jtr.report.markup import Markup, label, length, paragraph, tag
+from jtr.report.sections import sections_of
 from jtr.report.view import View, percentile, rms
 
 _HEAD = """<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
 # The ending of another type of file. One such as the `.2` of `run-1.2` is only a part of the name.
 _OTHER_ENDING = re.compile(r"\.(?![sx]?html?\Z|tmp\Z)[a-z][a-z0-9-]*", re.IGNORECASE)
-_SECTIONS = {
-    "Ranges": ranges,
-    "Multipath": multipath,
-    "Positions": positions,
-    "Clocks": clocks,
-    "Residuals": residuals,
-    "Link health": health,
-}
 
 
 def write_report(
@@ -60,29 +49,22 @@ def write_report(
         responses: one or more files from `jtr detect --responses`, whose delay profiles are drawn.
     """
     check_page_name(path)
-    check_number(speed_mps, "the wave speed")
-    check_speed(speed_mps)
-    log, title, note = as_log(log), str(title), deviation_note(as_calibration(calibration))
-    if not isinstance(track, Track):
-        raise wrong_kind(track, "the track", "what `jtr.track` returns")
-    if not len(log) or len(track) != len(log):
-        raise InputError("a report needs a log with rows, and for each row one row of the track")
-    profiles = [] if responses is None else read_profiles(responses)
-    view = View(log, track, None if truth_m is None else as_true_ranges(truth_m, log), speed_mps, profiles)
-    sections = dict(_SECTIONS)
-    if not (view.measures_multipath or profiles):
-        del sections["Multipath"]
-    style = Markup((files("jtr.report") / "page.css").read_text(encoding="utf-8"))
-    head = tag("head", Markup(_HEAD), tag("title", f"{label(title)} · gr-jtr"), tag("style", style))
-    contents = tag("nav", *(tag("a", name, href=f"#{name.lower().split()[0]}") for name in sections))
+    write_page(path, View(log, track, truth_m, speed_mps, responses), str(title), calibration)
+
+
+def write_page(path: Target, view: View, title: str, calibration: CalibrationLike | None) -> None:
+    note, sections, charts = deviation_note(as_calibration(calibration)), sections_of(view), InlineCharts()
+    contents = tag("nav", *(tag("a", section.title, href=f"#{_anchor(section)}") for section in sections))
     body = tag(
         "body",
         tag("header", tag("h1", label(title)), contents),
         _summary(view),
-        tag("p", *_with_code(note), class_="note"),
-        *(make(view) for make in sections.values()),
+        paragraph(*_with_code(note)),
+        *(_section(section, charts) for section in sections),
         tag("footer", f"Time 0 is network time {str(view.epoch)[:-9]} s. Written by gr-jtr {__version__}."),
     )
+    style = Markup(charts.style_sheet() + (files("jtr.report") / "page.css").read_text(encoding="utf-8"))
+    head = tag("head", Markup(_HEAD), tag("title", f"{label(title)} · gr-jtr"), tag("style", style))
     write_text(path, f"<!doctype html>\n{tag('html', head, body, lang='en')}\n")
 
 
@@ -90,8 +72,17 @@ def check_page_name(path: Target) -> None:
     """Refuse a name that promises something other than HTML."""
     name = Path(source_name(path))
     if isinstance(path, (str, os.PathLike)) and _OTHER_ENDING.fullmatch(name.suffix):
-        remedy = "; a browser can print it as PDF" * (name.suffix.lower() == ".pdf")
+        remedy = "; --figures saves its charts in that format" * (name.suffix.lower() in (".pdf", ".svg", ".png"))
         raise InputError(f"a report is HTML, not {name.suffix}; name it {name.with_suffix('.html')}{remedy}")
+
+
+def _section(section: Section, charts: InlineCharts) -> Markup:
+    parts = (charts.gallery(part) if isinstance(part, Gallery) else part for part in section.parts)
+    return tag("section", tag("h2", section.title), paragraph(section.note), *parts, id=_anchor(section))
+
+
+def _anchor(section: Section) -> str:
+    return section.title.lower().split()[0]
 
 
 def _with_code(text: str) -> list[object]:

@@ -1,22 +1,28 @@
-"""A track, arranged for the sections of the page."""
+"""A track, arranged for the sections of the report."""
 
 from __future__ import annotations
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from jtr.errors import InputError
+from jtr.estimate.arguments import LogLike, as_log, check_number, wrong_kind
+from jtr.estimate.calibration.known_ranges import KnownRanges, as_true_ranges
 from jtr.estimate.tracking.multipath import measures_of
-from jtr.estimate.tracking.result import Track
-from jtr.log.exchanges import ExchangeLog, link_codes
+from jtr.estimate.tracking.result import STATUSES, Track
+from jtr.log.checks import check_speed
+from jtr.log.exchanges import link_codes
+from jtr.log.text import Source
 from jtr.log.time import Time, Times
-from jtr.report.chart import limits
+from jtr.report.chart import Chart
 from jtr.report.markup import Markup, join, label, tag
-from jtr.report.profiles import Profile
-
-_COLOURS = 12
+from jtr.report.panel import NODE_COLOURS, limits
+from jtr.report.profiles import read_profiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +38,23 @@ class View:
     """Times are counted from `epoch`, the first row's. Nodes and links are in the order of their names."""
 
     def __init__(
-        self, log: ExchangeLog, track: Track, truth_m: np.ndarray | None, speed_mps: float, profiles: list[Profile]
+        self,
+        log: LogLike,
+        track: Track,
+        truth: KnownRanges | None,
+        speed_mps: float,
+        responses: Source | list[Source] | None,
     ) -> None:
-        self.speed_mps, self.profiles = speed_mps, profiles
-        self.log, self.track, self.truth_m = log, track, truth_m
+        check_number(speed_mps, "the wave speed")
+        check_speed(speed_mps)
+        log = as_log(log)
+        if not isinstance(track, Track):
+            raise wrong_kind(track, "the track", "what `jtr.track` returns")
+        if not len(log) or len(track) != len(log):
+            raise InputError("a report needs a log with rows, and for each row one row of the track")
+        self.log, self.track, self.speed_mps = log, track, speed_mps
+        self.profiles = [] if responses is None else read_profiles(responses)
+        self.truth_m = truth_m = None if truth is None else as_true_ranges(truth, log)
         self.residual_m = track.residual_s * speed_mps
         self.error_m = None if truth_m is None else track.range_m - truth_m
         self.has_range = np.isfinite(track.range_m)
@@ -73,11 +92,34 @@ class View:
     def link_name(self, link: Link) -> Markup:
         return join([tag("bdi", self.name(link.ends[0])), " ↔ ", tag("bdi", self.name(link.ends[1]))])
 
-    def colour(self, node: int) -> str:
-        return f"c{self._rank[node] % _COLOURS}"
+    def link_chart(
+        self, kind: str, link: Link, detail: str, draw: Callable[..., None], heights: tuple[float, ...] = (1.0,)
+    ) -> Chart:
+        one, other = map(self.name, link.ends)
+        return Chart(f"{kind}-{one}-{other}", self.link_name(link), detail, draw, heights, f"{one} – {other}")
 
-    def keyed_name(self, node: int) -> Markup:
-        return tag("span", tag("i", class_=f"key {self.colour(node)}"), tag("bdi", self.name(node)))
+    def colour(self, node: int) -> str:
+        return NODE_COLOURS[self._rank[node] % len(NODE_COLOURS)]
+
+    def line_style(self, node: int) -> dict[str, Any]:
+        """Return how a node's line is drawn: the dashes tell it from its neighbours where colour cannot."""
+        dashes = ("-", "--", ":")[self._rank[node] % 3]
+        return {"colour": self.colour(node), "linestyle": dashes, "label": self.name(node)}
+
+    def trouble(self, link: Link) -> str:
+        """Return the meaning of the link's commonest status other than ok."""
+        status = self.track.status[link.rows]
+        words, counts = np.unique(status[status != "ok"], return_counts=True)
+        if len(words) == 0:
+            return ""
+        word = str(words[counts.argmax()])
+        return STATUSES.get(word, word).split(";")[0]
+
+    def which(self, links: list[Link]) -> str:
+        """Say which links `weakest_links` has left."""
+        if len(links) == len(self.links):
+            return ""
+        return f" Shown are the {len(links)} of {len(self.links):,} links with the smallest share of good rows."
 
     def weakest_links(self, most: int) -> list[Link]:
         """Return all links, or if there are over `most`, those with the smallest share of good rows."""
@@ -102,6 +144,11 @@ class View:
             Link((self.nodes[one], self.nodes[other]), order[start : start + count], share)
             for (one, other), start, count, share in zip(pairs, starts, counts, good / counts, strict=True)
         ]
+
+
+def length_unit(largest_m: float) -> tuple[str, float]:
+    """Return the unit for an axis of small lengths, and its size in metres."""
+    return ("m", 1.0) if largest_m >= 1 else ("cm", 1e-2) if largest_m >= 0.03 else ("mm", 1e-3)
 
 
 def rms(values: np.ndarray) -> float:

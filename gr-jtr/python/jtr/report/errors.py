@@ -1,0 +1,59 @@
+"""The section on errors against the truth: their cumulative distribution."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy.special import erf
+
+from jtr.report.chart import Chart, Gallery, Section
+from jtr.report.markup import length
+from jtr.report.panel import Panel
+from jtr.report.view import View, length_unit, percentile
+
+_MOST_FAINT_LINES = 30
+_STEPS = 400  # of a curve; with fewer errors than this, each is a step
+
+
+def errors(view: View) -> Section | None:
+    if view.error_m is None:
+        return None
+    compared = np.isfinite(view.error_m)
+    if not compared.any():
+        return Section("Errors", "No row has both a range and a true range.")
+    note = (
+        "The share of errors that are no larger than each size. The dashed line is what the stated deviations predict: "
+        "where the errors lie to its right, the deviations are too small."
+    )
+    if not compared.all():
+        note += f" {(~compared).sum():,} of {len(compared):,} rows lack a range or a true range, and are left out."
+    each = [view.error_m[link.rows] for link in view.links] if 1 < len(view.links) <= _MOST_FAINT_LINES else []
+    draw = partial(_draw, view.error_m[compared], view.track.range_std_m[compared], each)
+    return Section("Errors", note, [Gallery([Chart("error-cdf", "Range error", _detail(view.error_m), draw)])])
+
+
+def _detail(error_m: np.ndarray) -> str:
+    median, most = (length(percentile(np.abs(error_m), percent)) for percent in (50, 95))
+    return f"median {median}, 95% within {most}"
+
+
+def _draw(error_m: np.ndarray, std_m: np.ndarray, each_link: list[np.ndarray], panel: Panel) -> None:
+    widest_m = max(1.3 * percentile(np.abs(error_m), 99), 1e-6)
+    unit, unit_m = length_unit(widest_m)
+    panel.frame((0, widest_m / unit_m), (0, 1.02), f"absolute range error ({unit})", "CDF")
+    for link_m in each_link:
+        panel.curve(*_cdf(link_m / unit_m), "muted", 0.5, alpha=0.5, label="each link")
+    panel.curve(*_cdf(error_m / unit_m), "estimate", 1.4, label="all links" if each_link else "errors")
+    sizes_m, typical_m = np.linspace(0, widest_m, 100), np.nanquantile(std_m, (np.arange(200) + 0.5) / 200)
+    predicted = erf(sizes_m[:, None] / (np.sqrt(2) * np.maximum(typical_m, 1e-12))).mean(axis=1)
+    panel.curve(sizes_m / unit_m, predicted, "truth", linestyle="--", label="predicted")
+
+
+def _cdf(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the corners of the empirical distribution of the errors' sizes."""
+    sizes = np.sort(np.abs(errors[np.isfinite(errors)]))
+    if len(sizes) > _STEPS:
+        ranks = np.linspace(0, len(sizes) - 1, _STEPS).astype(int)
+        return sizes[ranks], (ranks + 1) / len(sizes)
+    return np.repeat(sizes, 2), np.repeat(np.arange(len(sizes) + 1), 2)[1:-1] / max(len(sizes), 1)
