@@ -13,6 +13,7 @@ from jtr.phy.burst_toa import BurstToa
 from jtr.phy.cfar import Candidate, CfarDetector
 from jtr.phy.clipping import is_clipped
 from jtr.phy.demodulator import MAX_CFO, UP_CHIRP, WHOLE_UP_CHIRP, CoarseSync, acquire, demodulate, reacquire
+from jtr.phy.doppler import DopplerReceiver
 from jtr.phy.frame import QuietFrame
 from jtr.phy.pulse_blanking import Blanked, blank_pulses
 from jtr.phy.quiet_copy import CopyMerger, Failure
@@ -44,6 +45,7 @@ class BurstReceiver:
         # What follows the up chirp is its own burst; what comes before may be a far stronger one.
         self.cfar = CfarDetector(Template(UP_CHIRP.samples), smallest_of=False)
         self._toa = BurstToa(sample_rate_hz, carrier_hz, first_path)
+        self._doppler = DopplerReceiver(sample_rate_hz, carrier_hz, self._toa)
         self._merger = CopyMerger(sample_rate_hz)
         self.counts = self._merger.counts
         self.restart()
@@ -100,6 +102,9 @@ class BurstReceiver:
                 dead_until = sync.index + BURST_SAMPLES - 2 * _SILENT_EDGE  # the first-path fit must not learn from it
                 continue
             outcome = self._receive(buffer, blanked, candidate, sync)
+            if not blanked:
+                plain = outcome if isinstance(outcome, Arrival) else None
+                outcome = self._doppler.receive(buffer, candidate, sync, plain) or outcome
             if isinstance(outcome, Failure) and not blanked:
                 outcome = self._receive_dispersed(buffer, candidate, sync) or outcome
             if isinstance(outcome, Arrival):

@@ -9,7 +9,7 @@ import numpy as np
 
 from jtr.errors import JtrWarning
 from jtr.log.exchanges import ExchangeLog
-from jtr.sim.levels import burst_snr
+from jtr.sim.levels import burst_snr, clips
 from jtr.sim.phase_stamps import with_phases
 from jtr.sim.randomness import key_for, normal_at
 from jtr.sim.reception import Heard, Reception
@@ -40,10 +40,10 @@ class MultipathStamps:
         _, first, same = np.unique(burst, return_index=True, return_inverse=True)
         sent = self._reception.heard(log.tx[first], log.tx[first], time_s[first])
         heard = self._reception.heard(log.tx, log.rx, time_s)
-        snr = burst_snr(self._world.scenario, heard.amplitude)
+        snr = burst_snr(self._world.scenario, heard.amplitude, log.rx)
         # Distance alone loses no row, as in free space, but a fade or a blockage does.
         faded_out = (snr < _LEAST_SNR) & (snr >= _LEAST_SNR * abs(heard.fit.gain) ** 2)
-        self._count_doubts(heard, snr, ~faded_out)
+        self._count_doubts(heard, log.rx, snr, ~faded_out)
         tx_sigma_s, rx_sigma_s = self._sigma_s(sent)[same], self._sigma_s(heard)
         phases_rad = sent.phase_rad[same], heard.phase_rad
         log = with_phases(self._world, log, phases_rad, heard.cfo_hz, (tx_sigma_s, rx_sigma_s), (burst, row))
@@ -68,13 +68,13 @@ class MultipathStamps:
                 message = f"in {rows / self._rows:.0%} of the rows {doubt}, which stamps alone do not show; run from IQ"
                 warnings.warn(message, JtrWarning, stacklevel=1)
 
-    def _count_doubts(self, heard: Heard, snr: np.ndarray, kept: np.ndarray) -> None:
+    def _count_doubts(self, heard: Heard, rx: np.ndarray, snr: np.ndarray, kept: np.ndarray) -> None:
         fit, wide = heard.fit, self._rate_hz >= FIRST_PATH_RATE_HZ
         self._rows += int(kept.sum())
         for doubt, rows in (
             ("the band is wide enough for a receiver to time the first path", wide & (fit.misfit > 1e-6)),
             ("the burst is too weak to decode", snr < _LEAST_SNR),
-            ("the burst clips the converter", heard.amplitude > 1),
+            ("the burst clips the converter", clips(self._world.scenario, heard.amplitude, rx)),
             ("the channel changes within the burst so much that it may be lost", fit.change > _MOST_CHANGE),
             ("no one path holds most of the power, so a receiver may time another", fit.misfit > _MOST_MISFIT),
         ):
