@@ -1,5 +1,6 @@
 """Small flowgraphs for tests."""
 
+import contextlib
 import csv
 import time
 
@@ -57,6 +58,15 @@ class Graph(gr.top_block):
             self.msg_connect(transmitter, "bursts", network, "bursts")
             self.msg_connect(timestamper, "stamps", assembler, "stamps")
         return assembler
+
+    @contextlib.contextmanager
+    def running(self):
+        self.start()
+        try:
+            yield
+        finally:
+            self.stop()
+            self.wait()
 
     def finish(self):
         blocks.run(self)

@@ -17,6 +17,7 @@ from jtr.blocks.ranging_node import ranging_node
 from jtr.blocks.sigmf_source import sigmf_source
 from jtr.blocks.simulated_network import simulated_network
 from jtr.blocks.simulation_log import simulation_log
+from jtr.blocks.stamp_transport import stamp_publisher, stamp_subscriber
 from jtr.blocks.timestamper import timestamper
 from jtr.blocks.transmitter import transmitter
 
@@ -34,6 +35,8 @@ __all__ = [
     "sigmf_source",
     "simulated_network",
     "simulation_log",
+    "stamp_publisher",
+    "stamp_subscriber",
     "timestamper",
     "transmitter",
 ]

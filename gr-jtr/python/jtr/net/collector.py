@@ -8,6 +8,7 @@ from jtr.errors import InputError, JtrWarning
 from jtr.log.stamp import Stamp
 from jtr.net.identity import NODE_IDS
 from jtr.net.messages import MAX_BYTES, StampMessage, decode_stamps
+from jtr.net.pdu import PAIR, UNNUMBERED, decode_pdu
 
 MAX_NODES = len(NODE_IDS)  # as many as a burst can name
 STAMPS_PER_S = 5000.0  # from one node; 32 nodes at 100 bursts a second give it 3200
@@ -44,7 +45,7 @@ class Collector:
         if len(frame) > MAX_BYTES:
             return self._drop("oversized", f"it is longer than {MAX_BYTES} bytes")
         try:
-            message = decode_stamps(frame)
+            message = decode_pdu(frame) if frame.startswith(PAIR) else decode_stamps(frame)
         except InputError as error:
             return self._drop("malformed", str(error))
         new_names = {message.node, *(stamp.sender for stamp in message.stamps)} - self._names
@@ -61,7 +62,8 @@ class Collector:
         # A process that speaks after a newer one has was not restarted.
         if message.run == source.former_run or (message.run == source.run and source.has_rival):
             self._warn(
-                f"duplicate {message.node}", f"two nodes call themselves {message.node}; give one another --node-id"
+                f"duplicate {message.node}",
+                f"two nodes call themselves {message.node}; give one another --node-id or --name",
             )
         if message.run == source.run:
             return True
@@ -72,14 +74,15 @@ class Collector:
         return not source.has_rival
 
     def _accept(self, source: Source, message: StampMessage, now_s: float) -> list[Stamp]:
-        if message.number < source.next_number:
+        number = source.next_number if message.run == UNNUMBERED else message.number
+        if number < source.next_number:
             return self._drop("repeated", f"{message.node} has sent that number before")
-        if message.number > source.next_number:
-            source.missed += message.number - source.next_number
+        if number > source.next_number:
+            source.missed += number - source.next_number
             self._warn(f"gap {message.node}", f"messages from {message.node} were lost; its own stamp log has them")
         earned = (now_s - source.heard_s) * STAMPS_PER_S
         source.allowance = min(source.allowance + earned, STAMPS_PER_S * _BURST_S)
-        source.heard_s, source.next_number = now_s, message.number + 1
+        source.heard_s, source.next_number = now_s, number + 1
         cost = max(len(message.stamps), 1)
         if cost > source.allowance:
             return self._drop("flooding", f"{message.node} sends over {STAMPS_PER_S:.0f} stamps a second")

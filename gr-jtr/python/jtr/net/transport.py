@@ -9,6 +9,7 @@ import re
 import secrets
 import time
 import warnings
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -52,7 +53,8 @@ class _End:
     """One socket with a context of its own, which warns when a peer connects but cannot be talked to."""
 
     def __init__(self, kind: int, address: str, keys: Path | None, *, bind: bool) -> None:
-        self.address = endpoint(address)
+        self._is_file = address.startswith("ipc://") and address.isprintable()  # as GNU Radio's blocks allow
+        self.address = address if self._is_file else endpoint(address)
         self.refused = self.ended = 0
         self._greeting: list[int] = []  # descriptors of the connections that have yet to shake hands
         with contextlib.ExitStack() as stack:
@@ -88,7 +90,7 @@ class _End:
             raise InputError(f"cannot {action} {self.address} ({zmq.strerror(error.errno)}); choose another") from None
         if bind:
             self.address = self._socket.last_endpoint.decode()  # type: ignore[union-attr]
-            if not keys and not is_loopback(self.address):
+            if not (keys or self._is_file or is_loopback(self.address)):
                 warnings.warn(f"anyone who can reach {self.address} can use it; see --keys", JtrWarning, stacklevel=1)
 
     def check_peers(self) -> None:
@@ -112,8 +114,8 @@ class _End:
         self.refused += 1
         if self.refused == 1:
             warnings.warn(
-                f"{self.address}: the two ends do not match; one must be `jtr node` and the other `jtr fuse`, "
-                "with the same --keys or both with none",
+                f"{self.address}: the two ends do not match; one must be a node and the other `jtr fuse` or a fusion "
+                "flowgraph, with the same --keys or both with none",
                 JtrWarning,
                 stacklevel=1,
             )
@@ -125,18 +127,19 @@ class _End:
 class _Publisher(_End):
     def __init__(self, address: str, keys: Path | None, *, bind: bool) -> None:
         super().__init__(zmq.PUB, address, keys, bind=bind)
-        self._run, self._number = secrets.token_hex(8), 0
+        self._run = secrets.token_hex(8)
+        self._numbers: Counter[str | None] = Counter()  # by node, where one socket speaks for several
 
-    def _send(self, frame: bytes) -> None:
+    def _send(self, frame: bytes, node: str | None = None) -> None:
         self._socket.send(frame)  # a PUB socket drops rather than waits
-        self._number += 1
+        self._numbers[node] += 1
         self.check_peers()
 
 
 class StampPublisher(_Publisher):
-    """A node's end."""
+    """A node's end. With no `node` it speaks for whichever nodes took the stamps, and numbers each one's messages."""
 
-    def __init__(self, address: str, node: str, keys: Path | None = None) -> None:
+    def __init__(self, address: str, node: str | None, keys: Path | None = None) -> None:
         super().__init__(address, keys, bind=False)
         self._node = node
         self._retried, self._retried_s = 0, -math.inf
@@ -149,8 +152,13 @@ class StampPublisher(_Publisher):
                 self._socket.disconnect(self.address)
             self._greeting.clear()
             self._socket.connect(self.address)
-        for first in range(0, len(stamps), MAX_STAMPS):
-            self._send(encode_stamps(self._node, self._run, self._number, stamps[first : first + MAX_STAMPS]))
+        by_node = defaultdict(list)
+        for stamp in stamps:
+            by_node[None if self._node else stamp.node].append(stamp)
+        for node, own in by_node.items():
+            for first in range(0, len(own), MAX_STAMPS):
+                part = own[first : first + MAX_STAMPS]
+                self._send(encode_stamps(self._node or part[0].node, self._run, self._numbers[node], part), node)
 
 
 class EstimatePublisher(_Publisher):
@@ -160,7 +168,7 @@ class EstimatePublisher(_Publisher):
         super().__init__(address, keys, bind=True)
 
     def send(self, links: Iterable[LinkReport], clocks: Iterable[ClockReport]) -> None:
-        self._send(encode_estimates(self._run, self._number, links, clocks))
+        self._send(encode_estimates(self._run, self._numbers[None], links, clocks))
 
 
 class Subscriber(_End):
