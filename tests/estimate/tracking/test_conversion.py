@@ -86,7 +86,9 @@ def test_a_reading_that_came_twice_needs_its_segment_unless_the_tracker_is_live(
     clocks = table([0.0, 1, 2, 3, 4, 5], [10.0, 10, 10, 7, 7, 7], 0.0, [0, 0, 0, 1, 1, 1])
     assert np.isnan(to_network_time(clocks, "a", [11.0])[1]).all()
     assert [to_network_time(clocks, "a", 11, segment)[0] for segment in (0, 1)] == [EPOCH + 1, EPOCH + 4]
-    assert RecentClocks(clocks).to_network_time("a", 11)[0] == EPOCH + 4
+    recent = RecentClocks()
+    recent.add(clocks)
+    assert recent.to_network_time("a", 11)[0] == EPOCH + 4
     with pytest.raises(InputError, match="no segment 2; it has 0, 1"):
         to_network_time(clocks, "a", 11, 2)
     with pytest.raises(UndeterminedError, match="those of a are"):
@@ -96,8 +98,7 @@ def test_a_reading_that_came_twice_needs_its_segment_unless_the_tracker_is_live(
 def test_a_live_table_keeps_a_minute_however_the_rows_are_cut():
     log, tables = simulated(duration_s=70).log, []
     for size in (97, len(log)):
-        tracker = Tracker()
-        recent = RecentClocks(tracker.push(log[:0]).clocks)
+        tracker, recent = Tracker(), RecentClocks()
         for at in range(0, len(log), size):
             recent.add(tracker.push(log[at : at + size]).clocks)
         tables.append(recent.table())

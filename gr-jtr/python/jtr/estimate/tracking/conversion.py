@@ -12,6 +12,7 @@ clock step to the first after it.
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -42,19 +43,25 @@ def to_node_time(clocks: ClockTable, node: str, times: Any) -> tuple[Any, Any]:
 class RecentClocks:
     """The last minute of a live table of clocks. Times are taken to be in the node's present clock segment."""
 
-    def __init__(self, empty: ClockTable) -> None:
-        self._parts = deque([empty])
+    def __init__(self) -> None:
+        self._parts: deque[ClockTable] = deque()
+
+    def __bool__(self) -> bool:
+        return bool(self._parts)
 
     def add(self, clocks: ClockTable) -> None:
         if len(clocks):
             self._parts.append(clocks)
-            while not len(self._parts[0]) or clocks.time.at(-1) - self._parts[0].time.at(-1) > RECENT_S:
+            while clocks.time.at(-1) - self._parts[0].time.at(-1) > RECENT_S:
                 self._parts.popleft()
 
     def table(self) -> ClockTable:
+        if not self._parts:
+            raise UndeterminedError("no clock is known until packets have gone both ways")
         clocks = self._parts[0] if len(self._parts) == 1 else type(self._parts[0]).concatenate(self._parts)
-        if len(clocks) and not (recent := clocks.time.at(-1) - clocks.time <= RECENT_S).all():
-            clocks = type(clocks)(clocks.nodes, *(column[recent] for column in list(vars(clocks).values())[1:]))
+        if not (recent := clocks.time.at(-1) - clocks.time <= RECENT_S).all():
+            columns = {name: value for name, value in vars(clocks).items() if isinstance(value, (np.ndarray, Times))}
+            clocks = replace(clocks, **{name: column[recent] for name, column in columns.items()})  # type: ignore[arg-type]
         self._parts = deque([clocks])
         return clocks
 
