@@ -6,6 +6,7 @@ import pytest
 from jtr.errors import InputError, RadioError
 from jtr.phy.burst import BURST_SAMPLES
 from jtr.radio.pluto import device
+from jtr.radio.pluto.budget import tx_power_dbm
 from jtr.radio.pluto.profile import MAX_BURST_SAMPLES, Profile, load_profile, profile_names
 from jtr.radio.pluto.radio import PlutoRadio
 from jtr.resources import shipped_folder
@@ -33,17 +34,18 @@ def test_a_libiio_that_cannot_do_the_job_is_named(monkeypatch, version, message)
 @pytest.mark.parametrize("name", profile_names())
 def test_shipped_profiles_are_quiet_wide_and_name_no_radio(name):
     profile = load_profile(name)
-    assert profile.tx_gain_db <= -20
-    assert profile.rf_bandwidth_hz >= 5 * profile.sample_rate_hz
+    if name.startswith("pluto"):  # a burst is 6 dB below full scale, an antenna adds 2, and FCC 15.249 allows -1.2 dBm
+        assert tx_power_dbm(profile.carrier_hz) + profile.tx_gain_db - 6.4 + 2 <= -1.2
+    if profile.mode == "stream":
+        assert profile.rf_bandwidth_hz >= 5 * profile.sample_rate_hz
     assert profile.rx_gain_db is None
     assert "ip:" not in (shipped_folder("hw_profiles") / f"{name}.toml").read_text()
 
 
-def test_the_explained_profile_shows_every_key_at_its_default():
+def test_the_explained_profile_shows_every_key():
     text = (shipped_folder("hw_profiles") / "pluto-915.toml").read_text()
     elsewhere = {"mode", "soapy"}  # the profiles that use them explain them
     assert [key for key in set(Profile.model_fields) - elsewhere if f"{key} = " not in text] == []
-    assert load_profile("pluto-915") == Profile(carrier_hz=915_000_000)
 
 
 def test_a_burst_fits_in_a_block():

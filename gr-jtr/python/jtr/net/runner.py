@@ -52,7 +52,14 @@ def pluto_station(
     """Return a station whose node keeps to the radio's profile."""
     rate_hz, lead_s = radio.profile.burst_rate_hz, radio.lead_s
     node = Node(
-        node_id, radio.sample_rate_hz, radio.carrier_hz, burst_rate_hz=rate_hz, names=names, seed=seed, lead_s=lead_s
+        node_id,
+        radio.sample_rate_hz,
+        radio.carrier_hz,
+        burst_rate_hz=rate_hz,
+        names=names,
+        seed=seed,
+        lead_s=lead_s,
+        quiet_db=radio.level_for_node(),
     )
     return Station(node_id, node, radio)
 

@@ -8,15 +8,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from jtr.radio.pluto.device import DROPPED_BLOCKS, OVERFLOW, STAMP_INTERVAL, STATUS
+from jtr.radio.pluto.device import DROPPED_BLOCKS, OVERFLOW, QUIETEST_TX_GAIN_DB, STAMP_INTERVAL, STATUS
 from jtr.sim.emulator.attributes import Transceiver, refusal
 from jtr.sim.emulator.queues import FILTER_TAIL_SAMPLES, ReceiveQueue, TransmitQueue
 from jtr.sim.emulator.testbed import Testbed
 from jtr.sim.randomness import draw
-
-# The scenario's levels are those at these settings.
-NOMINAL_RX_GAIN_DB = 40.0
-NOMINAL_TX_GAIN_DB = -30.0
 
 UNDERFLOW = 0x1
 _SAMPLE_BYTES = 4
@@ -131,9 +127,12 @@ class ReceiveCore(_Core):
     def _capture(self, spans: list[range]) -> bytes:
         settings, start, count = self.settings, spans[0].start, sum(map(len, spans))
         self.first_starts = [*self.first_starts, start][:2]
-        gain_db = settings.rx_gain.value - NOMINAL_RX_GAIN_DB if settings.gain_mode.value == "manual" else 0.0
+        gains = {
+            "rx_gain_db": settings.rx_gain.value if settings.gain_mode.value == "manual" else None,
+            "tx_gain_db": settings.tx_gain.value if settings.tx_powerdown.value == "0" else QUIETEST_TX_GAIN_DB,
+        }
         medium = self.testbed.medium(self._rate_hz, settings.rx_lo.value)
-        samples = np.concatenate([medium.render(self.node, span.start, len(span), gain_db) for span in spans])
+        samples = np.concatenate([medium.render(self.node, span.start, len(span), 0.0, **gains) for span in spans])
         data = np.minimum(samples.view(np.float32) * (2048 * self._is_present), 2047).astype("<i2").tobytes()
         if not self._stamps:
             return data
@@ -191,9 +190,8 @@ class TransmitCore(_Core):
     def _radiate(self, samples: np.ndarray, start: int) -> None:
         settings = self.settings
         if self._scenario.transmits and self._is_present and settings.tx_powerdown.value == "0":
-            gain = 10 ** ((settings.tx_gain.value - NOMINAL_TX_GAIN_DB) / 20)
             medium = self.testbed.medium(self._rate_hz, settings.tx_lo.value)
-            medium.transmit(self.node, samples * gain, start + self._filter_delay)
+            medium.transmit(self.node, samples, start + self._filter_delay, tx_gain_db=settings.tx_gain.value)
 
 
 def _samples_of(data: bytes) -> np.ndarray:

@@ -102,7 +102,14 @@ class _RelabelledPluto(PlutoRadio):
 
 
 def _profile_of(scenario: Scenario) -> Profile:
-    values = {key: round(getattr(scenario.radio, key)) for key in ("sample_rate_hz", "carrier_hz")}
+    values: dict[str, object] = {key: round(getattr(scenario.radio, key)) for key in ("sample_rate_hz", "carrier_hz")}
+    if budget := scenario.budget:
+        values |= {
+            "tx_gain_db": budget.tx_gain_db,
+            "rx_gain_db": budget.rx_gain_db,
+            "quiet_copy": True,
+            "headroom_db": 6.0,
+        }
     return check_settings({**values, "burst_rate_hz": scenario.burst_rate_hz}, Profile, "the scenario, on a Pluto")
 
 

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import numbers
 from collections.abc import Iterable, Iterator
+from typing import Literal
 
 from jtr.errors import InputError
 from jtr.sim.emulator.attributes import PHY, RX, TX, Attribute, Transceiver, describe, refusal
@@ -12,8 +13,9 @@ from jtr.sim.emulator.testbed import Testbed
 
 _FIRMWARE_VERSIONS = {"stock": "v0.38", "timestamp": "v0.38_timestamp"}
 FIRMWARES = tuple(_FIRMWARE_VERSIONS)
+_Side = Literal["tx", "rx"]
 # The oscillators that a write gives a new phase. Only some changes of gain do on a radio; here all do.
-_RETUNED = {
+_RETUNED: dict[tuple[str, str], tuple[_Side, ...]] = {
     ("OUTPUT altvoltage0", "frequency"): ("rx",),
     ("OUTPUT altvoltage1", "frequency"): ("tx",),
     ("INPUT voltage0", "hardwaregain"): ("rx",),
@@ -91,7 +93,7 @@ class EmulatedPluto:
             write(text)
             self._retune(_RETUNED.get((place, name), ()) if device == PHY else ())
 
-    def _retune(self, sides: Iterable[str]) -> None:
+    def _retune(self, sides: Iterable[_Side]) -> None:
         for side in sides:
             self._testbed.world.synthesizers.retune(side, self._node, self._testbed.time.now_s)
 
