@@ -1,0 +1,45 @@
+"""From a snapshot's samples to times of arrival."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jtr.phy.arrival import Arrival, Counts
+from jtr.phy.numbered.search import BurstSearch, Found
+from jtr.phy.numbered.toa import BodyFit, NumberedToa
+from jtr.phy.threads import one_blas_thread
+
+_MAX_OFFSET = 100e-6  # between two oscillators: twice what two Plutos differ by
+_MAX_CFO = 0.05  # cycles a sample; beyond it the chirp's peak fades
+_USUAL_CARRIER_HZ = 6e9  # stands in for an unknown one
+_DC_SAMPLES = 1024
+
+
+class NumberedTimestamper:
+    """`fits` finds every burst in a snapshot, and `best` times one of a sender's, with the first path if that pays."""
+
+    def __init__(self, sample_rate_hz: float, carrier_hz: float | None, first_path: bool | None = None) -> None:
+        self._search = BurstSearch(min(_MAX_OFFSET * (carrier_hz or _USUAL_CARRIER_HZ) / sample_rate_hz, _MAX_CFO))
+        self._toa = NumberedToa(sample_rate_hz, carrier_hz, first_path)
+        self.counts = Counts()
+
+    def fits(self, samples: np.ndarray, wanted: Callable[[Found], bool] = lambda _: True) -> list[BodyFit]:
+        """Return the single-path fit of each wanted burst, in order of time."""
+        if len(samples) < _DC_SAMPLES:
+            return []
+        samples = np.ascontiguousarray(samples, np.complex64)
+        if not np.isfinite(samples.sum()):
+            samples = np.nan_to_num(samples, posinf=0, neginf=0)
+        # The median, since the carrier's leakage does not show while the converter clips.
+        means = samples[: len(samples) // _DC_SAMPLES * _DC_SAMPLES].reshape(-1, _DC_SAMPLES).mean(axis=1)
+        dc = np.complex64(complex(np.median(means.real), np.median(means.imag)))
+        with one_blas_thread:
+            fits = [self._toa.fit(samples, found) for found in self._search.find(samples - dc) if wanted(found)]
+        self.counts.collided += sum(fit is None for fit in fits)
+        return [fit for fit in fits if fit]
+
+    def best(self, fits: list[BodyFit]) -> Arrival:
+        """Return the arrival of the cleanest of one sender's bursts."""
+        self.counts.decoded += 1
+        with one_blas_thread:
+            return self._toa.arrival(min(fits, key=lambda fit: (fit.clipped, fit.misfit)))
