@@ -37,7 +37,7 @@ def profile_file(folder, **changes):
 def emulator(firmware="stock", *, nodes=({}, {}), seed=1, patience_s=100.0, real_time=False, **changes):
     """Radios that stand still, 60 m apart; a third is 80 m and 100 m from them."""
     placed = [{"position_m": position, **node} for position, node in zip(POSITIONS_M, nodes, strict=False)]
-    scenario = load_scenario("pair").updated(nodes=placed, **changes)
+    scenario = load_scenario({"base": "pair"}).updated(nodes=placed, **changes)
     return PlutoEmulator(scenario, seed=seed, firmware=firmware, patience_s=patience_s, real_time=real_time)
 
 

@@ -7,7 +7,7 @@ IDEAL_CLOCKS = {"skew_ppm": 0, "offset_s": 0, "white_adev": 0, "walk_adev": 0, "
 
 
 def world_of(base="pair", seed=0, **changes):
-    return World(load_scenario(base).updated(**changes), seed)
+    return World(load_scenario({"base": base}).updated(**changes), seed)
 
 
 def in_a_row(count, spacing_m=100, **special):

@@ -38,6 +38,7 @@ class WatchedRadio(Protocol):
     about: dict[str, str]
     profile: Profile
     firmware: str
+    timed_transmit: bool
     sample_rate_hz: float
     carrier_hz: float
     counts: Counts
@@ -103,7 +104,7 @@ class Health:
 
     def _lateness(self) -> list[Finding]:
         late = self.radio.counts.late_bursts
-        if late <= _LATE_SHARE * self.sent + 1:  # the first may be
+        if late <= (0 if self.radio.timed_transmit else _LATE_SHARE * self.sent + 1):  # untimed, a late one still goes
             return []
         return [Finding("bursts", "note", f"{late} of {self.sent} were late; raise block_samples, or free the host")]
 
@@ -162,7 +163,7 @@ class Health:
         if snr_db < _WEAK_PEER_DB:
             return Finding(subject, "note", f"{seen}, which is weak; raise its tx_gain_db, or move it closer")
         if abs(ppm) > _UNUSUAL_PPM:
-            return Finding(subject, "note", f"{seen}, more than two Plutos differ by; give both one carrier_hz")
+            return Finding(subject, "note", f"{seen}, more than two radios differ by; give both one carrier_hz")
         return Finding(subject, "ok", seen)
 
     def _no_peer(self) -> Finding:

@@ -9,14 +9,15 @@ _LEAST_DB = 3.0  # less is within any receiver's headroom, and not worth the air
 _PATIENCE_S = 1.0  # longer than any radio's transmit latency, and the timestamper's delay
 _PATIENCE_BURSTS = 8  # so many are seldom all lost to collisions
 _DITHER_DB = 1.0
+_MARGIN_DB = 3.0  # a copy that only just did not clip would do so with the next dither or payload
 
 
 class QuietLevel:
     """Chooses how far below each burst its quiet copy is sent, from the node's own stamps alone; 0 dB is no copy.
 
     The level stays while departures come unclipped. After a clipped one, each burst's copy is a step quieter than the
-    last, and the first that does not clip sets the level. If a copy is no longer heard at all, the same search starts
-    again from no copy.
+    last, and the first that does not clip sets the level, with a margin. If a copy is no longer heard at all, the same
+    search starts again from no copy.
     """
 
     def __init__(self, quiet_db: float, rng: np.random.Generator) -> None:
@@ -48,7 +49,7 @@ class QuietLevel:
                 self._trying_db = quiet_db
         is_best = quiet_db >= QUIETEST_DB or (not clipped and quiet_db > self._too_loud_db)
         if self._trying_db is not None and is_best:
-            self.quiet_db, self._trying_db = quiet_db, None
+            self.quiet_db, self._trying_db = quiet_db and min(quiet_db + _MARGIN_DB, QUIETEST_DB), None
 
     def dithered(self, quiet_db: float) -> float:
         """Return nearly that level. The DAC's rounding of the chirps would otherwise be the same error every time."""

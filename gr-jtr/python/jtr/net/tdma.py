@@ -34,6 +34,7 @@ class TdmaSchedule:
         self._peers: dict[int, _Peer] = {}
         self._last_heard: dict[int, int] = {}
         self._latencies: deque[int] = deque(maxlen=24)
+        self._stamping_delays: deque[int] = deque([0], maxlen=24)
         self._listening_until: int | None = None
         self._next: int | None = None
         self._alone = 0  # own bursts since a peer was heard
@@ -58,8 +59,9 @@ class TdmaSchedule:
         if sender in self._peers:
             self._peers[sender].unacknowledged = 0
 
-    def departed(self, asked: int, at: int) -> None:
+    def departed(self, asked: int, at: int, stamped_after: int = 0) -> None:
         self._latencies.append(at - asked)
+        self._stamping_delays.append(stamped_after)
 
     def due(self, now: int, earliest: int, until: int) -> list[int]:
         """Return the counts before `until` at which to ask for bursts; a change of slot waits for `earliest`."""
@@ -102,6 +104,8 @@ class TdmaSchedule:
         silence = max([self._alone, *(peer.unacknowledged for peer in self._peers.values())])
         # A report takes a trip through the peer's transmitter, and waits its turn among that peer's other stamps.
         usual = 3 + len(self._peers) // 2 + 2 * self._latency() // self.period
+        # It also waits in both timestampers, each of which searches 4 s of sound at a time.
+        usual += 2 * (max(self._stamping_delays) // self.period)
         if silence <= usual * self._backoff:
             if self._peers and not any(peer.unacknowledged for peer in self._peers.values()):
                 self._backoff = 1

@@ -116,7 +116,7 @@ class Transmitter:
         if sender != self._id:
             self._schedule.heard(sender, start)
         elif sent := self._sent.get(stamp.seq):
-            self._schedule.departed(sent.asked, start)
+            self._schedule.departed(sent.asked, start, (self._now or start) - start)
             if self._level:
                 self._level.departed(sent.quiet_db, stamp.clipped)
         else:

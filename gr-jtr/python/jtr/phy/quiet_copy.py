@@ -22,6 +22,7 @@ from jtr.phy.frame import Frame, QuietFrame
 LEAD_SAMPLES = BURST_SAMPLES + 48  # the silence keeps the filters' ringing of the loud burst out of the copy
 PAIR_SAMPLES = LEAD_SAMPLES + BURST_SAMPLES
 QUIETEST_DB = 42.0  # a 12-bit DAC then has 8 steps RMS for the copy, whose SNR is 25 dB
+_DISTORTED = 3.0  # times its copy's deviation. Near 1, chance would choose, and the amplifier gives each its own phase
 _SLACK_SAMPLES = 32  # how far a coarse estimate of a burst's start may be off
 _CANDIDATE_SAMPLES = 512  # a burst is looked at once the search is at most this far into it
 
@@ -44,7 +45,7 @@ class Failure(NamedTuple):
 class CopyMerger:
     """Makes one arrival of a burst and its quiet copy, and counts the two as one.
 
-    A copy stands in for a burst that clips, is missing, or is timed less well, as one is that a radio has distorted
+    A copy stands in for a burst that clips, is missing, or is timed far less well, as one is that a radio has distorted
     without clipping it. Each waits until the search has passed the place where the other would be.
     """
 
@@ -85,7 +86,8 @@ class CopyMerger:
         for copy in self._copies:
             if copy.frame == burst.frame and abs(copy.index - burst.index) < _SLACK_SAMPLES:
                 self._copies.remove(copy)
-                return min(burst, copy, key=lambda arrival: (arrival.clipped, arrival.sigma_samples))
+                is_distorted = burst.sigma_samples > _DISTORTED * copy.sigma_samples
+                return copy if burst.clipped or is_distorted else burst
         return burst
 
 

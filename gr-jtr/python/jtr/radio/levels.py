@@ -14,7 +14,7 @@ import numpy as np
 from jtr.phy.quiet_copy import QUIETEST_DB
 
 # A full-scale tone peaks as a burst may, and no peer takes it for one. An eighth of the rate is clear of DC.
-_TONE = np.exp(2j * np.pi * np.arange(4096) / 8).astype(np.complex64)
+TONE = np.exp(2j * np.pi * np.arange(4096) / 8).astype(np.complex64)
 _WINDOW = 1024
 _FIRST_GAIN_DB = 20.0
 _STEP_DB = 20.0
@@ -115,7 +115,7 @@ def _tone_level_dbfs(probe: Probe, quiet_db: float = 0.0) -> float:
     """Send the tone, again if a peer's burst or a late block spoils it, and return its level or NaN."""
     level_dbfs = math.nan
     for _ in range(2):
-        for samples in probe.listen(_TONE * np.float32(10 ** (-quiet_db / 20))):
+        for samples in probe.listen(TONE * np.float32(10 ** (-quiet_db / 20))):
             heard_dbfs = tone_level_dbfs(samples)
             if math.isnan(heard_dbfs) and not math.isnan(level_dbfs):
                 break
@@ -128,7 +128,7 @@ def _tone_level_dbfs(probe: Probe, quiet_db: float = 0.0) -> float:
 def tone_level_dbfs(samples: np.ndarray) -> float:
     """Return the tone's level in the strongest window where it has most of the power, or NaN if there is none."""
     windows = _windows(samples)
-    tone_power = np.abs(windows @ _TONE[:_WINDOW].conj() / _WINDOW) ** 2
+    tone_power = np.abs(windows @ TONE[:_WINDOW].conj() / _WINDOW) ** 2
     pure = tone_power[tone_power > 0.5 * windows.var(axis=1) + 1e-12]
     return 10 * math.log10(pure.max()) if len(pure) else math.nan
 
