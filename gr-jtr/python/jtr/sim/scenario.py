@@ -18,7 +18,7 @@ from jtr.sim.budget import LinkBudget, check_budget, with_levels_for
 from jtr.sim.key_types import MAX_TIME_S, Box, Decibels, FileName, Instant, Name, Reflection, Span, within
 from jtr.sim.motion_keys import MotionKeys
 
-BUILT_IN = ("demo", "pair", "paper", "room", "hall", "walk", "sway", "acoustic", "orbital")
+BUILT_IN = ("demo", "pair", "paper", "room", "hall", "walk", "sway", "acoustic", "orbital", "tdoa")
 MAX_NODES = 2000
 _SURROUNDINGS = ("room", "ground", "responses")
 
