@@ -84,6 +84,7 @@ def test_the_page_repeats_whatever_your_style_and_leaves_that_alone():
     assert plain.getvalue() == styled.getvalue() and "http:" not in plain.getvalue()
 
 
+@pytest.mark.slow
 def test_the_command_saves_each_format_and_may_do_so_again(jtr, tmp_path):
     folder = tmp_path / "paper" / "figures"
     write_log(log := tmp_path / "log.csv", network(["a", "日"], 4)[0])

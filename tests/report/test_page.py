@@ -32,6 +32,7 @@ def test_the_figures_are_right_and_names_stay_text(path):
     assert all(value.startswith("#") for name, value in page.attributes if name in ("href", "src"))
 
 
+@pytest.mark.slow
 def test_the_page_stays_small_with_many_links_or_many_rows(path):
     for names, rounds in ((range(33), 40), (range(2), 72_000)):
         write_report(path, *network([f"n{k}" for k in names], rounds))
@@ -68,6 +69,7 @@ def responses_file(path, **names):
     return path
 
 
+@pytest.mark.slow
 def test_multipath_is_marked_and_explained_only_where_it_was_measured(path):
     log, track, _ = network("abc", 50)
     write_report(path, log, track)
@@ -79,7 +81,7 @@ def test_multipath_is_marked_and_explained_only_where_it_was_measured(path):
     page = Page(path.read_text(encoding="utf-8"))
     assert page.figure("show multipath") == "33.3%"
     assert page.text.count("100% of rows") == 1
-    assert "multipath" in page.text[: page.text.index("tilt, one way")]  # in the ranges' legend
+    assert "multipath" in page.text[: page.text.index("one way")]  # in the ranges' legend
     assert any("100 rows show multipath" in text and "bandwidth" in text for text in page.text)
     assert not any("noise only" in text for text in page.text)
 

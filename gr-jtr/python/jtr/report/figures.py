@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import io
+import math
 import os
 import re
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure, FigureBase
@@ -22,18 +23,27 @@ from jtr.log.file_kinds import RESULT
 from jtr.log.safe_files import OutputFile
 from jtr.log.text import Source
 from jtr.report.chart import Chart
+from jtr.report.markup import label
 from jtr.report.panel import as_text, draw_chart
 from jtr.report.sections import sections_of
 from jtr.report.view import View
 
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-
 _COLUMN_IN = 3.5  # one column of an IEEE paper
-_PANEL_IN, _MARGINS_IN = 1.7, 0.6
+_PANEL_IN, _MARGINS_IN, _LINE_IN = 1.7, 0.5, 0.135
 _BINS = 1000  # about one for each dot of a 300 dpi print
-_LEGEND_LETTERS = 54  # that fit across the column, counting a key's sample as six
+_LEGEND_LETTERS, _KEY_LETTERS = 48, 5  # that fit above the axes, and that a key takes besides its label
 _STYLE: dict[str, Any] = {"font.size": 8, "axes.linewidth": 0.6, "xtick.major.width": 0.6, "ytick.major.width": 0.6}
+_LEGEND: dict[str, Any] = {
+    "loc": "lower center",
+    "bbox_to_anchor": (0.5, 1),
+    "borderaxespad": 0.3,
+    "borderpad": 0,
+    "frameon": False,
+    "handlelength": 1.6,
+    "handletextpad": 0.4,
+    "columnspacing": 1.0,
+    "labelspacing": 0.2,
+}
 # Publishers refuse Matplotlib's usual Type 3 fonts. The salt makes an SVG file repeat.
 _SAVING: dict[str, Any] = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.hashsalt": "jtr"}
 _UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}, "png": {}}
@@ -149,29 +159,26 @@ def make_folder(folder: str | os.PathLike[str]) -> Path:
 
 def _paper_figure(chart: Chart) -> Figure:
     with matplotlib.rc_context(_STYLE):
-        figure = _PaperFigure((_COLUMN_IN, _MARGINS_IN + _PANEL_IN * sum(chart.heights)), layout="constrained")
-        _draw(chart, figure)
+        figure = _PaperFigure((_COLUMN_IN, _COLUMN_IN), layout="constrained")
+        legend_lines = _draw(chart, figure)
+    figure.set_figheight(_MARGINS_IN + _LINE_IN * legend_lines + _PANEL_IN * sum(chart.heights))
     return figure
 
 
-def _draw(chart: Chart, figure: FigureBase) -> None:
+def _draw(chart: Chart, figure: FigureBase) -> int:
+    """Draw a chart with its legend above it, where that covers nothing. Return the legend's number of lines."""
     keys = draw_chart(chart, figure, _BINS, pen=1.0)
     for axes in figure.axes:  # ticks are made when the figure is saved, and would take the size of that moment
         axes.tick_params(which="both", labelsize=matplotlib.rcParams["font.size"])
     figure.align_ylabels()
-    if keys or chart.subject:
-        _legend(figure, keys, chart.subject)
-
-
-def _legend(figure: FigureBase, keys: dict[str, Artist], title: str) -> None:
-    """Put the legend above the axes, where it covers nothing."""
-    columns = max(_LEGEND_LETTERS // (6 + max(map(len, keys), default=0)), 1)
-    if sum(6 + len(label) for label in keys) <= _LEGEND_LETTERS:
-        columns = max(len(keys), 1)
-    spacing = {"handlelength": 1.4, "handletextpad": 0.4, "columnspacing": 1.0, "labelspacing": 0.2, "borderpad": 0}
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0.3, "frameon": False}
+    if not keys:
+        return 0
+    title, *labels = (label(words, _LEGEND_LETTERS - 2 * _KEY_LETTERS) for words in (chart.subject, *keys))
+    widths = [_KEY_LETTERS + len(words) for words in labels]
+    columns = len(keys) if sum(widths) <= _LEGEND_LETTERS else _LEGEND_LETTERS // max(widths)
     # The labels go in afterwards, since Matplotlib drops one that starts with an underscore.
-    legend = figure.axes[0].legend(list(keys.values()), ["-"] * len(keys), ncol=columns, **spacing, **place)
+    legend = figure.axes[0].legend(list(keys.values()), ["-"] * len(keys), ncol=columns, **_LEGEND)
     legend.set_title(title)
-    for text, words in zip([legend.get_title(), *legend.get_texts()], [title, *keys], strict=True):
+    for text, words in zip([legend.get_title(), *legend.get_texts()], [title, *labels], strict=True):
         text.set(text=as_text(words), usetex=False)
+    return math.ceil(len(keys) / columns) + bool(title)

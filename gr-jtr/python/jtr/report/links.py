@@ -20,7 +20,10 @@ def ranges(view: View) -> Section:
     links = view.weakest_links(_MOST_CHARTS)
     below = "its residuals" if view.truth_m is None else "its error against the truth"
     note = f"Each link's range, and below it {below}." + view.which(links)
-    error_span = about_zero(view.residual_m[~view.rejected] if view.error_m is None else view.error_m)
+    if view.error_m is None:
+        error_span = about_zero(view.residual_m[~view.rejected])
+    else:
+        error_span = about_zero(view.error_m, view.track.range_std_m)
     return Section("Ranges", note, [Gallery([_range_chart(view, link, error_span) for link in links])])
 
 
@@ -90,7 +93,8 @@ def residuals(view: View) -> Section:
     return Section("Residuals", note, [Gallery(charts)])
 
 
-def about_zero(values: np.ndarray) -> Limits:
-    """Return limits that hold all but the wildest of some errors."""
-    half = max(1.4 * np.nan_to_num(percentile(np.abs(values), 99)), 1e-4)
+def about_zero(errors: np.ndarray, deviations: np.ndarray | None = None) -> Limits:
+    """Return limits that hold all but the wildest errors, and the usual band of two deviations."""
+    band = np.nan if deviations is None else 2.4 * percentile(deviations, 50)
+    half = float(np.nanmax([1.4 * percentile(np.abs(errors), 99), band, 1e-4]))
     return -half, half

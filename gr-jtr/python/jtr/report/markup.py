@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from jtr.log.text import printable
 
 _LONGEST_NAME = 60
+SHORT_NAME = 17  # letters, within a chart
 
 
 class Markup(str):
@@ -25,10 +26,10 @@ def join(children: Iterable[object]) -> Markup:
     return Markup("".join(child if isinstance(child, Markup) else html.escape(str(child)) for child in children))
 
 
-def label(name: str) -> str:
+def label(name: str, longest: int = _LONGEST_NAME) -> str:
     """Return a name as it is shown: not too long, and with control characters spelled out."""
     shown = printable(name)
-    return shown if len(shown) <= _LONGEST_NAME else f"{shown[: _LONGEST_NAME - 16]}…{shown[-15:]}"
+    return shown if len(shown) <= longest else f"{shown[: longest - longest // 4 - 1]}…{shown[-(longest // 4) :]}"
 
 
 def paragraph(*children: object) -> Markup:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jtr.estimate.tracking.multipath import multipath_note
 from jtr.report.chart import Chart, Gallery, Section
-from jtr.report.markup import Markup, join, label, paragraph, tag
+from jtr.report.markup import SHORT_NAME, Markup, join, label, paragraph, tag
 from jtr.report.panel import TRUTH, Panel, limits
 from jtr.report.profiles import Profile
 from jtr.report.view import Link, View, percentile
@@ -27,7 +27,8 @@ def multipath(view: View) -> Section | None:
     if links:
         meaning = (
             "Echoes tilt the band by about as much as they move the range. A steady tilt means a steady error, and "
-            "one that scatters means an error that partly averages out."
+            "one that scatters means an error that partly averages out. The further deviation is what a burst's "
+            "stamp states for echoes that the tilt does not explain."
         )
         which = f" Shown are {len(links)} of {len(flagged):,} such links." * (len(links) < len(flagged))
         parts += [paragraph(meaning + which), Gallery([_measures_chart(view, link) for link in links])]
@@ -50,11 +51,11 @@ def _draw_measures(view: View, link: Link, panel: Panel) -> None:
     rows, time = link.rows, view.time[link.rows]
     tilt_m, beyond_m = (view.speed_mps * view.log.column(name)[rows] for name in ("tilt_s", "multipath_s"))
     half_m = 1.3 * max(np.nan_to_num([percentile(np.abs(tilt_m), 98), percentile(beyond_m, 98), 0.01]))
-    panel.frame(view.span, (-half_m, half_m), view.time_label, "as a length (m)")
+    panel.frame(view.span, (-half_m, half_m), view.time_label, "tilt, as a length (m)")
     outward = view.track.tx[rows] == link.ends[0]
-    panel.dots(time[outward], tilt_m[outward], "estimate", 2.6, label="tilt, one way")
-    panel.dots(time[~outward], tilt_m[~outward], "truth", 2.6, label="tilt, the other way")
-    panel.dots(time[beyond_m > 0], beyond_m[beyond_m > 0], "multipath", 2.6, label="deviation beyond the tilt")
+    panel.dots(time[outward], tilt_m[outward], "estimate", 2.6, label="one way")
+    panel.dots(time[~outward], tilt_m[~outward], "truth", 2.6, label="the other way")
+    panel.dots(time[beyond_m > 0], beyond_m[beyond_m > 0], "multipath", 2.6, label="further deviation")
 
 
 def _profiles(view: View) -> list[Gallery | Markup]:
@@ -83,4 +84,5 @@ def _profile_chart(profile: Profile, own: Profile | None, speed_mps: float) -> C
     ends = [label(name) for name in (profile.sender, profile.node) if name]
     title = join([tag("bdi", ends[0]), " → ", tag("bdi", ends[1])]) if profile.sender else tag("bdi", ends[0])
     detail = f"delay profile of {profile.arrivals:,} bursts"
-    return Chart("-".join(["delay-profile", *ends]), title, detail, draw, subject=" to ".join(ends))
+    subject = " to ".join(label(name, SHORT_NAME) for name in ends)
+    return Chart("-".join(["delay-profile", *ends]), title, detail, draw, subject=subject)

@@ -20,7 +20,7 @@ from jtr.log.exchanges import link_codes
 from jtr.log.text import Source
 from jtr.log.time import Time, Times
 from jtr.report.chart import Chart
-from jtr.report.markup import Markup, join, label, tag
+from jtr.report.markup import SHORT_NAME, Markup, join, label, tag
 from jtr.report.panel import NODE_COLOURS, limits
 from jtr.report.profiles import read_profiles
 
@@ -96,7 +96,8 @@ class View:
         self, kind: str, link: Link, detail: str, draw: Callable[..., None], heights: tuple[float, ...] = (1.0,)
     ) -> Chart:
         one, other = map(self.name, link.ends)
-        return Chart(f"{kind}-{one}-{other}", self.link_name(link), detail, draw, heights, f"{one} – {other}")
+        subject = f"{label(one, SHORT_NAME)} – {label(other, SHORT_NAME)}"
+        return Chart(f"{kind}-{one}-{other}", self.link_name(link), detail, draw, heights, subject)
 
     def colour(self, node: int) -> str:
         return NODE_COLOURS[self._rank[node] % len(NODE_COLOURS)]
