@@ -43,7 +43,7 @@ def test_the_firmware_is_recognised_and_a_burst_is_heard_where_it_was_put(firmwa
         (arrival,) = listen(radio, 10)
     assert radio.firmware == firmware
     assert arrival.frame.sender == 7
-    assert 0 < arrival.index - 50_001 < (60 if firmware == "timestamp" else 3400)  # filters; the way over USB
+    assert 0 < arrival.index - 50_001 < (60 if firmware == "timestamp" else 3400 + BLOCK // 5)  # filters; USB both ways
 
 
 def test_insisting_on_stamps_that_are_not_there_is_an_error():
@@ -117,7 +117,7 @@ def test_a_second_user_is_turned_away_before_it_changes_anything():
         assert len(listen(radio, 8)) == 1
 
 
-@pytest.mark.parametrize("burst", [np.zeros(5000), np.zeros((2, 8)), [np.nan]])
+@pytest.mark.parametrize("burst", [np.zeros(6000), np.zeros((2, 8)), [np.nan]])
 def test_a_burst_that_cannot_be_sent_is_refused(burst):
     with emulator() as emulated, PlutoRadio(emulated.uris[0], profile()) as radio, pytest.raises(InputError):
         radio.transmit(burst, 0)

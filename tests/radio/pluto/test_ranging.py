@@ -7,8 +7,7 @@ from jtr.estimate.calibrate import calibrate
 from jtr.estimate.least_squares.solve import solve
 from jtr.estimate.tracking import track
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
-from jtr.radio.pluto.device import STATUS
-from jtr.sim.emulator.cores import UNDERFLOW
+from jtr.radio.pluto.device import STATUS, UNDERFLOW
 from support.pluto import RANGE_M, emulator, leakage_m, run_nodes
 
 pytestmark = pytest.mark.libiio

@@ -68,7 +68,7 @@ def test_names_and_ranges_agree_with_a_real_plutos(real_data):
     with emulator() as emulated:
         context = iio.Context(emulated.uris[0])
         ours = names(emulated.plutos[0].description)
-        assert len(ours) > 60 and set(ours) <= set(real)
+        assert len(ours) > 60 and [key[-1] for key in set(ours) - set(real)] == ["emulated_host_time"]
         ranges = {key: value for key, value in real.items() if key in ours and (value or "").startswith("[")}
         assert len(ranges) == 8
         for (device, _, _, channel, direction, _, name, *_), value in ranges.items():
@@ -99,7 +99,8 @@ def test_old_blocks_come_before_the_gap_and_reading_erases_the_flag(erase_flag, 
         for _ in range(5):
             stamps.append(stamp_of(sdr.rx()))
             seen.append(sdr._rxadc.reg_read(STATUS))
-    assert np.diff(stamps) / BLOCK == pytest.approx([1, 1, 1, 3, 1], abs=1e-3)  # three of four buffers were free
+    # Three of four buffers were free, and the stall began once USB had carried the first block, in a fifth of its time.
+    assert np.diff(stamps) / BLOCK == pytest.approx([1, 1, 1, 3.2, 1], abs=1e-3)
     assert seen[:2] == flags
 
 

@@ -6,11 +6,13 @@ import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol, cast
 
 from jtr.net.node import Node
 from jtr.net.receiver import NodeOutput
-from jtr.radio.base import Block, Radio
-from jtr.radio.pluto.radio import PlutoRadio
+from jtr.net.snapshot_node import SnapshotNode
+from jtr.radio.base import Block, Radio, SnapshotRadio
+from jtr.radio.pluto.profile import Profile
 
 # Called in the radio's thread, so it must be quick. The block is None for the last output of a run.
 Sink = Callable[[Block | None, NodeOutput], None]
@@ -21,8 +23,8 @@ class Station:
     """A node, its radio, and where its output goes."""
 
     node_id: int
-    node: Node
-    radio: Radio
+    node: Node | SnapshotNode
+    radio: Radio | SnapshotRadio
     sinks: list[Sink] = field(default_factory=list)
     elapsed_s: float = 0.0  # of radio time
 
@@ -33,7 +35,7 @@ class Station:
             while self.elapsed_s < duration_s and not stop.is_set() and (block := self.radio.receive()):
                 output = self.node.push(block)
                 for burst, at_sample in output.bursts:
-                    self.radio.transmit(burst, at_sample)
+                    cast(Radio, self.radio).transmit(burst, at_sample)  # a snapshot node has none
                 self._emit(block, output)
                 first = block.start if first is None else first
                 self.elapsed_s = (block.start + len(block.samples) - first) / self.radio.sample_rate_hz
@@ -46,10 +48,30 @@ class Station:
             sink(block, output)
 
 
-def pluto_station(
-    radio: PlutoRadio, node_id: int, *, names: Mapping[int, str] | None = None, seed: int | None = None
+class StreamRadio(Radio, Protocol):
+    """A `Radio` that was opened with a profile, and can find the level for its node's quiet copy."""
+
+    profile: Profile
+    lead_s: float
+
+    def level_for_node(self) -> float | None: ...
+
+
+def station_for(
+    radio: StreamRadio | SnapshotRadio, node_id: int, *, names: Mapping[int, str] | None = None, seed: int | None = None
 ) -> Station:
-    """Return a station whose node keeps to the radio's profile."""
+    """Return a station with the kind of node that suits the radio. A snapshot radio transmits from now on."""
+    if not isinstance(radio, SnapshotRadio):
+        return pluto_station(radio, node_id, names=names, seed=seed)
+    node = SnapshotNode(node_id, radio.sample_rate_hz, radio.carrier_hz, names=names, seed=seed)
+    radio.repeat(node.cycle())
+    return Station(node_id, node, radio)
+
+
+def pluto_station(
+    radio: StreamRadio, node_id: int, *, names: Mapping[int, str] | None = None, seed: int | None = None
+) -> Station:
+    """Return a streaming station, whose node keeps to the radio's profile."""
     rate_hz, lead_s = radio.profile.burst_rate_hz, radio.lead_s
     node = Node(
         node_id,

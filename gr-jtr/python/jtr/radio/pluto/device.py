@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import time
 import traceback
 from collections.abc import Iterator
 from typing import Any
@@ -14,11 +15,16 @@ from jtr.radio.pluto.uri import check_uri
 
 # Registers of the FPGA's receive and transmit cores.
 STATUS = 0x80000088  # write 1 to a bit to clear it
-OVERFLOW = 0x4
+OVERFLOW, UNDERFLOW = 0x4, 0x1  # of the receive core, and of the transmit core
 DROPPED_BLOCKS = 0x800000B8  # timestamp firmware, transmit core
 STAMP_INTERVAL = 0x800000BC  # timestamp firmware: samples between stamps; bit 0 belongs to the x8 filter
 
+# Debug attributes of the transceiver. Only the emulator has the second, and only while its time is virtual.
+TWO_CHANNELS = "adi,2rx-2tx-mode-enable"
+EMULATED_HOST_TIME = "emulated_host_time"
+
 QUIETEST_TX_GAIN_DB = -89.75
+_TWO_CHANNEL_RATE_HZ = 30_720_000
 _DEFAULT_KERNEL_BUFFERS = 4
 
 _ADVICE = {
@@ -52,7 +58,7 @@ class Device:
 
     def __init__(self, uri: str, profile: Profile) -> None:
         self.uri, self.profile = check_uri(uri), profile
-        self._answers = True
+        self.answers = True
         self._found_intervals: list[int] = []
         adi, iio = load_libraries()
         if self.uri.count(":") == 2 and iio.version[:2] < (0, 24):  # it would look the whole text up as a name
@@ -75,7 +81,7 @@ class Device:
         except OSError as error:
             # A traceback would keep a buffer alive, and one that outlives its context crashes the interpreter.
             traceback.clear_frames(error.__traceback__)
-            self._answers = error.errno in _ADVICE
+            self.answers = error.errno in _ADVICE
             silent = error.errno in (errno.ETIMEDOUT, errno.EPIPE, 0, None)
             advice = _ADVICE.get(error.errno or 0, "check its address, cable and power")
             reason = "the radio does not answer" if silent else error.strerror
@@ -115,6 +121,19 @@ class Device:
         self._set_corrections(profile.quadrature_tracking, profile.dc_offset_tracking, profile.calib_mode)
         with self._doing("set tx_gain_db"):  # the same range on every chip; old firmware lists it in other units
             sdr.tx_hardwaregain_chan0 = profile.tx_gain_db
+
+    def widest_bandwidth_hz(self) -> int:
+        """Return the profile's bandwidth, or less if the radio gives less. It says so only when asked afterwards."""
+        sdr, wanted_hz = self._sdr, self.profile.rf_bandwidth_hz
+        with self._doing("claim the receiver"):  # so that another program's radio is left as it is
+            self._rx.set_kernel_buffers_count(self.profile.kernel_buffers)
+        with self._doing("find the widest bandwidth"):
+            sdr.rx_rf_bandwidth = sdr.tx_rf_bandwidth = wanted_hz
+            widest_hz = int(min(sdr.rx_rf_bandwidth, sdr.tx_rf_bandwidth))
+            two_channels = self._phy.debug_attrs.get(TWO_CHANNELS)
+            if two_channels and two_channels.value == "1" and self.profile.sample_rate_hz > _TWO_CHANNEL_RATE_HZ:
+                return min(widest_hz, wanted_hz // 2)  # a radio that is set to two channels has half the sample rate
+        return widest_hz
 
     def _set_corrections(self, quadrature: bool, dc_offset: bool, calib_mode: str) -> None:
         with self._doing("set the tracking and calibration switches"):
@@ -180,8 +199,33 @@ class Device:
         with self._doing("transmit"):
             self._sdr.tx(words.astype(np.float32).view(np.complex64))
 
+    def repeat(self, words: np.ndarray) -> None:
+        """Have the radio send these words over and over by itself, in place of what it was sending."""
+        with self._doing("start the cyclic buffer"):
+            self._sdr.tx_destroy_buffer()
+            self._sdr.tx_cyclic_buffer = True
+        self.write(words)
+
+    def underflowed(self) -> bool:
+        """Return whether the transmitter has gone without samples since this was last asked."""
+        with self._doing("read the underflow flag"):
+            if flagged := bool(self._tx.reg_read(STATUS) & UNDERFLOW):
+                self._tx.reg_write(STATUS, UNDERFLOW)
+            return flagged
+
+    def set_tx_gain(self, gain_db: float) -> None:
+        with self._doing("set the transmit gain"):
+            self._sdr.tx_hardwaregain_chan0 = gain_db
+
+    def host_time_s(self) -> float:
+        """Return the host's Unix time. An emulator whose time is virtual stands in for the host's clock."""
+        if (emulated := self._phy.debug_attrs.get(EMULATED_HOST_TIME)) is None:
+            return time.time()
+        with self._doing("read the emulator's time"):
+            return float(emulated.value)
+
     def stop_streams(self) -> None:
-        if not self._answers:  # hang up, or closing would wait for a reply too
+        if not self.answers:  # hang up, or closing would wait for a reply too
             for buffer in filter(None, (self._sdr._txbuf, self._sdr._rxbuf)):
                 buffer.cancel()
         self._sdr.tx_destroy_buffer()
@@ -192,7 +236,7 @@ class Device:
         if self._sdr is None:
             return
         self.stop_streams()
-        if self._answers and self._found_intervals:
+        if self.answers and self._found_intervals:
             self._restore()
         self._sdr = self._phy = self._rx = self._tx = None  # frees the context; over USB there can be only one
 

@@ -69,6 +69,13 @@ class Profile(Settings):
             raise ValueError(f"these blocks carry {most_hz:.0f} bursts a second; lower burst_rate_hz or block_samples")
         return self
 
+    def narrowed(self, bandwidth_hz: int) -> Profile:
+        """Return the profile for a radio that gives no more than that bandwidth, with the sample rate in proportion."""
+        if bandwidth_hz >= self.rf_bandwidth_hz:
+            return self
+        rate_hz = self.sample_rate_hz * bandwidth_hz // self.rf_bandwidth_hz
+        return self.model_copy(update={"rf_bandwidth_hz": bandwidth_hz, "sample_rate_hz": rate_hz})
+
     @property
     def lead_s(self) -> float:
         """How long after the newest received sample a burst can still be sent on time."""

@@ -27,6 +27,7 @@ class Counts:
     reconnections: int = 0
     late_bursts: int = 0
     unsent_bursts: int = 0
+    underflows: int = 0  # of the transmitter, in snapshot mode
 
 
 class Stream(ABC):
@@ -61,7 +62,7 @@ class Stream(ABC):
         self.start()
 
     def _block(self, words: np.ndarray) -> Block:
-        block = Block((words * np.float32(1 / RX_FULL_SCALE)).view(np.complex64), self.now, self.segment)
+        block = Block(from_words(words), self.now, self.segment)
         self.now += len(block.samples)
         return block
 
@@ -95,7 +96,7 @@ class StockStream(Stream):
         # One block holds the whole burst, so no underflow can cut it; leading zeros put it in its place.
         self.counts.late_bursts += at_sample < self.now
         delay = max(at_sample - self.now, 0)
-        self.device.write(_to_words(burst, delay, self.block_samples + MAX_BURST_SAMPLES))
+        self.device.write(to_words(burst, delay, self.block_samples + MAX_BURST_SAMPLES))
         return self.now + delay
 
 
@@ -144,7 +145,7 @@ class TimestampStream(Stream):
         self.counts.late_bursts += at_sample < earliest
         at_sample = max(at_sample, earliest)
         stamp = np.array([self._origin + at_sample], dtype="<u8").view("<i2")
-        self.device.write(np.concatenate([stamp, _to_words(burst, 0, self.block_samples)]))
+        self.device.write(np.concatenate([stamp, to_words(burst, 0, self.block_samples)]))
         self._held_until.append(at_sample)
         return at_sample
 
@@ -172,11 +173,15 @@ def _stamps_advance(device: Device) -> bool:
     return sum(later - earlier == samples for earlier, later in pairwise(stamps)) >= 2  # one may span a gap
 
 
+def from_words(words: np.ndarray) -> np.ndarray:
+    return (words * np.float32(1 / RX_FULL_SCALE)).view(np.complex64)
+
+
 def _stamp_of(words: np.ndarray) -> int:
     return int(words[: 2 * STAMP_SAMPLES].view("<u8")[0])
 
 
-def _to_words(burst: np.ndarray, delay: int, block_samples: int) -> np.ndarray:
+def to_words(burst: np.ndarray, delay: int, block_samples: int) -> np.ndarray:
     """Scale, round and clip, none of which pyadi-iio does, and pad with zeros to a whole block."""
     words = np.zeros(2 * block_samples, dtype="<i2")
     parts = np.clip(np.ascontiguousarray(burst, dtype=np.complex64).view(np.float32), -1, 1)

@@ -1,9 +1,11 @@
-"""The IIO attributes of an emulated Pluto (Rev. C, AD9363), and the context description made from them."""
+"""The IIO attributes of an emulated Pluto (Rev. C), and the context description made from them."""
 
 import errno
 from collections.abc import Callable
 from dataclasses import dataclass
 from xml.etree import ElementTree
+
+from jtr.radio.pluto.device import TWO_CHANNELS
 
 PHY, TX, RX = "iio:device0", "iio:device2", "iio:device3"
 DEVICE_NAMES = {PHY: "ad9361-phy", TX: "cf-ad9361-dds-core-lpc", RX: "cf-ad9361-lpc"}
@@ -15,6 +17,8 @@ _CHANNEL_NAMES = {
 }
 _SAMPLE_FORMATS = {TX: "le:S16/16>>0", RX: "le:S12/16>>0"}
 _HIGHEST_RATE_HZ = 61_440_000
+_CARRIERS_HZ = {"ad9363a": (325_000_000, 3_800_000_000), "ad9364": (70_000_000, 6_000_000_000)}
+WIDEST_HZ = {"ad9363a": 20_000_000, "ad9364": 56_000_000}
 # All channels of one type share these, so their files have no channel number.
 _SHARED_BY_TYPE = ("sampling_frequency", "rf_bandwidth", "gain_control_mode_available", "rf_port_select_available")
 
@@ -44,22 +48,23 @@ class Attribute:
 
 
 class Number:
-    """A setting with a range. Like the driver, it refuses what is outside, unless it is one that `clamps`."""
+    """A setting with a range. Like the driver, it refuses what is outside, unless it silently stops at a `clamp`."""
 
-    def __init__(self, value: float, low: float, step: float, high: float, form: str = "{:.0f}", clamps: bool = False):
+    def __init__(self, value: float, low: float, step: float, high: float, form: str = "{:.0f}", clamp: float = 0):
         self.value, self.low, self.step, self.high = value, low, step, high
-        self._form, self._clamps = form, clamps
+        self.writes = 0
+        self._form, self._clamp = form, clamp
 
     def read(self) -> str:
         return self._form.format(self.value)
 
     def write(self, text: str) -> None:
         value = float(text.removesuffix("dB"))
-        if self._clamps:
-            value = min(max(value, self.low), self.high)
+        if self._clamp:
+            value = min(max(value, self.low), self._clamp, self.high)
         if not self.low <= value <= self.high:
             raise refusal(errno.EINVAL)
-        self.value = round(value / self.step) * self.step
+        self.value, self.writes = round(value / self.step) * self.step, self.writes + 1
 
     def limits(self) -> str:
         return f"[{self.low:.10g} {self.step:.10g} {self.high:.10g}]"
@@ -86,16 +91,21 @@ class Choice:
 class Transceiver:
     """The settings, and `attributes`: (device, place, name) to each, with places as the protocol spells them."""
 
-    def __init__(self) -> None:
+    def __init__(self, chip: str) -> None:
         self.rate = Number(30_720_000, 2_083_333, 1, _HIGHEST_RATE_HZ)
-        self.rx_lo = Number(2_400_000_000, 325_000_000, 1, 3_800_000_000)
-        self.tx_lo = Number(2_450_000_000, 325_000_000, 1, 3_800_000_000)
+        lowest_hz, highest_hz = _CARRIERS_HZ[chip]
+        self.rx_lo = Number(2_400_000_000, lowest_hz, 1, highest_hz)
+        self.tx_lo = Number(2_450_000_000, lowest_hz, 1, highest_hz)
+        # Whatever the chip, the lists of what is available say 56 and 40 MHz.
+        self.rx_bandwidth = Number(18e6, 200_000, 1, 56_000_000, clamp=WIDEST_HZ[chip])
+        self.tx_bandwidth = Number(18e6, 200_000, 1, 40_000_000, clamp=WIDEST_HZ[chip])
         self.rx_gain = Number(71, -3, 1, 71, "{:.6f} dB")
         self.tx_gain = Number(-10, -89.75, 0.25, 0, "{:.6f} dB")
         self.gain_mode = Choice("slow_attack", "manual", "fast_attack", "hybrid")
         self.tx_powerdown = Choice("0", "1")
         self.tone_scales = [Number(0, 0, 1e-6, 1, "{:.6f}") for _ in TONES]
         self._fir_enabled, self._fir_taps = Choice("0", "1"), 0
+        self._two_channels = Choice("0", "1")
         self.attributes: dict[tuple[str, str, str], Attribute] = {}
         self._add_phy()
         self._add_cores()
@@ -107,10 +117,10 @@ class Transceiver:
 
     def _add_phy(self) -> None:
         rx, tx = "INPUT voltage0", "OUTPUT voltage0"
-        for place, gain, widest_hz in ((rx, self.rx_gain, 56_000_000), (tx, self.tx_gain, 40_000_000)):
+        for place, gain, bandwidth in ((rx, self.rx_gain, self.rx_bandwidth), (tx, self.tx_gain, self.tx_bandwidth)):
             self._add(PHY, place, "hardwaregain", gain, listed=True)
             self._add(PHY, place, "sampling_frequency", self.rate, listed=True)
-            self._add(PHY, place, "rf_bandwidth", Number(18e6, 200_000, 1, widest_hz, clamps=True), listed=True)
+            self._add(PHY, place, "rf_bandwidth", bandwidth, listed=True)
         self.attributes[PHY, rx, "hardwaregain"].write = self._write_rx_gain
         self._add(PHY, rx, "rf_port_select", Choice("A_BALANCED"), listed=True)
         self._add(PHY, tx, "rf_port_select", Choice("A"), listed=True)
@@ -124,6 +134,8 @@ class Transceiver:
         self._add(PHY, "", "calib_mode", Choice("auto", "manual", "manual_tx_quad"), listed=True)
         self._add(PHY, "", "xo_correction", Number(40_000_000, 39_992_000, 1, 40_008_000), listed=True)
         self._add(PHY, "DEBUG", "loopback", Choice("0", "1", "2"))
+        self._add(PHY, "DEBUG", TWO_CHANNELS, self._two_channels)
+        self.attributes[PHY, "DEBUG", TWO_CHANNELS].write = self._write_two_channels
         self.attributes[PHY, "INPUT out", "voltage_filter_fir_en"] = Attribute(self._fir_enabled.read, self._enable_fir)
         self.attributes[PHY, "", "filter_fir_config"] = Attribute(self._read_fir, self._load_fir)
         self.attributes[PHY, "", "rx_path_rates"] = Attribute(self._rx_path_rates)
@@ -146,6 +158,10 @@ class Transceiver:
         if self.gain_mode.value != "manual":
             raise refusal(errno.EOPNOTSUPP)
         self.rx_gain.write(text)
+
+    def _write_two_channels(self, text: str) -> None:
+        self._two_channels.write(text)
+        self.rate.high = _HIGHEST_RATE_HZ // (1 + int(text))
 
     def _write_core_rate(self, text: str) -> None:
         if float(text) != self.rate.value:  # the FPGA's x8 filters are not emulated

@@ -35,7 +35,7 @@ class _Connection(socketserver.StreamRequestHandler):
                 self._serve()
         finally:
             for device in self._opened if self._boot == self._pluto.boots else ():
-                self._pluto.close(device)
+                self._pluto.hang_up(device)
 
     def _serve(self) -> None:
         while line := self.rfile.readline(_MAX_LINE_BYTES):

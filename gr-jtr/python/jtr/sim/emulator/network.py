@@ -5,6 +5,7 @@ import queue
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -13,17 +14,21 @@ from jtr.log.assembler import Assembler
 from jtr.log.exchanges import Exchange, ExchangeLog
 from jtr.log.settings import check_settings
 from jtr.log.stamp import Stamp
-from jtr.net.runner import Runner, Station, pluto_station
-from jtr.radio.base import Block
+from jtr.net.node import Node
+from jtr.net.runner import Runner, Station, station_for
+from jtr.radio.base import Block, Snapshot
 from jtr.radio.pluto.device import load_libraries
 from jtr.radio.pluto.profile import Profile
 from jtr.radio.pluto.radio import PlutoRadio
+from jtr.radio.pluto.snapshots import SnapshotPluto
+from jtr.sim.emulator.attributes import WIDEST_HZ
 from jtr.sim.emulator.server import PlutoEmulator
 from jtr.sim.network import Observer, release
 from jtr.sim.scenario import Scenario
 from jtr.sim.world import World
 
 _HELD_BLOCKS = 8  # a row is complete this long after its burst left
+_HELD_SNAPSHOTS_S = 2.5  # and in snapshot mode, where it may wait for a row of the other direction
 
 
 class EmulatedNetwork(ExitStack):
@@ -38,16 +43,21 @@ class EmulatedNetwork(ExitStack):
         if scenario.stamps_only or scenario.packets_per_link is not None:
             raise InputError("this scenario has stamps only, and no radios to emulate; try pair or demo")
         profile = profile or _profile_of(scenario)
-        radio = {"sample_rate_hz": profile.sample_rate_hz, "carrier_hz": profile.carrier_hz}
+        self._snapshots = profile.mode == "snapshot"
+        chip = scenario.radio.chip or ("ad9364" if self._snapshots else "ad9363a")
+        rate_hz = (profile.narrowed(WIDEST_HZ[chip]) if self._snapshots else profile).sample_rate_hz
+        radio = {"sample_rate_hz": rate_hz, "carrier_hz": profile.carrier_hz, "chip": chip}
         scenario = scenario.updated(radio=radio, burst_rate_hz=profile.burst_rate_hz)
-        self.world = World(_with_counted_drops(scenario) if firmware == "timestamp" else scenario, seed)
+        keeps_count = firmware == "timestamp" or self._snapshots
+        self.world = World(_with_counted_drops(scenario) if keeps_count else scenario, seed)
         self._firmware = firmware
         self._profile = profile.model_copy(update={"timeout_s": 600.0})  # virtual time waits for a busy host
 
     def run(self, observer: Observer | None = None) -> Iterator[tuple[float, ExchangeLog]]:
         """Yield the true time reached and the next rows, in order of departure, with the leakage delays taken out."""
         world, assembler = self.world, Assembler()
-        held_s = _HELD_BLOCKS * self._profile.block_samples / self._profile.sample_rate_hz
+        block_s = self._profile.block_samples / self._profile.sample_rate_hz
+        held_s = _HELD_SNAPSHOTS_S if self._snapshots else _HELD_BLOCKS * block_s
         stamps: queue.SimpleQueue[list[Stamp]] = queue.SimpleQueue()
         rows: list[Exchange] = []
         emulator = PlutoEmulator(world.scenario, seed=world.seed, firmware=self._firmware, patience_s=math.inf)
@@ -66,12 +76,16 @@ class EmulatedNetwork(ExitStack):
     def _station(
         self, emulator: PlutoEmulator, number: int, stamps: queue.SimpleQueue[list[Stamp]], observer: Observer | None
     ) -> Station:
-        radio = self.enter_context(_RelabelledPluto(emulator, number, self._profile, self.world))
+        radio: PlutoRadio | SnapshotPluto
+        if self._snapshots:
+            radio = self.enter_context(_RelabelledSnapshots(emulator, number, self._profile))
+        else:
+            radio = self.enter_context(_RelabelledPluto(emulator, number, self._profile, self.world))
         names = dict(enumerate(self.world.names))
-        station = pluto_station(radio, number, names=names, seed=self.world.seed)
+        station = station_for(radio, number, names=names, seed=self.world.seed)
         station.sinks.append(lambda _, output: stamps.put(output.stamps))
         if observer:
-            station.sinks.append(lambda block, output: observer(number, station.node, block, output))
+            station.sinks.append(lambda block, output: observer(number, cast(Node, station.node), block, output))
         return station
 
 
@@ -101,6 +115,18 @@ class _RelabelledPluto(PlutoRadio):
         super().transmit(burst, at_sample - self._shift)
 
 
+class _RelabelledSnapshots(SnapshotPluto):
+    """Likewise. A node labels its clock by the `start` of a segment's first snapshot, and uses no other."""
+
+    def __init__(self, emulator: PlutoEmulator, number: int, profile: Profile) -> None:
+        super().__init__(emulator.uris[number], profile)
+        self._core = emulator.plutos[number].rx
+
+    def receive(self) -> Snapshot | None:
+        snapshot = super().receive()
+        return snapshot and replace(snapshot, start=self._core.latest_start)
+
+
 def _profile_of(scenario: Scenario) -> Profile:
     values: dict[str, object] = {key: round(getattr(scenario.radio, key)) for key in ("sample_rate_hz", "carrier_hz")}
     if budget := scenario.budget:
@@ -114,7 +140,7 @@ def _profile_of(scenario: Scenario) -> Profile:
 
 
 def _with_counted_drops(scenario: Scenario) -> Scenario:
-    """The FPGA's counter runs on through any loss."""
+    """The FPGA's counter, like a cyclic buffer, runs on through any loss."""
     nodes = [
         {**node.model_dump(), "drops": [{**drop.model_dump(), "kind": "counted"} for drop in node.drops]}
         for node in scenario.nodes

@@ -76,14 +76,11 @@ class _Queued:
 
 
 class TransmitQueue:
-    """Blocks play one after another, with zeros whenever there is none. A cyclic one plays for ever."""
+    """Blocks play one after another, with zeros whenever there is none."""
 
-    def __init__(self, buffers: int, cyclic: bool, radiate: Callable[[np.ndarray, int], None]) -> None:
+    def __init__(self, buffers: int, radiate: Callable[[np.ndarray, int], None]) -> None:
         self._blocks: deque[_Queued] = deque()
-        self._buffers, self.cyclic, self._radiate = buffers, cyclic, radiate
-
-    def __len__(self) -> int:
-        return len(self._blocks)
+        self._buffers, self._radiate = buffers, radiate
 
     def next_start(self, arrival: int) -> int:
         """Return when a block that reaches the FPGA at `arrival` gets its turn."""
@@ -99,8 +96,6 @@ class TransmitQueue:
 
     def catch_up(self, now: int) -> bool:
         """Radiate what has begun by now, and return whether the converter has gone without samples."""
-        while self.cyclic and self._blocks and self._blocks[-1].end <= now + FILTER_TAIL_SAMPLES:
-            self.add(self._blocks[-1].samples, self._blocks[-1].end)
         for block in self._blocks:
             if block.signal and block.start + block.signal.start <= now + FILTER_TAIL_SAMPLES:
                 self._radiate(block.samples[block.signal], block.start + int(block.signal.start))

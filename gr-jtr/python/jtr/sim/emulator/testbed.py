@@ -1,9 +1,11 @@
 """What the emulated radios share: true time, and the medium."""
 
+from __future__ import annotations
+
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from jtr.errors import InputError, JtrWarning
 from jtr.sim.emulator.virtual_clock import VirtualClock
@@ -12,6 +14,10 @@ from jtr.sim.medium import Medium
 from jtr.sim.multipath import Multipath
 from jtr.sim.scenario import Scenario
 from jtr.sim.world import World
+
+if TYPE_CHECKING:
+    from jtr.sim.emulator.receive_core import ReceiveCore
+    from jtr.sim.emulator.transmit_core import TransmitCore
 
 
 class Testbed:
@@ -22,8 +28,8 @@ class Testbed:
         Multipath(self.world)  # so that its mistakes are raised here, and not in a server's thread
         warn_of_own_reflections(scenario)
         self._checked_s = scenario.end_s
-        self.transmitters: list[Callable[[], None]] = []
-        self.receivers: list[Callable[[], None]] = []
+        self.receivers: dict[int, ReceiveCore] = {}
+        self.transmitters: dict[int, TransmitCore] = {}
         self.time = VirtualClock(scenario.start_s, self._catch_up, real_time=real_time, patience_s=patience_s)
         self.medium = functools.lru_cache(maxsize=16)(self._new_medium)
 
@@ -31,8 +37,10 @@ class Testbed:
         return Medium(self.world.tuned_to(sample_rate_hz, carrier_hz))
 
     def _catch_up(self) -> None:
-        for catch_up in (*self.transmitters, *self.receivers):  # nothing is received before it is sent
-            catch_up()
+        for transmitter in self.transmitters.values():  # first, since nothing is received before it is sent
+            transmitter.catch_up()
+        for receiver in self.receivers.values():
+            receiver.catch_up()
         if self.time.now_s > self._checked_s:
             self._check_tracks()
 

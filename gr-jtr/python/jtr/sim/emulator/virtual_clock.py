@@ -37,9 +37,17 @@ class VirtualClock:
         self._stopped = True
         self.lock.notify_all()
 
+    @property
+    def is_virtual(self) -> bool:
+        return self._wall_start_s is None
+
+    def peek_s(self) -> float:
+        """Return the time without moving it on. This alone needs no lock."""
+        return self.now_s if self._wall_start_s is None else time.monotonic() - self._wall_start_s
+
     def follow_wall_clock(self) -> None:
-        if self._wall_start_s is not None:
-            self._advance(time.monotonic() - self._wall_start_s)
+        if not self.is_virtual:
+            self._advance(self.peek_s())
 
     def wait_until(self, time_s: float, radio: Hashable) -> None:
         """Return once true time has reached `time_s`."""
@@ -49,7 +57,7 @@ class VirtualClock:
             while self.now_s < time_s:
                 if self._stopped:
                     raise ConnectionAbortedError
-                if self._wall_start_s is None:
+                if self.is_virtual:
                     self._step()
                 else:
                     self.lock.wait(time_s - self.now_s)

@@ -1,0 +1,141 @@
+"""Watches a node in snapshot mode at work, and says what to change."""
+
+import math
+import statistics
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from jtr.log.stamp import Stamp
+from jtr.net.health import Finding, Health, WatchedRadio, describe_radio
+from jtr.net.receiver import NodeOutput
+from jtr.net.runner import Station
+from jtr.net.snapshot_node import SnapshotNode
+from jtr.radio.base import Block
+from jtr.radio.levels import noise_power
+from jtr.radio.pluto import budget
+
+_RECENT = 64
+_ENOUGH = 10  # snapshots, before which nothing is called a problem
+_LOST_SHARE = 0.5  # of snapshots; collisions among four nodes cost far fewer
+_MISTIMED_SHARE = 0.2
+_SLOW_HZ = 5.0
+_SILENT_S = 2.0
+_WEAKEST_DB = -12.0  # from which every burst is read
+_WIDE_HZ = 40_000_000
+
+
+class SnapshotHealth:
+    """A station's sink, like `Health`. `findings` may be called from another thread."""
+
+    def __init__(self, node: SnapshotNode, radio: WatchedRadio) -> None:
+        self.node, self.radio = node, radio
+        self._snapshots = 0
+        self._starts_s: deque[float] = deque(maxlen=_RECENT)
+        self._recent: dict[str, deque[Stamp]] = {}
+        self._heard_s: dict[str, float] = {}
+        self._noise_power = math.nan
+
+    def __call__(self, block: Block | None, output: NodeOutput) -> None:
+        if block is None:
+            return
+        if self._snapshots % _RECENT == 0:
+            self._noise_power = noise_power(block.samples)
+        self._snapshots += 1
+        self._starts_s.append(block.start / self.radio.sample_rate_hz)
+        for stamp in output.stamps:
+            self._heard_s[stamp.sender] = self._starts_s[-1]
+            self._recent.setdefault(stamp.sender, deque(maxlen=_RECENT)).append(stamp)
+
+    def findings(self, speed: float = 1.0) -> list[Finding]:
+        """`speed` is for streams, and is ignored."""
+        radio = [Finding("firmware", "ok", f"{describe_radio(self.radio.about)}; run in snapshot mode"), self._band()]
+        if self._snapshots < _ENOUGH:
+            return [*radio, Finding("snapshots", "note", "too few to judge yet; run for longer")]
+        recent = {name: list(stamps) for name, stamps in list(self._recent.items())}
+        own = recent.pop(self.node.name, [])
+        radio += [self._rate(), self._own_burst(own), self._cycle(), *self._host_timing(), *self._reach(own)]
+        nobody = Finding("peers", "note", "none heard; start another node with the same profile and sample rate")
+        return radio + ([self._peer(name, stamps) for name, stamps in sorted(recent.items())] or [nobody])
+
+    def _band(self) -> Finding:
+        profile = self.radio.profile
+        text = f"{profile.rf_bandwidth_hz / 1e6:g} MHz at {profile.sample_rate_hz / 1e6:g} MS/s, which peers need too"
+        if profile.rf_bandwidth_hz < _WIDE_HZ and "driver" not in self.radio.about:
+            text += "; 40 MHz takes the AD9364 setting, with one channel"
+        return Finding("bandwidth", "ok", text)
+
+    def _rate(self) -> Finding:
+        starts_s, reconnections = list(self._starts_s), self.radio.counts.reconnections
+        if reconnections:
+            return Finding("snapshots", "problem", f"reconnections: {reconnections}; check the cable and the power")
+        rate_hz = (len(starts_s) - 1) / max(starts_s[-1] - starts_s[0], 1e-9)
+        if rate_hz < _SLOW_HZ:
+            remedy = "give the radio a USB port of its own, or free the host"
+            return Finding("snapshots", "note", f"only {rate_hz:.1f} a second; {remedy}")
+        return Finding("snapshots", "ok", f"{rate_hz:.1f} a second")
+
+    def _own_burst(self, stamps: list[Stamp]) -> Finding:
+        outcomes = self.node.receiver.outcomes
+        if outcomes["duplicate id"] > _LOST_SHARE * self._snapshots:
+            return Finding("own burst", "problem", "another radio has this node's id; give one another --node-id")
+        if outcomes["unheard"] > _LOST_SHARE * self._snapshots:
+            remedy = "raise tx_gain_db, or choose a carrier_hz with less traffic"
+            return Finding("own burst", "problem", f"missing from {outcomes['unheard']} of {self._snapshots}; {remedy}")
+        if not stamps:
+            return Finding("own burst", "note", "heard, but no snapshot could be used")
+        snr_db = statistics.median(stamp.snr_db for stamp in stamps)
+        seen = f"SNR {snr_db:.0f} dB at {self.radio.levels.rx_gain_db:.0f} dB of gain"
+        if stamps[-1].clipped and stamps[0].clipped:
+            return Finding("own burst", "problem", f"{seen}, and it clips; lower rx_gain_db, or leave it out")
+        return Finding("own burst", "ok", seen)
+
+    def _cycle(self) -> Finding:
+        outcomes, underflows = self.node.receiver.outcomes, self.radio.counts.underflows
+        if outcomes["slipped"] or underflows:
+            seen = f"underflows: {underflows}; own bursts out of step in {outcomes['slipped']} of {self._snapshots}"
+            remedy = "each starts a new clock segment; halve sample_rate_hz and rf_bandwidth_hz, and please report it"
+            return Finding("cycle", "problem", f"{seen} snapshots; {remedy}")
+        return Finding("cycle", "ok", f"no underflow or slip; snapshots across its wrap: {outcomes['wrapped']}")
+
+    def _host_timing(self) -> list[Finding]:
+        receiver = self.node.receiver
+        if not (misses_s := list(receiver.misses_s)):
+            return []
+        jitter_ms, allowed_ms = 1e3 * np.quantile(np.abs(misses_s), 0.95), 250 * receiver.period_s
+        seen = f"95% of snapshots start within {jitter_ms:.1f} ms of when expected, and {allowed_ms:.0f} ms is allowed"
+        if receiver.outcomes["mistimed"] > _MISTIMED_SHARE * self._snapshots:
+            return [Finding("host timing", "problem", f"{seen}; free the host, or connect the radio to it directly")]
+        return [Finding("host timing", "ok", seen)]
+
+    def _reach(self, own: list[Stamp]) -> list[Finding]:
+        """Only for a Pluto is it known how many dBm the levels are."""
+        radio, levels = self.radio, self.radio.levels
+        if "driver" in radio.about or math.isnan(levels.own_level_dbfs) or not own or own[-1].clipped:
+            return []
+        own_dbfs, noise_dbfs = levels.full_scale_dbfs, 10 * math.log10(self._noise_power)
+        isolation_db = budget.isolation_db(radio.carrier_hz, radio.profile.tx_gain_db, levels.rx_gain_db, own_dbfs)
+        reach_m = budget.reach_m(radio.carrier_hz, own_dbfs, isolation_db, noise_dbfs, _WEAKEST_DB)
+        text = f"isolation {isolation_db:.0f} dB, so a like radio is heard to about {float(f'{reach_m:.2g}'):g} m"
+        return [Finding("reach", "ok", f"{text} in the open (this may be threefold off)")]
+
+    def _peer(self, name: str, stamps: list[Stamp]) -> Finding:
+        subject, snr_db = f"peer {name}", statistics.median(stamp.snr_db for stamp in stamps)
+        ppm = 1e6 * statistics.median(stamp.cfo_hz for stamp in stamps) / self.radio.carrier_hz
+        seen = f"SNR {snr_db:.0f} dB, frequency offset {ppm:+.1f} ppm"
+        if (silent_s := self._starts_s[-1] - self._heard_s[name]) > _SILENT_S:
+            return Finding(subject, "problem", f"not heard for {silent_s:.0f} s, so its range is old; see that it runs")
+        if stamps[-1].clipped and stamps[0].clipped:
+            return Finding(subject, "problem", f"{seen}, and it clips; move it away, or lower its tx_gain_db")
+        if snr_db < _WEAKEST_DB:
+            return Finding(subject, "note", f"{seen}, which is weak; raise its tx_gain_db, or move it closer")
+        return Finding(subject, "ok", seen)
+
+
+def health_for(station: Station) -> Health | SnapshotHealth:
+    """Return the watcher that suits a station whose radio was opened with a profile. Add it to the station's sinks."""
+    radio: Any = station.radio
+    return (
+        SnapshotHealth(station.node, radio) if isinstance(station.node, SnapshotNode) else Health(station.node, radio)
+    )

@@ -1,0 +1,165 @@
+"""An ADALM-Pluto as a `SnapshotRadio`: a cyclic transmit buffer, and receive blocks that are taken on request."""
+
+from __future__ import annotations
+
+import atexit
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from jtr.errors import InputError, JtrWarning, RadioError
+from jtr.log.settings import SettingsSource
+from jtr.phy.numbered.cycle import LONGEST_PERIOD, QUIET_DB
+from jtr.phy.template import as_samples
+from jtr.radio.base import Snapshot
+from jtr.radio.levels import find_gain
+from jtr.radio.pluto.device import QUIETEST_TX_GAIN_DB, Device
+from jtr.radio.pluto.profile import Profile, load_profile
+from jtr.radio.pluto.stream import Counts, from_words, to_words
+
+_RETRY_S = 0.5
+_TONE_PERIOD = 1 << 16
+
+
+class SnapshotPluto:
+    """Opens, configures and levels a Pluto, at the widest band that it gives; `profile` is what it then runs at.
+
+    It transmits from `repeat` until `close`, which any thread may call and which is also called at exit.
+    An underflow of the transmitter, and any reconnection, opens a new segment.
+
+    Args:
+        uri: `ip:ADDRESS[:PORT]` or `usb:BUS.DEVICE.INTERFACE`.
+        profile: The settings, in any form that `load_profile` takes, with `mode = "snapshot"`.
+    """
+
+    firmware = "stock"
+
+    def __init__(self, uri: str, profile: Profile | SettingsSource) -> None:
+        profile = load_profile(profile)
+        if profile.mode != "snapshot":
+            raise InputError('this profile is for streaming; choose one with mode = "snapshot", such as pluto-wide')
+        self.counts = Counts()
+        self._lock, self._closing = threading.RLock(), threading.Event()
+        self._cycle: np.ndarray | None = None
+        self._is_receiving = False
+        self._first_s: float | None = None
+        self._segment = 0
+        # With one kernel buffer the radio holds no old samples: each request starts a block.
+        self._device = device = Device(uri, profile.model_copy(update={"kernel_buffers": 1}))
+        self.uri, self.about = device.uri, device.about
+        atexit.register(self.close)
+        try:
+            self.profile = device.profile = device.profile.narrowed(device.widest_bandwidth_hz())
+            self.sample_rate_hz, self.carrier_hz = float(self.profile.sample_rate_hz), float(profile.carrier_hz)
+            self._configure()
+            self.levels = find_gain(_Probe(device), profile.headroom_db, profile.rx_gain_db)._replace(
+                quiet_db=-QUIET_DB
+            )
+            device.stop_streams()
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> SnapshotPluto:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def repeat(self, cycle: np.ndarray) -> None:
+        """Send these samples over and over, with no gap, until the radio is closed."""
+        cycle = as_samples(cycle, "a cycle must be one row of samples")
+        if not 0 < len(cycle) <= LONGEST_PERIOD or len(cycle) % 2 or not np.isfinite(cycle).all():
+            raise InputError(f"a cycle must be an even number of finite samples, and at most {LONGEST_PERIOD:,}")
+        with self._lock:
+            if not self._closing.is_set():
+                self._cycle, self._is_receiving = to_words(cycle, 0, len(cycle)), False
+                self._device.repeat(self._cycle)
+
+    def mute(self, muted: bool) -> None:
+        """Turn the transmitter right down, or back up. The cycle runs on."""
+        with self._lock:
+            if not self._closing.is_set():
+                self._device.set_tx_gain(QUIETEST_TX_GAIN_DB if muted else self.profile.tx_gain_db)
+
+    def receive(self) -> Snapshot | None:
+        """Take a snapshot; None once closed. Raises RadioError if the radio is lost for good."""
+        deadline = None
+        with self._lock:
+            while not self._closing.is_set():
+                try:
+                    return self._take()
+                except RadioError as error:
+                    deadline = deadline or time.monotonic() + self.profile.reconnect_s
+                    self._reconnect(error, deadline)
+        return None
+
+    def close(self) -> None:
+        """Stop transmitting and release the radio."""
+        self._closing.set()
+        with self._lock:
+            self._device.release()
+            if self._cycle is not None and not self._device.answers:
+                message = f"{self.uri} does not answer, and may still be transmitting; switch it off"
+                warnings.warn(message, JtrWarning, stacklevel=1)
+            self._cycle = None
+        atexit.unregister(self.close)
+
+    def _configure(self) -> None:
+        self._device.configure()
+        self._device.set_stamp_intervals(0, 0)
+
+    def _take(self) -> Snapshot:
+        device = self._device
+        if not self._is_receiving:
+            device.start_receiving(self.profile.block_samples)
+            device.underflowed()  # the transmitter was idle until the cycle began
+            self._is_receiving, self._segment = True, self._segment + (self._first_s is not None)
+        host_s, words = device.host_time_s(), device.read()
+        # An underflow may have come before, in or after this snapshot, which therefore gets a segment to itself.
+        slipped = self._cycle is not None and device.underflowed()
+        self.counts.underflows += slipped
+        self._segment += 2 * slipped
+        self._first_s = host_s if self._first_s is None else self._first_s
+        start = max(round((host_s - self._first_s) * self.sample_rate_hz), 0)
+        return Snapshot(from_words(words), start, self._segment - slipped, host_s)
+
+    def _reconnect(self, cause: RadioError, deadline: float) -> None:
+        """Open the radio afresh, as it may have rebooted, until the deadline; then give up with `cause`."""
+        self._device.release()
+        while time.monotonic() < deadline and not self._closing.is_set():
+            try:
+                self._device = device = Device(self.uri, self.profile)
+                device.set_tx_gain(QUIETEST_TX_GAIN_DB)  # the old buffer may have outlived its link, and block ours
+                self._configure()
+                device.set_rx_gain(self.levels.rx_gain_db)
+                if self._cycle is not None:
+                    device.repeat(self._cycle)
+            except RadioError:
+                self._device.release()
+                self._closing.wait(_RETRY_S)
+                continue
+            self._is_receiving = False
+            self.counts.reconnections += 1
+            warnings.warn(f"{self.uri} was lost and is back; a new clock segment begins", JtrWarning, stacklevel=1)
+            return
+        if not self._closing.is_set():
+            raise cause
+
+
+class _Probe:
+    """A `Probe` that sends its tones at the level of the quiet bursts, since those must not clip."""
+
+    def __init__(self, device: Device) -> None:
+        self._device, self.set_rx_gain = device, device.set_rx_gain
+        self._is_sounding = False
+
+    def listen(self, tone: np.ndarray | None) -> Iterator[np.ndarray]:
+        if tone is not None and not self._is_sounding:
+            self._device.repeat(to_words(tone * 10 ** (QUIET_DB / 20), 0, _TONE_PERIOD))
+            self._device.start_receiving(self._device.profile.block_samples)
+            self._is_sounding = True
+        yield from_words(self._device.read())
