@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Makes .venv, unless it is up to date.
 #   core  any Python 3.10 or later, and nothing from the system
-#   full  the system's Python with GNU Radio and libiio, and the development tools
+#   full  the system's Python with GNU Radio, libiio and SoapySDR, and the development tools
 set -euo pipefail
 cd "$(dirname "$0")/.."
 wanted=${1:?usage: environment.sh core|full}
@@ -29,6 +29,10 @@ install_system_packages() {
     "$python" -c 'import gi; gi.require_version("Gtk", "3.0")' 2>/dev/null || ! command -v apt-get >/dev/null ||
         missing+=(gir1.2-gtk-3.0) # for Companion
     "$python" -c 'import ctypes.util, sys; sys.exit(not ctypes.util.find_library("iio"))' 2>/dev/null || missing+=(libiio0)
+    if command -v apt-get >/dev/null; then # elsewhere SoapySDR's tests are skipped. They build a module of their own
+        "$python" -c 'import SoapySDR' 2>/dev/null || missing+=(python3-soapysdr)
+        echo '#include <SoapySDR/Version.h>' | c++ -E -xc++ - >/dev/null 2>&1 || missing+=(g++ libsoapysdr-dev)
+    fi
     [ ${#missing[@]} -eq 0 ] || scripts/apt-install.sh "${missing[@]}"
 }
 

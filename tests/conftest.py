@@ -24,15 +24,28 @@ def pytest_configure(config):
         Tracker()  # compiles once, before the workers and the commands that they start each would
 
 
+def _succeeds(*command, stdin=b""):
+    return bool(shutil.which(command[0])) and not subprocess.run(command, input=stdin, capture_output=True).returncode
+
+
+_NEEDS = {
+    "gnuradio": lambda: _succeeds(sys.executable, "-c", "from gnuradio import gr"),
+    "libiio": lambda: ctypes.util.find_library("iio"),
+    "chromium": lambda: shutil.which("chromium"),
+    "soapy": lambda: (
+        _succeeds(sys.executable, "-c", "import SoapySDR")
+        and _succeeds("c++", "-E", "-xc++", "-", stdin=b"#include <SoapySDR/Version.h>")
+    ),
+}
+
+
 @functools.cache
 def _installed(marker):
-    if marker == "gnuradio":
-        return subprocess.run([sys.executable, "-c", "from gnuradio import gr"], capture_output=True).returncode == 0
-    return bool(ctypes.util.find_library("iio") if marker == "libiio" else shutil.which("chromium"))
+    return bool(_NEEDS[marker]())
 
 
 def pytest_runtest_setup(item):
-    for marker in ("gnuradio", "libiio", "chromium"):
+    for marker in _NEEDS:
         if item.get_closest_marker(marker) and not _installed(marker):
             (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{marker} is not installed")
 

@@ -1,4 +1,4 @@
-"""For commands that drive Plutos: the options that name the radios, opening them as nodes, and their findings."""
+"""For commands that drive radios: the options that name the radios, opening them as nodes, and their findings."""
 
 import contextlib
 import os
@@ -13,12 +13,12 @@ from rich.console import RenderableType
 
 from jtr.cli.terminal import table
 from jtr.errors import InputError
-from jtr.net.health import Finding, Health
+from jtr.net.health import Finding, Health, WatchedRadio
 from jtr.net.identity import NODE_IDS
 from jtr.net.runner import Station, pluto_station
+from jtr.radio.opening import LiveRadio, check_uri, open_radio
 from jtr.radio.pluto.profile import Profile, profile_names
-from jtr.radio.pluto.radio import PlutoRadio
-from jtr.radio.pluto.uri import check_uri
+from jtr.radio.soapy.uri import is_soapy
 
 _SWITCH_S = 5e-4
 
@@ -28,7 +28,10 @@ def radio_options(*, required: bool) -> Callable[[Any], Any]:
     profile = click.option(
         "--profile", required=required, metavar="NAME|FILE", help=f"A TOML file, or {', '.join(profile_names())}."
     )
-    uri_help = "A radio, such as ip:192.168.2.1 or usb:1.5.5. Repeat it for several."
+    uri_help = (
+        "A Pluto, such as ip:192.168.2.1, ip:pluto.local or usb:1.5.5; or a SoapySDR radio, such as "
+        "soapy:driver=uhd,type=b200,serial=31C9237. Repeat it for several."
+    )
     uris = click.option("--uri", "uris", multiple=True, required=required, metavar="URI", help=uri_help)
     id_help = "The node's number, one for each --uri.  [default: from the radio's serial number]"
     ids = click.option(
@@ -51,8 +54,9 @@ def open_stations(
             raise InputError(f"{counts}; give one {option} for each radio, or none")
         if len(set(values)) < len(values):
             raise InputError(f"a {option} is given twice; each radio needs its own")
-    stack.enter_context(libiio_muted())
-    radios = [stack.enter_context(PlutoRadio(uri, profile)) for uri in uris]
+    if not all(map(is_soapy, uris)):
+        stack.enter_context(libiio_muted())
+    radios: list[Any] = [stack.enter_context(open_radio(uri, profile)) for uri in uris]
     ids = ids or [_id_from_serial(radio) for radio in radios]
     if len(set(ids)) < len(ids):
         raise InputError("two radios' serial numbers give one id; check the addresses, or give each radio a --node-id")
@@ -75,7 +79,10 @@ def libiio_muted() -> Iterator[None]:
         yield
         return
     sys.stderr.flush()
-    with open(os.dup(2), "w", buffering=1, errors="backslashreplace") as copy, open(os.devnull, "w") as nowhere:
+    with (
+        open(os.dup(2), "w", buffering=1, encoding=sys.stderr.encoding, errors="backslashreplace") as copy,
+        open(os.devnull, "wb") as nowhere,
+    ):
         os.dup2(nowhere.fileno(), 2)
         try:
             with contextlib.redirect_stderr(copy):
@@ -84,7 +91,7 @@ def libiio_muted() -> Iterator[None]:
             os.dup2(copy.fileno(), 2)
 
 
-def _id_from_serial(radio: PlutoRadio) -> int:
+def _id_from_serial(radio: LiveRadio) -> int:
     """Return the serial number's last byte, or a hash of it if it does not end in hexadecimal, as clones' do not."""
     serial = radio.about.get("hw_serial", "").strip()
     if not serial:
@@ -94,9 +101,9 @@ def _id_from_serial(radio: PlutoRadio) -> int:
     return zlib.crc32(serial.encode(errors="replace")) % len(NODE_IDS)
 
 
-def describe(radio: PlutoRadio) -> str:
+def describe(radio: WatchedRadio) -> str:
     """Say in a few words how the radio keeps time."""
-    return f"{radio.firmware} firmware"
+    return radio.firmware if is_soapy(radio.uri) else f"{radio.firmware} firmware"
 
 
 def findings_table(title: str, findings: Sequence[Finding]) -> RenderableType:

@@ -1,0 +1,38 @@
+"""Opening a live radio of any kind by its URI."""
+
+from jtr.errors import InputError
+from jtr.log.settings import SettingsSource
+from jtr.radio.pluto import uri as pluto_uri
+from jtr.radio.pluto.profile import Profile, load_profile
+from jtr.radio.pluto.radio import PlutoRadio
+from jtr.radio.soapy import uri as soapy_uri
+from jtr.radio.soapy.radio import SoapyRadio
+from jtr.radio.soapy.snapshots import SoapySnapshots
+
+LiveRadio = PlutoRadio | SoapyRadio | SoapySnapshots
+
+
+def check_uri(uri: str) -> str:
+    """Return a Pluto's or a SoapySDR radio's URI in its usual form, without opening or looking up anything."""
+    if soapy_uri.is_soapy(uri):
+        return soapy_uri.check_uri(uri)
+    try:
+        return pluto_uri.check_uri(uri)
+    except InputError as error:
+        raise InputError(f"{error}. For any other radio give soapy:driver=NAME,serial=SERIAL") from None
+
+
+def open_radio(uri: str, profile: Profile | SettingsSource) -> LiveRadio:
+    """Open, configure and level a radio, which sends a few tones. Close it, or use it in a `with` block.
+
+    The result is a `Radio`, or a `SnapshotRadio` if the profile's mode is "snapshot".
+
+    Args:
+        uri: For a Pluto, `ip:HOST[:PORT]` or `usb:[BUS.DEVICE.INTERFACE]`. For any other full-duplex radio,
+            `soapy:driver=NAME` and SoapySDR's other arguments, as in `soapy:driver=uhd,type=b200,serial=31C9237`.
+        profile: The settings, in any form that `load_profile` takes.
+    """
+    uri, profile = check_uri(uri), load_profile(profile)
+    if soapy_uri.is_soapy(uri):
+        return SoapySnapshots(uri, profile) if profile.mode == "snapshot" else SoapyRadio(uri, profile)
+    return PlutoRadio(uri, profile)
