@@ -1,4 +1,4 @@
-.PHONY: demo test test-wheel setup lint bench
+.PHONY: demo test test-wheel test-conda test-oldest setup lint bench
 
 demo:
 	@scripts/environment.sh core
@@ -9,6 +9,12 @@ test: setup
 
 test-wheel: setup
 	scripts/test-wheel.sh
+
+test-conda:
+	scripts/test-conda.sh
+
+test-oldest:
+	scripts/test-oldest.sh
 
 setup:
 	@scripts/environment.sh full

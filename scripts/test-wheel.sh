@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Builds the wheel and tests it outside the checkout, twice:
-# alone, with the newest NumPy and SciPy, on the core's tests; and beside GNU Radio, as a user would install it there.
+# alone, with the newest NumPy and SciPy, on the demo and the core's tests; and beside GNU Radio, as a user would install it there.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 checkout=$PWD
@@ -23,5 +23,6 @@ beside/bin/jtr report run/log.csv --truth run/truth.csv --out run/report.html
 "$python" -m venv alone
 alone/bin/pip install "$wheel[test]"
 alone/bin/python -c 'import jtr, numpy; print("NumPy", numpy.__version__); jtr.load_profile("pluto-915")'
+alone/bin/jtr demo >/dev/null
 cd "$checkout"
-"$work/alone/bin/python" -m pytest -n auto --dist worksteal -m "not gnuradio and not libiio and not chromium"
+"$work/alone/bin/python" -m pytest -n auto --dist worksteal -m "not (gnuradio or libiio or soapy or chromium or slow)"
