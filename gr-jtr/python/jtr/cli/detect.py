@@ -18,8 +18,10 @@ from jtr.log.safe_files import check_different, check_writable
 from jtr.log.sigmf.samples import read_template
 from jtr.log.stamp_file import StampWriter
 from jtr.log.table import TableWriter
+from jtr.log.time import Time
 from jtr.net.identity import name_table
 from jtr.net.receiver import NodeOutput, Receiver
+from jtr.net.snapshot_node import SnapshotReceiver
 from jtr.phy.arrival import Arrival, Counts
 from jtr.phy.response import Response
 from jtr.phy.template import MAX_TEMPLATE_SAMPLES
@@ -36,11 +38,15 @@ _SWAP_TRIAL_SAMPLES = 1 << 26  # half a minute at 2 MS/s, so that a hint does no
 
 
 class _Run(NamedTuple):
-    """Samples with no gap. Add `to_file` to a count to get its place in the file, and `shift_s` to its reading."""
+    """Samples with no gap. Add `to_file` to a count to get its place in the file, and `shift_s` to its reading.
+
+    A snapshot's counts are rough, and its node's clock reads `ahead_s` more than they do.
+    """
 
     to_file: int = 0
     segment: int = 0
     shift_s: float = 0.0
+    ahead_s: float = 0.0
 
 
 @click.command()
@@ -94,7 +100,6 @@ def command(
     samples = None if template is None else read_template(template, radio.sample_rate_hz, MAX_TEMPLATE_SAMPLES)
     for target, kind in ((out, RESULT), (responses, RESULT), (stamps, STAMP_LOG)):
         check_writable(target, kind=kind)
-    receiver = _receiver(radio, node_id, needs_id=stamps is not None)
     make_timestamper = functools.partial(
         Timestamper,
         radio.sample_rate_hz,
@@ -103,7 +108,12 @@ def command(
         max_cfo_hz=max_cfo,
         false_alarm_rate_hz=false_alarm_rate,
     )
-    receiver.timestamper = make_timestamper(first_path=first_path)
+    receiver: Receiver | SnapshotReceiver
+    if radio.has_snapshots and template is None:
+        receiver = _snapshot_receiver(radio, node_id, max_cfo, first_path)
+    else:
+        receiver = _receiver(radio, node_id, needs_id=stamps is not None)
+        receiver.timestamper = make_timestamper(first_path=first_path)
     with ExitStack() as stack:
         table = stack.enter_context(TableWriter(out, "arrivals", _COLUMNS))
         stamp_log = stack.enter_context(StampWriter(stamps)) if stamps else None
@@ -127,6 +137,8 @@ def command(
     _summarise(radio, counts)
     if not radio.sample_count:
         warnings.warn(f"{radio.metadata.data_path} holds no samples", JtrWarning, stacklevel=1)
+    elif isinstance(receiver, SnapshotReceiver):
+        _summarise_snapshots(receiver, len(radio.metadata.captures))
     elif not counts.decoded and _finds_any(recording, not swap_iq, make_timestamper()):
         remedy = "leave out" if swap_iq else "give"
         message = f"I and Q seem to be swapped, since the signal is found with them exchanged; {remedy} --swap-iq"
@@ -159,7 +171,19 @@ def _receiver(radio: RecordingRadio, node_id: int | None, needs_id: bool) -> Rec
     )
 
 
-def _replay(radio: RecordingRadio, receiver: Receiver) -> Iterator[tuple[NodeOutput, _Run]]:
+def _snapshot_receiver(
+    radio: RecordingRadio, node_id: int | None, max_cfo: float | None, first_path: bool | None
+) -> SnapshotReceiver:
+    origin, path = radio.metadata.origin, radio.metadata.meta_path
+    node_id = origin.node_id if node_id is None else node_id
+    if node_id is None:
+        raise InputError(f"{path} does not say which node took these snapshots; give --stamps and --node-id")
+    if max_cfo is not None:
+        raise InputError(f"{path} holds snapshots, which are always searched 100 ppm either way; leave out --max-cfo")
+    return SnapshotReceiver(node_id, radio.sample_rate_hz, radio.carrier_hz, names=origin.names, first_segment=origin.first_segment, first_path=first_path)
+
+
+def _replay(radio: RecordingRadio, receiver: Receiver | SnapshotReceiver) -> Iterator[tuple[NodeOutput, _Run]]:
     position, run = 0, _Run()
     with progress() as bar:
         task = bar.add_task("Searching", total=radio.sample_count)
@@ -167,7 +191,10 @@ def _replay(radio: RecordingRadio, receiver: Receiver) -> Iterator[tuple[NodeOut
             if run != (now := _Run(position - block.start, block.segment, radio.shift_s)):
                 yield receiver.flush(), run
                 run = now
-            yield receiver.push(block), run
+            heard = receiver.push(block)
+            if isinstance(receiver, SnapshotReceiver) and receiver.clock and heard.arrivals:
+                run = run._replace(ahead_s=receiver.clock.time(0) - Time.from_samples(block.start, 0, radio.sample_rate_hz))
+            yield heard, run
             position += len(block.samples)
             bar.update(task, completed=position)
     yield receiver.flush(), run
@@ -184,7 +211,7 @@ def _write(table: TableWriter, rows: list[tuple[Arrival, _Run]], sample_rate_hz:
         *(np.array([getattr(arrival, name) for arrival in arrivals]) for name in (*_MEASURES, "clipped")),
         [str(arrival.frame.sender) if arrival.frame else "" for arrival in arrivals],
         [str(arrival.frame.seq) if arrival.frame else "" for arrival in arrivals],
-        [arrival.time(sample_rate_hz) + run.shift_s for arrival, run in taken],
+        [arrival.time(sample_rate_hz) + run.shift_s + run.ahead_s for arrival, run in taken],
         [run.segment for _, run in taken],
         *(np.array([getattr(arrival, name) for arrival in arrivals]) for name in _MULTIPATH),
     )
@@ -205,6 +232,17 @@ def _summarise(radio: RecordingRadio, counts: Counts) -> None:
     left_out = {"overlapped or cut": counts.collided, "unreadable": counts.failed}
     notes = "".join(f"; {count} {why}" for why, count in left_out.items() if count)
     click.echo(f"{counts.decoded} found in {radio.sample_count / radio.sample_rate_hz:.6g} s{notes}", err=True)
+
+
+def _summarise_snapshots(receiver: SnapshotReceiver, snapshots: int) -> None:
+    reasons = {
+        "unheard": "lacked two own bursts",
+        "slipped": "had own bursts out of step",
+        "mistimed": "had a period in doubt",
+        "duplicate id": "held another radio with this id",
+    }
+    notes = "".join(f"; {count} {text}" for key, text in reasons.items() if (count := receiver.outcomes[key]))
+    click.echo(f"{receiver.outcomes['stamped']} of {snapshots} snapshots were used{notes}", err=True)
 
 
 def _finds_any(recording: str, swap_iq: bool, timestamper: Timestamper) -> bool:

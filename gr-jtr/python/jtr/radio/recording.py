@@ -16,8 +16,9 @@ from jtr.log.file_kinds import RECORDING
 from jtr.log.safe_files import OutputFile, check_writable
 from jtr.log.sigmf.metadata import FORMAT, file_names, read_metadata
 from jtr.log.sigmf.samples import read_samples
-from jtr.radio.base import Block
+from jtr.radio.base import Block, Snapshot
 
+_LONGEST_SNAPSHOT = 1 << 22
 _META_END = b"\n  ]\n}\n"
 
 
@@ -26,6 +27,7 @@ class RecordingRadio:
 
     Integer samples are scaled to ±1. `carrier_hz` is 0 if the recording does not state one. `shift_s` is what to add
     to the counter's reading in the latest block, to get the recording's dates exactly. `swap_iq` exchanges I and Q.
+    A recording that `has_snapshots` gives each of them whole, as one block.
     """
 
     def __init__(self, path: str | Path, *, swap_iq: bool = False) -> None:
@@ -35,14 +37,30 @@ class RecordingRadio:
         self.sample_rate_hz: float = self.metadata.sample_rate_hz
         self.carrier_hz = self.metadata.carrier_hz or 0.0
         self.sample_count = sum(capture.count for capture in self.metadata.captures)
+        self.has_snapshots = any(capture.host_time_s is not None for capture in self.metadata.captures)
         self.shift_s = 0.0
         self._blocks, self._swap_iq = read_samples(self.metadata), swap_iq
 
     def receive(self) -> Block | None:
         for samples, start, capture in self._blocks:
             self.shift_s = capture.shift_s
-            return Block(_swapped(samples) if self._swap_iq else samples, start, capture.segment)
+            if capture.host_time_s is None:
+                return Block(self._ordered(samples), start, capture.segment)
+            whole = self._ordered(self._with_rest(samples, capture.count))
+            return Snapshot(whole, start, capture.segment, capture.host_time_s)
         return None
+
+    def _with_rest(self, samples: np.ndarray, count: int) -> np.ndarray:
+        if count > _LONGEST_SNAPSHOT:
+            remedy = "check core:sample_start, or remove jtr:host_time_s if this is a stream"
+            raise InputError(f"{self.metadata.meta_path}: a snapshot has {count:,} samples, too many; {remedy}")
+        parts = [samples]
+        while sum(map(len, parts)) < count:
+            parts.append(next(self._blocks)[0])
+        return np.concatenate(parts)
+
+    def _ordered(self, samples: np.ndarray) -> np.ndarray:
+        return _swapped(samples) if self._swap_iq else samples
 
     def transmit(self, burst: np.ndarray, at_sample: int) -> None:
         """Send nothing: whatever was sent is already in the recording."""
@@ -56,7 +74,7 @@ def _swapped(samples: np.ndarray) -> np.ndarray:
 
 
 class RecordingWriter:
-    """Writes blocks as cf32_le, with a new capture at each gap and each new clock segment.
+    """Writes blocks as cf32_le, with a new capture at each gap, new clock segment and snapshot.
 
     Both files are whole after every write, so a run that is killed leaves a recording that opens. `node_id`, `names`
     and `first_segment` are those of the recording node's receiver; they let a replay repeat its stamp log.
@@ -88,7 +106,7 @@ class RecordingWriter:
     def write(self, block: Block) -> None:
         if not len(block.samples):
             return
-        if (block.start, block.segment) != self._expected:
+        if (block.start, block.segment) != self._expected or isinstance(block, Snapshot):
             self._add_capture(block)
         self._data.write(np.ascontiguousarray(block.samples, "<c8").view(np.uint8).data)
         self._meta.publish()
@@ -111,7 +129,8 @@ class RecordingWriter:
         if block.start < 0 or block.segment < 0:
             raise InputError(f"SigMF cannot hold a negative count or segment ({block.start}, {block.segment})")
         place = {"core:sample_start": self._written, "core:global_index": int(block.start)}
-        entry = json.dumps({**place, **self._tuning, "jtr:segment": int(block.segment)})
+        taken = {"jtr:host_time_s": block.host_time_s} if isinstance(block, Snapshot) else {}
+        entry = json.dumps({**place, **self._tuning, "jtr:segment": int(block.segment), **taken})
         self._meta.file.seek(-len(_META_END), 2)
         self._meta.write(f"{',' if self._written else ''}\n    {entry}".encode() + _META_END)
 

@@ -26,7 +26,8 @@ _DATATYPE = re.compile(r"[cr]((f32|f64|[iu]32|[iu]16)(_[lb]e)?|[iu]8(_[lb]e)?)")
 class Capture:
     """`count` samples with no gap, from byte `byte` of the data file and from `start` on the receive counter.
 
-    The clock is ahead of the counter by `shift_s`, the part of a sample that a date leaves over.
+    The clock is ahead of the counter by `shift_s`, the part of a sample that a date leaves over. A capture that has
+    a `host_time_s` is a snapshot.
     """
 
     byte: int
@@ -34,6 +35,7 @@ class Capture:
     start: int
     segment: int
     shift_s: float
+    host_time_s: float | None = None
 
 
 @dataclass(frozen=True)
@@ -203,7 +205,7 @@ def _captures(
             clock.begin_capture(index, entry.get("core:datetime", undated))
         if count:
             start, segment = index + clock.offset - (first - low), _whole(entry, "jtr:segment", 0) + clock.jumps
-            captures.append(Capture(byte, count, start, segment, clock.shift_s))
+            captures.append(Capture(byte, count, start, segment, clock.shift_s, _number(entry, "jtr:host_time_s", 1e12)))
         byte += count * sample_bytes
     return captures, max(end - byte, 0)
 
