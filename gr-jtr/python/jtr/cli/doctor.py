@@ -1,31 +1,51 @@
 """`jtr doctor`: check the installation, and radios."""
 
 import importlib
+import json
+import math
 import platform
 import time
 from contextlib import ExitStack
+from dataclasses import asdict
 from importlib.metadata import version
+from pathlib import Path
+from typing import Any
 
 import click
 import zmq
 
 from jtr.cli.options import duration_option
 from jtr.cli.running import caught_signals
+from jtr.cli.soapy_checks import identify_soapy, soapy_finding
 from jtr.cli.stations import findings_table, libiio_muted, open_stations, radio_options
 from jtr.cli.terminal import console
 from jtr.errors import InputError, RadioError
+from jtr.log.output import write_text
 from jtr.net.health import Finding, describe_radio
 from jtr.net.receiver import NodeOutput
+from jtr.net.run_files import check_run_folder, claim_run
 from jtr.net.runner import Runner
+from jtr.net.snapshot_node import SnapshotNode
+from jtr.net.snapshot_trials import LONGEST_S, SnapshotTrials
 from jtr.radio.base import Block
 from jtr.radio.pluto.device import Device, load_libraries
 from jtr.radio.pluto.profile import Profile, load_profile, profile_names
+from jtr.radio.soapy.uri import is_soapy
+
+_FORMAT = 1  # of the file for a bug report
+_ABOUT = ("hw_model", "hw_model_variant", "fw_version", "driver", "local,kernel")  # and no address or serial number
 
 
 @click.command()
 @radio_options(required=False)
-@duration_option("Seconds to run the radios for.", 3.0)
-def command(profile: str | None, uris: tuple[str, ...], ids: tuple[int, ...], duration: float) -> None:
+@duration_option("Seconds to run the radios for. Snapshot mode runs on until its trials are done.", 3.0)
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Write DIR/doctor-001.json, to attach to a bug report.  [default: none; in snapshot mode, this folder]",
+)
+def command(profile: str | None, uris: tuple[str, ...], ids: tuple[int, ...], duration: float, out: Path | None) -> None:
     """Check the installation and, given --uri, the radios.
 
     With --profile they are run as nodes, and transmit; without it they are only asked what they are.
@@ -34,17 +54,36 @@ def command(profile: str | None, uris: tuple[str, ...], ids: tuple[int, ...], du
     if ids and not (uris and profile):
         raise InputError("--node-id is for radios that run as nodes; give --profile and --uri too")
     settings = None if profile is None else load_profile(profile)
-    reports = {"Installation": [_python(), _libiio(), _zeromq(), _gnuradio()]}
+    if out is None and settings and uris and settings.mode == "snapshot":
+        out = Path()
+    if out:
+        check_run_folder(out)
+    reports = {"Installation": [_python(), _libiio(), soapy_finding(), _zeromq(), _gnuradio()]}
+    details: dict[str, Any] = {"profile": settings and settings.model_dump(mode="json"), "radios": {}}
     if settings:
         reports["Installation"].append(Finding("profile", "ok", f"{settings.carrier_hz / 1e6:g} MHz"))
-    if settings and uris:
-        reports.update(_check_radios(settings, uris, ids, duration))
-    else:
-        reports.update({uri: _identify(uri) for uri in uris})
+    try:
+        if settings and uris:
+            reports.update(_check_radios(settings, uris, ids, duration, details["radios"]))
+        else:
+            reports.update({uri: _identify(uri) for uri in uris})
+    except RadioError as error:
+        _write_report(out, reports, {**details, "error": str(error)})
+        raise
     for title, findings in reports.items():
         console().print(findings_table(title, findings))
+    _write_report(out, reports, details)
     if problems := sum(finding.verdict == "problem" for findings in reports.values() for finding in findings):
         raise click.ClickException(f"problems found: {problems}; the table says what to change")
+
+
+def _write_report(folder: Path | None, reports: dict[str, list[Finding]], details: dict[str, Any]) -> None:
+    if folder:
+        path = claim_run(folder, "doctor", ".json") + ".json"
+        findings = {title: [asdict(finding) for finding in found] for title, found in reports.items()}
+        document = {"format": _FORMAT, "system": platform.platform(), "findings": findings, **details}
+        write_text(path, json.dumps(document, indent=1) + "\n")
+        click.echo(f"Wrote {path}; attach it if you report a fault", err=True)
 
 
 def _python() -> Finding:
@@ -76,7 +115,9 @@ def _gnuradio() -> Finding:
 
 def _identify(uri: str) -> list[Finding]:
     """Change no setting, and send nothing: only the user can say which band is allowed."""
-    names = profile_names()
+    if is_soapy(uri):
+        return identify_soapy(uri)
+    names = [name for name in profile_names() if name.startswith("pluto")]
     with libiio_muted():
         device = Device(uri, load_profile(names[0]))  # for its timeout alone
         device.release()
@@ -100,17 +141,28 @@ class _Speed:
 
 
 def _check_radios(
-    profile: Profile, uris: tuple[str, ...], ids: tuple[int, ...], duration_s: float
+    profile: Profile, uris: tuple[str, ...], ids: tuple[int, ...], duration_s: float, details: dict[str, Any]
 ) -> dict[str, list[Finding]]:
+    """Run the radios as nodes, and add what a bug report needs of each to `details`."""
     with caught_signals() as caught, ExitStack() as stack:
-        opened = open_stations(profile, uris, ids, stack)
-        speeds = [_Speed(profile.sample_rate_hz) for _ in opened]
-        for (station, _), speed in zip(opened, speeds, strict=True):
-            station.sinks.append(speed)
-        with Runner([station for station, _ in opened], duration_s) as runner:
+        stations, healths = zip(*open_stations(profile, uris, ids, stack), strict=True)
+        speeds = [_Speed(station.radio.sample_rate_hz) for station in stations]
+        trials = {s.node_id: SnapshotTrials(s.node, s.radio) for s in stations if isinstance(s.node, SnapshotNode)}
+        for station, speed in zip(stations, speeds, strict=True):
+            station.sinks += [speed, trials[station.node_id]] if trials else [speed]
+        with Runner(stations, max(duration_s, LONGEST_S) if trials else duration_s) as runner:
             while not caught and runner.wait(0.1):
-                pass
-    return {
-        f"{health.node.name} at {health.radio.uri}": health.findings(speed.ratio)
-        for (_, health), speed in zip(opened, speeds, strict=True)
-    }
+                if trials and all(s.elapsed_s >= duration_s and trials[s.node_id].is_done for s in stations):
+                    break
+    reports = {}
+    for station, health, speed in zip(stations, healths, speeds, strict=True):
+        radio, tried = health.radio, trials.get(station.node_id)
+        reports[f"{station.node.name} at {radio.uri}"] = health.findings(speed.ratio) + (tried.findings() if tried else [])
+        details[station.node.name] = {
+            **{key: radio.about[key] for key in _ABOUT if key in radio.about},
+            "sample_rate_hz": radio.sample_rate_hz,
+            "levels": {key: None if math.isnan(value) else value for key, value in radio.levels._asdict().items()},
+            "counts": asdict(radio.counts),
+            **(tried.figures() if tried else {}),
+        }
+    return reports
