@@ -8,7 +8,7 @@ from jtr.phy.burst import BURST_SAMPLES
 from jtr.phy.frame import Frame
 from jtr.phy.quiet_copy import with_quiet_copy
 from jtr.radio.base import Block
-from support.waveforms import detect, noise, starts
+from support.waveforms import noise
 
 RATE_HZ, BLOCK = 600_000, 16384
 
@@ -54,14 +54,8 @@ def test_a_copy_that_has_sunk_into_the_noise_beside_a_burst_that_clips_is_raised
     assert (time_s > 2.5).sum() > 14 and not clipped[time_s > 2.5].any() and levels_db[-1] < 17
 
 
-def test_the_rounding_of_the_copy_leaves_no_fixed_bias():
-    def bias(levels_db):
-        rng = np.random.default_rng(0)
-        pairs = [with_quiet_copy(Frame(0, 0, rng.bytes(48)), level_db)[:BURST_SAMPLES] for level_db in levels_db]
-        rounded = np.round(np.pad(pairs, ((0, 0), (1000, 3000))).ravel() * 256) / 256  # 9 bits, to magnify it
-        return np.mean((starts(detect(rounded.astype(np.complex64))) + 0.5) % 1 - 0.5)
-
-    _, _, sent_db = run(lambda _: 30, 6, quiet_db=40)
-    assert abs(bias(np.tile(sent_db, 5))) < 0.4 * np.sqrt(
-        np.mean([bias([fixed_db] * 20) ** 2 for fixed_db in (39, 40, 41)])
-    )
+def test_the_dacs_rounding_of_the_chirps_is_not_the_same_error_in_every_copy():
+    _, _, levels_db = run(lambda _: 30, 2, quiet_db=40)
+    chirps = np.array([with_quiet_copy(Frame(0, 0), level_db)[50:750] for level_db in levels_db]) * 2048
+    errors = np.round(chirps) - chirps
+    assert errors.mean(axis=0).std() < 0.35 * errors.std()

@@ -79,10 +79,14 @@ def find_quiet_level(probe: Probe, alone: Levels, headroom_db: float, *, fixed_g
     quiet_db = gain_db - alone.rx_gain_db
     level_dbfs = _tone_level_dbfs(probe, quiet_db)
     for _ in range(_PROBES):  # a radio's decibels of gain are not exact, and its least gain may have clipped
-        wanted_db = min(max(quiet_db - _correction_db(level_dbfs, headroom_db), 0), QUIETEST_DB)
-        if abs(wanted_db - quiet_db) <= _TOLERANCE_DB:
+        wanted_db, before = quiet_db - _correction_db(level_dbfs, headroom_db), (gain_db, quiet_db)
+        if abs(wanted_db - quiet_db) > _TOLERANCE_DB:
+            quiet_db = min(max(wanted_db, 0), QUIETEST_DB)
+            if wanted_db > QUIETEST_DB and not fixed_gain:
+                gain_db = probe.set_rx_gain(gain_db - (wanted_db - QUIETEST_DB))
+        if (gain_db, quiet_db) == before:
             break
-        quiet_db, level_dbfs = wanted_db, _tone_level_dbfs(probe, wanted_db)
+        level_dbfs = _tone_level_dbfs(probe, quiet_db)
     return Levels(gain_db, level_dbfs, quiet_db)
 
 
