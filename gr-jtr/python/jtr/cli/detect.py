@@ -180,7 +180,14 @@ def _snapshot_receiver(
         raise InputError(f"{path} does not say which node took these snapshots; give --stamps and --node-id")
     if max_cfo is not None:
         raise InputError(f"{path} holds snapshots, which are always searched 100 ppm either way; leave out --max-cfo")
-    return SnapshotReceiver(node_id, radio.sample_rate_hz, radio.carrier_hz, names=origin.names, first_segment=origin.first_segment, first_path=first_path)
+    return SnapshotReceiver(
+        node_id,
+        radio.sample_rate_hz,
+        radio.carrier_hz,
+        names=origin.names,
+        first_segment=origin.first_segment,
+        first_path=first_path,
+    )
 
 
 def _replay(radio: RecordingRadio, receiver: Receiver | SnapshotReceiver) -> Iterator[tuple[NodeOutput, _Run]]:
@@ -193,7 +200,9 @@ def _replay(radio: RecordingRadio, receiver: Receiver | SnapshotReceiver) -> Ite
                 run = now
             heard = receiver.push(block)
             if isinstance(receiver, SnapshotReceiver) and receiver.clock and heard.arrivals:
-                run = run._replace(ahead_s=receiver.clock.time(0) - Time.from_samples(block.start, 0, radio.sample_rate_hz))
+                run = run._replace(
+                    ahead_s=receiver.clock.time(0) - Time.from_samples(block.start, 0, radio.sample_rate_hz)
+                )
             yield heard, run
             position += len(block.samples)
             bar.update(task, completed=position)

@@ -45,7 +45,9 @@ _ABOUT = ("hw_model", "hw_model_variant", "fw_version", "driver", "local,kernel"
     metavar="DIR",
     help="Write DIR/doctor-001.json, to attach to a bug report.  [default: none; in snapshot mode, this folder]",
 )
-def command(profile: str | None, uris: tuple[str, ...], ids: tuple[int, ...], duration: float, out: Path | None) -> None:
+def command(
+    profile: str | None, uris: tuple[str, ...], ids: tuple[int, ...], duration: float, out: Path | None
+) -> None:
     """Check the installation and, given --uri, the radios.
 
     With --profile they are run as nodes, and transmit; without it they are only asked what they are.
@@ -157,7 +159,9 @@ def _check_radios(
     reports = {}
     for station, health, speed in zip(stations, healths, speeds, strict=True):
         radio, tried = health.radio, trials.get(station.node_id)
-        reports[f"{station.node.name} at {radio.uri}"] = health.findings(speed.ratio) + (tried.findings() if tried else [])
+        reports[f"{station.node.name} at {radio.uri}"] = health.findings(speed.ratio) + (
+            tried.findings() if tried else []
+        )
         details[station.node.name] = {
             **{key: radio.about[key] for key in _ABOUT if key in radio.about},
             "sample_rate_hz": radio.sample_rate_hz,

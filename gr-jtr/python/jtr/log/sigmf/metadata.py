@@ -205,7 +205,9 @@ def _captures(
             clock.begin_capture(index, entry.get("core:datetime", undated))
         if count:
             start, segment = index + clock.offset - (first - low), _whole(entry, "jtr:segment", 0) + clock.jumps
-            captures.append(Capture(byte, count, start, segment, clock.shift_s, _number(entry, "jtr:host_time_s", 1e12)))
+            captures.append(
+                Capture(byte, count, start, segment, clock.shift_s, _number(entry, "jtr:host_time_s", 1e12))
+            )
         byte += count * sample_bytes
     return captures, max(end - byte, 0)
 
