@@ -15,7 +15,8 @@ from jtr.cli.terminal import table
 from jtr.errors import InputError
 from jtr.net.health import Finding, Health, WatchedRadio
 from jtr.net.identity import NODE_IDS
-from jtr.net.runner import Station, pluto_station
+from jtr.net.runner import Station, station_for
+from jtr.net.snapshot_health import SnapshotHealth, health_for
 from jtr.radio.opening import LiveRadio, check_uri, open_radio
 from jtr.radio.pluto.profile import Profile, profile_names
 from jtr.radio.soapy.uri import is_soapy
@@ -46,7 +47,7 @@ def open_stations(
     ids: Sequence[int],
     stack: contextlib.ExitStack,
     names: Callable[[Sequence[int]], Mapping[int, str]] | None = None,
-) -> list[tuple[Station, Health]]:
+) -> list[tuple[Station, Health | SnapshotHealth]]:
     """Open each radio and give it a node; `stack` closes them. Given these nodes' ids, `names` names ids."""
     for option, values in (("--uri", [check_uri(uri) for uri in uris]), ("--node-id", ids)):
         if values and len(values) != len(uris):
@@ -56,7 +57,7 @@ def open_stations(
             raise InputError(f"a {option} is given twice; each radio needs its own")
     if not all(map(is_soapy, uris)):
         stack.enter_context(libiio_muted())
-    radios: list[Any] = [stack.enter_context(open_radio(uri, profile)) for uri in uris]
+    radios = [stack.enter_context(contextlib.closing(open_radio(uri, profile))) for uri in uris]
     ids = ids or [_id_from_serial(radio) for radio in radios]
     if len(set(ids)) < len(ids):
         raise InputError("two radios' serial numbers give one id; check the addresses, or give each radio a --node-id")
@@ -65,8 +66,8 @@ def open_stations(
     sys.setswitchinterval(_SWITCH_S)
     opened = []
     for radio, node_id in zip(radios, ids, strict=True):
-        station = pluto_station(radio, node_id, names=names(ids) if names else None)
-        health = Health(station.node, radio)
+        station = station_for(radio, node_id, names=names(ids) if names else None)
+        health = health_for(station)
         station.sinks.append(health)
         opened.append((station, health))
     return opened
@@ -103,6 +104,8 @@ def _id_from_serial(radio: LiveRadio) -> int:
 
 def describe(radio: WatchedRadio) -> str:
     """Say in a few words how the radio keeps time."""
+    if radio.profile.mode == "snapshot":
+        return f"snapshots at {radio.sample_rate_hz / 1e6:g} MS/s"
     return radio.firmware if is_soapy(radio.uri) else f"{radio.firmware} firmware"
 
 

@@ -5,11 +5,12 @@ from jtr.log.settings import SettingsSource
 from jtr.radio.pluto import uri as pluto_uri
 from jtr.radio.pluto.profile import Profile, load_profile
 from jtr.radio.pluto.radio import PlutoRadio
+from jtr.radio.pluto.snapshots import SnapshotPluto
 from jtr.radio.soapy import uri as soapy_uri
 from jtr.radio.soapy.radio import SoapyRadio
 from jtr.radio.soapy.snapshots import SoapySnapshots
 
-LiveRadio = PlutoRadio | SoapyRadio | SoapySnapshots
+LiveRadio = PlutoRadio | SnapshotPluto | SoapyRadio | SoapySnapshots
 
 
 def check_uri(uri: str) -> str:
@@ -35,4 +36,4 @@ def open_radio(uri: str, profile: Profile | SettingsSource) -> LiveRadio:
     uri, profile = check_uri(uri), load_profile(profile)
     if soapy_uri.is_soapy(uri):
         return SoapySnapshots(uri, profile) if profile.mode == "snapshot" else SoapyRadio(uri, profile)
-    return PlutoRadio(uri, profile)
+    return SnapshotPluto(uri, profile) if profile.mode == "snapshot" else PlutoRadio(uri, profile)

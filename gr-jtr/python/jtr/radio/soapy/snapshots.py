@@ -12,6 +12,7 @@ from fractions import Fraction
 import numpy as np
 
 from jtr.errors import InputError, RadioError
+from jtr.phy.numbered.cycle import QUIET_DB
 from jtr.phy.template import as_samples
 from jtr.radio.base import Snapshot
 from jtr.radio.levels import Levels, find_gain
@@ -19,7 +20,6 @@ from jtr.radio.pluto.profile import Profile
 from jtr.radio.soapy.radio import OpenRadio
 from jtr.radio.soapy.stream import ROUNDING_NS
 
-_QUIET_DB = 30.0
 _LEAD_S = 0.02  # for a request or a burst to reach the radio
 _LEAST_SILENCE_SAMPLES = 2048  # a shorter one is sent as zeros, since a radio needs time between two bursts
 _PROBE_SAMPLES = 16384
@@ -50,7 +50,7 @@ class SoapySnapshots(OpenRadio):
         if not self._device.claims_hardware_time or profile.soapy.hardware_time == "never":
             raise RadioError(f"{self.uri}: snapshots need hardware time, which is absent or switched off; {remedy}")
         self._start()
-        levels = find_gain(self, profile.headroom_db, profile.rx_gain_db)._replace(quiet_db=_QUIET_DB)
+        levels = find_gain(self, profile.headroom_db, profile.rx_gain_db)._replace(quiet_db=-QUIET_DB)
         if math.isnan(levels.own_level_dbfs):
             fault = "a timed tone was not heard in a timed snapshot"
             raise RadioError(f"{self.uri}: {fault}; check both antennas and raise tx_gain_db, or {remedy}")
@@ -64,7 +64,7 @@ class SoapySnapshots(OpenRadio):
         """With `set_rx_gain`, this makes the radio a `Probe` of the level of the cycle's quiet copies."""
         start = self._read_clock()[0] + self._lead
         if tone is not None:
-            self._device.write(tone * 10 ** (-_QUIET_DB / 20), self._time_ns(start + _PROBE_SAMPLES // 2))
+            self._device.write(tone * 10 ** (QUIET_DB / 20), self._time_ns(start + _PROBE_SAMPLES // 2))
         if (samples := self._take(start, _PROBE_SAMPLES)) is not None:
             yield samples
 
