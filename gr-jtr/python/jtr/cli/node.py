@@ -72,6 +72,12 @@ def command(
         read_client_keys(keys)
     check_run_folder(out)
     names_of = naming(names, len(uris))
+    if settings.mode == "snapshot" and len(uris) == 1 and not publish:
+        message = (
+            "in snapshot mode bursts carry no stamps, so this node alone shows no range; give --publish and run "
+            "`jtr fuse`, or join the stamp logs with `jtr assemble`"
+        )
+        warnings.warn(message, JtrWarning, stacklevel=1)
     # The tracker may have to compile, so it comes before the first sample.
     tracker = Tracker(calibration=calibration, reference=reference)
     with caught_signals() as caught, ExitStack() as stack:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from jtr.errors import InputError
 from jtr.log.drift import MAX_SKEW
 from jtr.log.exchanges import Exchange
+from jtr.log.periods import PeriodCounter
 from jtr.log.renaming import own_names, with_senders_name
 from jtr.log.stamp import SEQ_MODULUS, Stamp, as_stamps
 
@@ -57,6 +58,7 @@ class Assembler:
         self._window = window_bursts
         self._bursts: dict[str, OrderedDict[int, dict[str, _Held]]] = {}  # by sender, number and listener
         self._latest: dict[tuple[str, str], _Pair] = {}
+        self._periods = PeriodCounter()
         self._names: dict[int, str] = {}  # by id, what each sender calls itself
 
     def push(self, stamps: Iterable[Stamp]) -> list[Exchange]:
@@ -79,6 +81,8 @@ class Assembler:
                     self.counts.refused += 1
                     return []
                 self._bursts[name] = OrderedDict()
+        if stamp.period_s > 0:  # a burst from a cyclic buffer, whose number recurs in every period
+            return [self._exchange(sent, heard) for sent, heard in self._periods.push(stamp)]
         bursts = self._bursts[stamp.sender]
         burst = bursts.setdefault(stamp.seq, {})
         if earlier := burst.get(stamp.node):
@@ -125,6 +129,9 @@ class Assembler:
         sent, heard = pair.departure.stamp, pair.arrival.stamp
         pair.arrival.paired = True
         self._latest[sent.node, heard.node] = pair
+        return self._exchange(sent, heard)
+
+    def _exchange(self, sent: Stamp, heard: Stamp) -> Exchange:
         self.counts.rows += 1
         return Exchange(
             sent.node,

@@ -56,8 +56,16 @@ class _Run:
 
 def merge_stamp_logs(paths: Sequence[str | Path], log_format: LogFormat) -> Iterator[tuple[list[Exchange], int]]:
     """Yield the rows in time order, in batches, each with the number of arrivals so far that have no row."""
+    names: dict[int, str] = {}
+    cyclic = False
+    for path in paths:
+        start = list(itertools.islice(_reread(path, log_format), _BATCH_STAMPS))
+        names.update(own_names(start))
+        cyclic = cyclic or any(stamp.period_s > 0 for stamp in start)
+    if cyclic:
+        yield from _by_wall_time([renamed_log(stamps_of(path, log_format), names) for path in paths])
+        return
     runs: list[list[_Run]] = [[] for _ in paths]
-    names = own_names(stamp for path in paths for stamp in itertools.islice(_reread(path, log_format), _BATCH_STAMPS))
     _link_overlaps(_find_matches(paths, log_format, runs, names))
     _lay_out([run for own in runs for run in own])
     logs = [renamed_log(_reread(path, log_format), names) for path in paths]
@@ -69,6 +77,14 @@ def merge_stamp_logs(paths: Sequence[str | Path], log_format: LogFormat) -> Iter
             yield assembler.push(batch), unpaired + assembler.counts.unpaired
         unpaired += assembler.counts.unpaired + assembler.waiting
     yield [], unpaired
+
+
+def _by_wall_time(logs: list[Iterator[Stamp]]) -> Iterator[tuple[list[Exchange], int]]:
+    """Merge the logs of snapshot mode, whose bursts repeat, so that only the hosts' clocks can align them."""
+    stamps, assembler, arrivals = heapq.merge(*logs, key=lambda stamp: stamp.wall_time_s), Assembler(), 0
+    while batch := list(itertools.islice(stamps, _BATCH_STAMPS)):
+        arrivals += sum(not stamp.is_departure for stamp in batch)
+        yield assembler.push(batch), arrivals - assembler.counts.rows
 
 
 def _by_run(stamps: Iterator[Stamp], runs: list[_Run]) -> Iterator[tuple[_Run, float, Stamp]]:
