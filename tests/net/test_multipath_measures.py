@@ -43,10 +43,12 @@ def test_a_burst_carries_the_measures_behind_an_unchanged_list():
     assert unpack(Frame(7, 10, PLAIN)) == (5, without_measures(ENTRIES))
 
 
-@pytest.mark.parametrize(("size_s", "read_s"), [(1e-12, 0), (3e-10, 3e-10), (1e-7, 1e-7), (1e300, 4.6e-7)])
+@pytest.mark.parametrize(
+    ("size_s", "read_s"), [(1e-12, 0), (3e-10, 3e-10), (1e-7, 1e-7), (5e-6, 4.6e-7), (1e-4, math.nan)]
+)
 def test_a_measure_is_rounded_to_a_fifth_of_its_size(size_s, read_s):
     (entry,) = unpack(Frame(0, 0, pack(0, 0, 0, [Entry(1, 1, 1, tilt_s=-size_s, multipath_s=size_s)])))[1]
-    assert (entry.tilt_s, entry.multipath_s) == pytest.approx((-read_s, read_s), rel=0.2, abs=0)
+    assert (entry.tilt_s, entry.multipath_s) == pytest.approx((-read_s, read_s), rel=0.2, abs=0, nan_ok=True)
 
 
 def carried(peers, **measures):

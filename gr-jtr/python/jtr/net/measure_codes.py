@@ -10,6 +10,7 @@ CHANNEL_BITS = 1 + 2 * _SIZE_BITS  # the tilt's sign and size, and the size of t
 _PER_S = 10**12
 _SIGMA_UNKNOWN = (1 << SIGMA_BITS) - 1
 _LEAST_SIZE_S = 2e-11  # 6 mm; steps of √2 then reach 140 m
+_LARGEST_SIZE_S = 1e-5  # only sound has more, and for it the largest code would pass for no multipath at all
 _PHASES = (1 << PHASE_BITS) - 1
 _CFO_ZERO = 1 << (CFO_BITS - 1)
 _LEAST_CFO_STEP_HZ = 2.0**-20
@@ -64,7 +65,7 @@ def channel_of(code: int) -> tuple[float, float]:
 
 def _size_code(value_s: float) -> int:
     """Return 0 for unknown, 1 for nothing, 2 for the least size, and two more for each doubling."""
-    if not math.isfinite(value_s):
+    if not abs(value_s) < _LARGEST_SIZE_S:
         return 0
     if abs(value_s) < _LEAST_SIZE_S / 2:
         return 1
