@@ -10,7 +10,7 @@ import numpy as np
 
 from jtr.errors import InputError
 from jtr.log.exchanges import OPTIONAL_COLUMNS, Exchange, ExchangeLog
-from jtr.log.layouts import PACKET
+from jtr.log.layouts import PACKET, LogFormat
 from jtr.log.reader import read_log
 from jtr.log.text import Source, is_file
 from jtr.log.time import Times
@@ -70,7 +70,10 @@ def wrong_kind(value: object, what: str, wanted: str) -> InputError:
 
 def _from_columns(columns: Any) -> ExchangeLog:
     if missing := [name for name in PACKET if name not in columns]:
-        raise InputError(f"the log has no column {missing[0]!r}; give {', '.join(PACKET)}")
+        schema = LogFormat().log_schema()
+        if schema.layout_of(schema.match([str(title) for title in columns])):  # such as t1 to t4, or tx_time_ns
+            return read_log(columns)
+        raise InputError(f"the log has no column {missing[0]!r}; give {', '.join(PACKET)}, or t1 to t4")
     try:
         given = {name: columns[name] for name in (*PACKET, *OPTIONAL_COLUMNS) if name in columns}
         return ExchangeLog.from_arrays(**given)

@@ -5,15 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Context, Decimal
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jtr.errors import InputError
+from jtr.log.schema import UNITS_HZ
 from jtr.log.time import Time, Times
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
+_EXACT = Context(prec=60)
 
 # What stands in an optional column where a row has no value.
 OPTIONAL_COLUMNS: dict[str, Any] = {
@@ -91,13 +94,18 @@ class ExchangeLog:
         rx_node: Iterable[Any],
         tx_time: Times | Iterable[Any],
         rx_time: Times | Iterable[Any],
-        **optional: ArrayLike,
+        *,
+        time_unit: str = "s",
+        **optional: Any,
     ) -> ExchangeLog:
-        """Build a log from names and times (floats, decimal strings or `Times`), and optional columns by name."""
+        """Build a log from names and times (numbers, decimal strings or `Times`), and optional columns by name.
+
+        `time_unit` is "s", "ms", "us", "ns" or "ps". Integers keep all their digits, so give Unix time in "ns".
+        """
         if not (np.iterable(tx_node) and np.iterable(rx_node)):
             raise InputError("tx_node and rx_node must be lists of names, with one for each row")
         senders, receivers = [str(name) for name in tx_node], [str(name) for name in rx_node]
-        departures, arrivals = Times.of(tx_time), Times.of(rx_time)
+        departures, arrivals = _in_unit(tx_time, time_unit), _in_unit(rx_time, time_unit)
         if unknown := sorted(set(optional) - set(OPTIONAL_COLUMNS)):
             raise InputError(f"a log has no column {unknown[0]!r}; its optional ones are {', '.join(OPTIONAL_COLUMNS)}")
         columns = {name: _optional_column(name, values) for name, values in optional.items() if values is not None}
@@ -114,6 +122,34 @@ class ExchangeLog:
         return cls(tuple(index), tx, rx, departures, arrivals, **columns)
 
     @classmethod
+    def from_exchanges(
+        cls,
+        t1: Times | Iterable[Any],
+        t2: Times | Iterable[Any],
+        t3: Times | Iterable[Any],
+        t4: Times | Iterable[Any],
+        *,
+        initiator: str | Iterable[Any] = "initiator",
+        responder: str | Iterable[Any] = "responder",
+        time_unit: str = "s",
+    ) -> ExchangeLog:
+        """Build a log from two-way exchanges, with the two rows of each in turn.
+
+        The initiator sends at `t1` and hears the reply at `t4`; the responder hears at `t2` and replies at `t3`. Give
+        each as one name, or as one for each exchange. The times are as in `from_arrays`.
+        """
+        stamps = [_in_unit(each, time_unit) for each in (t1, t2, t3, t4)]
+        count = stamps[0].whole.size
+        one, other = (
+            list(end) if np.iterable(end) and not isinstance(end, str) else [end] * count  # type: ignore[list-item]
+            for end in (initiator, responder)
+        )
+        if {(len(one),), (len(other),), *(each.whole.shape for each in stamps)} != {(count,)}:
+            raise InputError("t1 to t4 and the lists of names differ in length; give each one value for each exchange")
+        sent, heard = Times.concatenate(stamps[::2]), Times.concatenate(stamps[1::2])
+        return cls.from_arrays(one + other, other + one, sent, heard)[np.arange(2 * count).reshape(2, count).T.ravel()]
+
+    @classmethod
     def from_rows(cls, rows: Sequence[Exchange]) -> ExchangeLog:
         """Build a log from rows, such as an `Assembler` returns. A row may be a dictionary of its fields."""
         try:
@@ -122,7 +158,8 @@ class ExchangeLog:
             wanted = "an Exchange, or a dictionary with tx_node, rx_node, tx_time and rx_time"
             raise InputError(f"give a list of rows, each {wanted}; read_log takes other forms") from None
         names = ("tx_node", "rx_node", "tx_time", "rx_time", *OPTIONAL_COLUMNS)
-        return cls.from_arrays(**{name: [getattr(row, name) for row in rows] for name in names})
+        columns: dict[str, Any] = {name: [getattr(row, name) for row in rows] for name in names}
+        return cls.from_arrays(**columns)
 
     @classmethod
     def concatenate(cls, parts: Sequence[ExchangeLog]) -> ExchangeLog:
@@ -167,6 +204,26 @@ class ExchangeLog:
             Exchange(self.nodes[self.tx[k]], self.nodes[self.rx[k]], self.tx_time.at(k), self.rx_time.at(k), *rest)
             for k, rest in enumerate(optional)
         ]
+
+
+def _in_unit(values: Times | Iterable[Any], unit: str) -> Times:
+    """Convert counts of a unit, without passing integers or text through a float."""
+    if unit not in list(UNITS_HZ):
+        raise InputError(f"the time unit must be one of {', '.join(UNITS_HZ)}, not {unit!r:.40}")
+    if unit == "s" or isinstance(values, str) or not np.iterable(values):
+        return Times.of(values)
+    per_second = UNITS_HZ[unit]
+    counts = np.asarray(values) if hasattr(values, "__array__") else np.array(list(values), dtype=object)
+    if isinstance(values, Times) or counts.dtype.kind in "mM":
+        raise InputError("these times have their own unit; leave time_unit out")
+    if counts.dtype.kind in "fiu":
+        with np.errstate(invalid="ignore"):  # a time that is not finite stays so, and is refused later
+            whole, rest = np.divmod(counts if counts.itemsize == 8 else counts.astype(float), per_second)
+        return Times.of(whole) + rest / per_second
+    try:
+        return Times.of([Decimal(str(count)).scaleb(1 - len(str(per_second)), _EXACT) for count in counts.tolist()])
+    except ArithmeticError:
+        raise InputError(f"each time must be a number of {unit}; leave out the rows that have none") from None
 
 
 def _optional_column(name: str, values: ArrayLike) -> np.ndarray:
