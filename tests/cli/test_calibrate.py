@@ -2,13 +2,17 @@
 
 import itertools
 import json
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from jtr.estimate.calibration import read_calibration
+from jtr.log.reader import read_log
 from jtr.log.writer import write_log
+from jtr.sim.simulate import simulate
 from support.logs import C, make_log
 
 
@@ -119,3 +123,27 @@ def test_empty_lines_and_a_total_do_not_shift_the_truth(jtr):
     Path("truth.csv").write_text("\n".join([*lines[:9], ",,", "  ", *lines[9:], "Total,,9000"]))
     assert "skipped 1" in jtr("calibrate", "log.csv", "--distances", "truth.csv", "--out", "d.toml").stderr
     assert read_calibration("d.toml").delays_s["n0"] == pytest.approx(1e-8, abs=1e-10)
+
+
+def test_surveyed_positions_calibrate(jtr):
+    places = {"n0": (0, 0, 1), "n1": (30, 0, 1), "n2": (0, 40, 1)}
+    nodes = [{"position_m": place} for place in places.values()]
+    log = simulate({"duration_s": 3, "nodes": nodes}, stamps_only=True).log
+    write_log("log.csv", replace(log, rx_time=log.rx_time + 1e-8))
+    Path("survey.csv").write_text("node,x_m,y_m,z_m\nn0,0,0,1.00\nn1,30,0,1.00\nn2,0,40,1")
+    jtr("calibrate", "log.csv", "--positions", "survey.csv", "--out", "d.toml")
+    assert list(read_calibration("d.toml").delays_s.values()) == pytest.approx([1e-8] * 3, abs=2e-10)
+    refused = jtr("calibrate", "log.csv", "--positions", "survey.csv", "--out", "survey.csv", fails=True)
+    assert "survey.csv" in refused.stderr and Path("survey.csv").read_text().startswith("node")
+
+
+def test_a_simulations_true_positions_calibrate_and_the_offset_is_told(jtr):
+    jtr("simulate", "demo", "--stamps-only", "--out", "run")
+    log = read_log("run/log.csv")
+    write_log("log.csv", replace(log, rx_time=log.rx_time + 1e-8))
+    arguments = "calibrate", "log.csv", "--truth", "run/true_positions.csv", "--out", "d.toml"
+    seconds, side = re.search(r"clock is ([\d.]+) s (behind|ahead of) network time", jtr(*arguments).stderr).groups()
+    fitted = read_calibration("d.toml").delays_s
+    assert list(fitted.values()) == pytest.approx([1e-8] * 4, abs=1e-10)
+    assert "was given" in jtr(*arguments, "--truth-offset", "-" * (side == "behind") + seconds).stderr
+    assert read_calibration("d.toml").delays_s == pytest.approx(fitted, abs=1e-11)

@@ -9,12 +9,14 @@ from rich.table import Table
 from jtr.cli.log_options import log_options
 from jtr.cli.options import speed_option
 from jtr.cli.terminal import console, number, table
+from jtr.cli.truth_options import TRUTH_HELP, truth_offset_option
 from jtr.errors import InputError
 from jtr.estimate.calibrate import fit_calibration
 from jtr.estimate.calibration import Calibration, deviation_note, write_calibration
 from jtr.estimate.calibration.excess import Excess
-from jtr.estimate.calibration.known_ranges import fixed_ranges, read_true_ranges
+from jtr.estimate.calibration.known_ranges import fixed_ranges
 from jtr.estimate.calibration.scatter import Scatter
+from jtr.estimate.truth import read_truth
 from jtr.log.output import check_writable
 from jtr.log.reader import LogSource
 
@@ -35,28 +37,50 @@ from jtr.log.reader import LogSource
     metavar="FILE.csv",
     help="Columns tx_node, rx_node and range_m: one line a pair or, if the nodes moved, one for each row or exchange.",
 )
+@click.option(
+    "--positions",
+    "--anchors",
+    "positions",
+    type=click.Path(dir_okay=False),
+    metavar="FILE.csv",
+    help="Surveyed positions of nodes that stood still: node, and x_m, y_m, z_m or latitude, longitude, height.",
+)
+@click.option("--truth", multiple=True, type=click.Path(dir_okay=False), metavar="FILE.csv", help=TRUTH_HELP)
+@truth_offset_option
 @click.option("--out", required=True, metavar="FILE.toml", help="Where to save the calibration.")
 @speed_option
 @log_options
 def command(
-    source: LogSource, pairs: tuple[tuple[str, str, float], ...], distances_path: str | None, out: str, speed_mps: float
+    source: LogSource,
+    pairs: tuple[tuple[str, str, float], ...],
+    distances_path: str | None,
+    positions: str | None,
+    truth: tuple[str, ...],
+    truth_offset_s: float | None,
+    out: str,
+    speed_mps: float,
 ) -> None:
-    """Find each node's delay from an uncalibrated LOG in which some distances are known.
+    """Find each node's delay from an uncalibrated LOG in which some distances or positions are known.
 
     One pair gives the sum of its two delays, which is all that its own range needs. A triangle gives each delay.
     Four nodes, or nodes that move, also show the error that remains, which then counts in the deviations.
     Pass the result to solve, track, report, node or fuse as --calibration.
     """
-    if bool(pairs) == (distances_path is not None):
-        raise InputError("say which distances are known, with either --distance NODE NODE METRES or --distances FILE")
-    check_writable(out, source.path, distances_path)
+    paths = [path for path in (distances_path, *truth, positions) if path is not None]
+    if bool(pairs) == bool(paths):
+        raise InputError(
+            "say which distances are known, with either --distance NODE NODE METRES or --distances FILE; "
+            "or in their place give --positions FILE, --truth FILE or both"
+        )
+    check_writable(out, source.path, *paths)
     log = source.read()
-    true_m = read_true_ranges(distances_path, log, source, still=True) if distances_path else fixed_ranges(pairs, log)
-    calibration, excess, scatter = fit_calibration(log, true_m, speed_mps)
+    by_time = truth_offset_s is not None
+    known = read_truth(paths, log, source, still=True, by_time=by_time) if paths else fixed_ranges(pairs, log)
+    calibration, excess, scatter, aligned = fit_calibration(log, known, speed_mps, truth_offset_s)
     write_calibration(out, calibration)
     errors = console(stderr=True)
     errors.print(_links(excess, scatter), _delays(calibration))
-    for line in (*_error_model(calibration, speed_mps), deviation_note(calibration)):
+    for line in filter(None, (aligned.note, *_error_model(calibration, speed_mps), deviation_note(calibration))):
         errors.print(line, soft_wrap=True)
 
 

@@ -11,36 +11,52 @@ from jtr.errors import InputError, JtrWarning
 from jtr.estimate.arguments import LogLike, as_log, check_number
 from jtr.estimate.calibration.consistency import inconsistencies
 from jtr.estimate.calibration.excess import Excess
-from jtr.estimate.calibration.known_ranges import KnownRanges, as_true_ranges
 from jtr.estimate.calibration.level import fit_bias, fit_scatter
 from jtr.estimate.calibration.model import LONGEST_S, Calibration, ErrorModel
 from jtr.estimate.calibration.scatter import Scatter
 from jtr.estimate.plausibility import UncalibratedWarning
 from jtr.estimate.repeats import warn_of_repeats, without_repeats
 from jtr.estimate.tracking import track
+from jtr.estimate.truth import AlignedTruth, TruthLike, align_truth, read_truth
+from jtr.estimate.truth.series import TimedTruth
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog
 
 
-def calibrate(log: LogLike, distances_m: KnownRanges, *, speed_mps: float = SPEED_OF_LIGHT_MPS) -> Calibration:
+def calibrate(
+    log: LogLike,
+    distances_m: TruthLike | AlignedTruth,
+    *,
+    speed_mps: float = SPEED_OF_LIGHT_MPS,
+    truth_offset_s: float | None = None,
+) -> Calibration:
     """Return each node's delay, with the error that is left for `track` and `solve` to add to their deviations.
 
     Args:
-        distances_m: fixed distances by pair of names, the true range at each row (NaN where it is not known), or
-            a file of either. One pair gives only the sum of its delays; a triangle, or any odd loop, gives each.
+        distances_m: fixed distances by pair of names, surveyed positions by name, the true range at each row (NaN
+            where it is not known), or any other truth that `align_truth` takes. One pair gives only the sum of its
+            delays; a triangle, or any odd loop, gives each.
+        truth_offset_s: the truth's clock minus the log's. It is fitted to the motion unless given.
     """
     check_number(speed_mps, "the wave speed")
     log = as_log(log)
-    return fit_calibration(log, as_true_ranges(distances_m, log), speed_mps)[0]
+    truth = read_truth(distances_m, log, by_time=truth_offset_s is not None)
+    return fit_calibration(log, truth, speed_mps, truth_offset_s)[0]
 
 
-def fit_calibration(log: ExchangeLog, true_m: np.ndarray, speed_mps: float) -> tuple[Calibration, Excess, Scatter]:
+def fit_calibration(
+    log: ExchangeLog, truth: np.ndarray | TimedTruth, speed_mps: float, offset_s: float | None = None
+) -> tuple[Calibration, Excess, Scatter, AlignedTruth]:
     """Return the calibration and the figures behind it."""
     log, place = without_repeats(log)
     warn_of_repeats(len(place) - len(log))
-    true_m = true_m[np.unique(place, return_index=True)[1]]
+    if isinstance(truth, np.ndarray):
+        truth = truth[np.unique(place, return_index=True)[1]]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UncalibratedWarning)
-        excess = Excess(log, track(log, speed_mps=speed_mps), true_m, speed_mps)
+        tracked = track(log, speed_mps=speed_mps)
+    aligned = align_truth(truth, log, tracked, offset_s=offset_s, speed_mps=speed_mps, calibrated=False)
+    true_m = aligned.range_m
+    excess = Excess(log, tracked, true_m, speed_mps)
     if not np.abs(excess.mean_m).max() < speed_mps * LONGEST_S:
         raise InputError("the ranges miss the distances by more than delays could; check their units, and the speed")
     if bias := fit_bias(excess, speed_mps):
@@ -58,10 +74,11 @@ def fit_calibration(log: ExchangeLog, true_m: np.ndarray, speed_mps: float) -> t
     model = ErrorModel(
         scatter_s=scatter.total_m / speed_mps,
         multipath_seen=scatter.multipath_seen,
-        delay_std_s=by_node(np.sqrt(scatter.fit.delay_variance())),
+        delay_std_s=by_node(np.sqrt(scatter.fit.delay_variance() + 2 * aligned.range_std_m**2)),
         bias_by_level=bias,
         scatter_by_level=fit_scatter(excess, scatter, speed_mps),
     )
     names = np.array(excess.nodes, dtype=object)
     sums_only = tuple((tuple(names[side > 0]), tuple(names[side < 0])) for side in scatter.fit.sides)
-    return Calibration(by_node(scatter.fit.delays(excess.mean_m)), sums_only, error_model=model), excess, scatter
+    calibration = Calibration(by_node(scatter.fit.delays(excess.mean_m)), sums_only, error_model=model)
+    return calibration, excess, scatter, aligned

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jtr.errors import InputError
+from jtr.log.cells import Lines
 from jtr.log.csv_reader import CsvReader
 from jtr.log.formatting import BATCH_ROWS, csv_lines, csv_rows, format_column, quote
 from jtr.log.header import FORMAT, Schema, check_version
@@ -117,20 +118,15 @@ def read_columns(
     reader = CsvReader(path, Schema("table", [required], [*optional, "format"]))
     parts: dict[str, list[np.ndarray]] = {name: [] for name in wanted if name in reader.header.columns}
     for lines in reader:
-        if "format" in reader.header.columns:
-            for stated in reader.texts(lines, "format")[0]:
-                if version := re.fullmatch(r"[\w -]+/(\d{1,9})", stated):
-                    check_version(int(version[1]), reader.name)
+        check_table_version(reader, lines)
         values, faults = {}, []
         for name in parts:
-            texts, index = reader.texts(lines, name)
             if wanted[name] is str:
-                values[name] = np.array([unguard(text) for text in texts], dtype=object)[index]
+                values[name] = text_cells(reader, lines, name)
                 faults.append(((values[name] == "") & (name in required), name, "is empty"))
             else:
-                values[name] = read_floats(reader.column(lines, name))
-                written = np.array([text.lower() not in _NO_VALUE for text in texts])[index]
-                faults.append((np.isnan(values[name]) & written, name, "is not a number"))
+                values[name], unreadable = float_cells(reader, lines, name)
+                faults.append((unreadable, name, "is not a number"))
         good = reader.sift(lines, faults)
         for name, part in parts.items():
             part.append(values[name][good])
@@ -138,3 +134,24 @@ def read_columns(
     return {
         name: np.concatenate([np.zeros(0, object if wanted[name] is str else float), *parts[name]]) for name in parts
     }
+
+
+def check_table_version(reader: CsvReader, lines: Lines) -> None:
+    if "format" in reader.header.columns:
+        for stated in reader.texts(lines, "format")[0]:
+            if version := re.fullmatch(r"[\w -]+/(\d{1,9})", stated):
+                check_version(int(version[1]), reader.name)
+
+
+def text_cells(reader: CsvReader, lines: Lines, name: str) -> np.ndarray:
+    texts, index = reader.texts(lines, name)
+    return np.array([unguard(text) for text in texts], dtype=object)[index]
+
+
+def float_cells(reader: CsvReader, lines: Lines, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column's numbers, and which cells hold neither a number nor a mark for a missing one."""
+    values = read_floats(reader.column(lines, name))
+    if (unreadable := np.isnan(values)).any():
+        texts, index = reader.texts(lines[unreadable], name)
+        unreadable[unreadable] = np.array([text.lower() not in _NO_VALUE for text in texts])[index]
+    return values, unreadable

@@ -14,7 +14,7 @@ from jtr.log.numbers import Numbers, read_floats, read_numbers
 from jtr.log.schema import NTP_FRACTION, SUBSECOND, UNITS_HZ
 
 _GROUPED = re.compile(r"\d{1,3}([.,])\d{3}(\1\d{3})+")
-_DATE = re.compile(r"(\d{4}-\d\d-\d\d)?[T ]?(\d\d:\d\d:\d\d)(?:[.,](\d+))?\s*(?:Z|UTC|[+-][\d:]+)?", re.ASCII)
+_DATE = re.compile(r"(\d{4}-\d\d-\d\d)?[T ]?(\d\d:\d\d:\d\d)(?:[.,](\d+))?\s*(?:Z|UTC|([+-][\d:]+))?", re.ASCII)
 
 
 def read_times(table: CsvReader, lines: Lines, name: str, *, hexadecimal: bool = False) -> Numbers:
@@ -49,23 +49,25 @@ def _read_remainders(table: CsvReader, lines: Lines, name: str, hexadecimal: boo
     return rest
 
 
-def read_host_times(table: CsvReader, lines: Lines) -> np.ndarray:
-    """Read `host_time` as seconds, from numbers or from dates such as 2024-03-01T12:00:00.125Z."""
-    if "host_time" not in table.header.columns:
+def read_host_times(table: CsvReader, lines: Lines, name: str = "host_time") -> np.ndarray:
+    """Read a column of coarse times as seconds, from numbers or from dates such as 2024-03-01T12:00:00.125Z."""
+    if name not in table.header.columns:
         return np.full(len(lines), np.nan)
-    if "host_time" + SUBSECOND in table.header.columns:
-        return read_times(table, lines, "host_time").floats()
-    seconds = read_floats(table.column(lines, "host_time")) / UNITS_HZ[table.header.units.get("host_time", "s")]
+    if name + SUBSECOND in table.header.columns:
+        return read_times(table, lines, name).floats()
+    seconds = read_floats(table.column(lines, name)) / UNITS_HZ[table.header.units.get(name, "s")]
     if (unread := np.isnan(seconds)).any():
-        texts, index = table.texts(lines[unread], "host_time")
+        texts, index = table.texts(lines[unread], name)
         seconds[unread] = np.array([_date_s(text) for text in texts])[index]
     return seconds
 
 
 def _date_s(text: str) -> float:
-    """A time of day will do, and the zone does not matter, since only differences are used."""
+    """Return Unix time. A date with no zone is taken for UTC, and a time of day for one on the first day."""
     if found := _DATE.fullmatch(text):
         with contextlib.suppress(ValueError):
             whole = np.datetime64(f"{found[1] or '1970-01-01'}T{found[2]}", "s").astype(np.int64)
-            return float(whole) + float(f"0.{found[3] or 0}")
+            zone = (found[4] or "+").replace(":", "").ljust(5, "0")
+            zone_s = 3600 * int(zone[:3]) + 60 * int(zone[0] + zone[3:5])
+            return float(whole) - zone_s + float(f"0.{found[3] or 0}")
     return math.nan

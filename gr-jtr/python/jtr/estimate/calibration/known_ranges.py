@@ -24,6 +24,10 @@ _END_COLUMNS = (("tx_node", "rx_node"), ("initiator", "responder"))
 _BOTH_WAYS = 2  # lines of one pair in a table of distances; with more, it is meant to follow the log
 
 
+class NotByRowError(InputError):
+    """A table of ranges has neither a line for each row or exchange of the log, nor one for each pair."""
+
+
 def as_true_ranges(value: Any, log: ExchangeLog) -> np.ndarray:
     """Return the true range in metres for each row, NaN where it is not known."""
     if is_file(value):
@@ -74,12 +78,12 @@ def read_true_ranges(
         if not fault:
             return range_m[line]
     if ends is None:
-        raise InputError(f"{fault}, the last with tx_node and rx_node")
+        raise NotByRowError(f"{fault}, the last with tx_node and rx_node; or add the column time")
     known = [(*pair, each) for *pair, each in zip(*ends, range_m.tolist(), strict=True) if not np.isnan(each)]
     pairs, distances = {frozenset(each[:2]) for each in known}, {(frozenset(each[:2]), each[2]) for each in known}
     by_pair = len(known) <= _BOTH_WAYS * len(pairs) or (still and len(distances) == len(pairs))
     if not (known and by_pair):
-        raise InputError(fault)
+        raise NotByRowError(f"{fault}; or add the column time")
     return fixed_ranges(known, log)
 
 

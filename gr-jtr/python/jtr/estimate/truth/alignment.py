@@ -1,0 +1,222 @@
+"""Putting truth that has a clock of its own beside the rows of a log."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from jtr.errors import InputError, UndeterminedError
+from jtr.estimate.arguments import LogLike, as_log, as_times, check_number, wrong_kind
+from jtr.estimate.positions.anchors import AnchorsLike
+from jtr.estimate.tracking.result import Track
+from jtr.estimate.truth.forms import TruthLike, no_link_error, read_truth, with_surveyed
+from jtr.estimate.truth.offset import Link, OffsetFit, fit_offset
+from jtr.estimate.truth.series import TimedTruth, TrueRange
+from jtr.estimate.truth.time_base import TimeBase, log_time_base
+from jtr.log.checks import check_speed
+from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog, link_codes
+from jtr.log.text import listed, printable
+
+_WALL_STD_S = 0.05  # a host on NTP, with the radio's buffers; a vaguer fit has nothing to add to it
+_STILL_M = 0.05  # a truth that varies by no more, as RTK and motion capture do at rest, needs no time
+_DOUBTED = ("outlier", "unchecked", "step")
+
+
+@dataclass(frozen=True, eq=False)
+class AlignedTruth:
+    """The true range at each row of a log, NaN where it is not known.
+
+    `offset_s` is the truth's clock minus the log's, in the middle of the log, and None if no time was needed. The
+    log's clock is its wall time if it has one, and otherwise network time. `offset_std_s` is None unless the offset
+    was fitted, and `range_std_m` is what that may add to a link's mean error. `note` says all this in words.
+    """
+
+    range_m: np.ndarray
+    offset_s: float | None = None
+    offset_std_s: float | None = None
+    range_std_m: float = 0.0
+    note: str = ""
+    _truth: TimedTruth = field(default_factory=TimedTruth, repr=False)
+    _clock: TimeBase | None = field(default=None, repr=False)
+
+    @property
+    def nodes(self) -> tuple[str, ...]:
+        """The nodes whose positions are known."""
+        return tuple(self._truth.paths)
+
+    @property
+    def geodetic(self) -> bool:
+        """Whether positions are east, north and up of the truth's first point, and not in a frame of the user's."""
+        return self._truth.geodetic
+
+    def position_m(self, node: str, times: Any) -> np.ndarray:
+        """Return a node's true x, y and z at each of these network times, NaN where they are not known."""
+        if node not in self.nodes:
+            raise InputError(f"the truth has no position of {node!r}; it has those of {listed(self.nodes) or 'none'}")
+        path, times = self._truth.paths[node], as_times(times)
+        if self._clock is None:
+            return np.tile(np.median(path.values, axis=0), (len(times), 1))
+        return path.at(self._clock.seconds(times))
+
+
+def align_truth(
+    truth: TruthLike | AlignedTruth,
+    log: LogLike,
+    track: Track,
+    *,
+    offset_s: float | None = None,
+    anchors: AnchorsLike | None = None,
+    speed_mps: float = SPEED_OF_LIGHT_MPS,
+    calibrated: bool = True,
+) -> AlignedTruth:
+    """Return the truth at each row of a log, with the offset between their clocks fitted to the motion.
+
+    Args:
+        truth: a file, a data frame or a dictionary of columns, with `time`, `node` and either `x`, `y`, `z` or
+            `latitude`, `longitude`, `height`, or with `time`, `tx_node`, `rx_node` and `range_m`; coordinates by name;
+            a list of these; distances by pair of names; or one range for each row.
+        offset_s: the truth's clock minus the log's, if that is known.
+        anchors: the positions of still nodes that a truth of positions leaves out.
+        speed_mps: the wave speed, as for the track.
+        calibrated: whether the ranges may be taken to have no bias, where the data agree. That settles the offset
+            even at a steady speed.
+    """
+    check_number(speed_mps, "the wave speed")
+    check_speed(speed_mps)
+    log = as_log(log)
+    if not isinstance(track, Track):
+        raise wrong_kind(track, "the track", "what `jtr.track` returns")
+    if len(track) != len(log):
+        raise InputError(f"the track has {len(track):,} rows and the log {len(log):,}; give the log's own track")
+    if offset_s is not None:
+        check_number(offset_s, "the truth's offset")
+        if not math.isfinite(offset_s):
+            raise InputError(f"the truth's offset cannot be {offset_s}; give it in seconds")
+    if isinstance(truth, AlignedTruth) and len(truth.range_m) == len(log) and offset_s is None:
+        return truth
+    if isinstance(truth, AlignedTruth) and truth._truth.nodes:
+        truth = truth._truth
+    known = read_truth(truth, log, by_time=offset_s is not None)
+    if isinstance(known, np.ndarray):
+        if offset_s is not None:
+            raise InputError("this truth has no times, so it takes no offset; leave that out, or add the column time")
+        return AlignedTruth(known)
+    if anchors is not None and not (known.ranges or known.geodetic):
+        known = with_surveyed(known, anchors) if set(log.nodes) - known.nodes else known
+    return _Alignment(known, log, track, speed_mps).run(offset_s, calibrated)
+
+
+class _Alignment:
+    def __init__(self, truth: TimedTruth, log: ExchangeLog, track: Track, speed_mps: float) -> None:
+        self._speed_mps = speed_mps
+        self._truth, self._track, self._base = truth, track, log_time_base(log, track)
+        self._nodes = [log.nodes[node] for node in np.unique([log.tx, log.rx])]
+        self._links = list(_links(truth, log))
+        if not self._links:
+            raise no_link_error(truth, self._nodes)
+
+    def run(self, offset_s: float | None, calibrated: bool) -> AlignedTruth:
+        if all(true.is_still for _, true in self._links):
+            return self._timeless("")
+        if offset_s is not None:
+            return self._at(offset_s, f"The truth's clock was given as {self._ahead(offset_s)}.")
+        base, tracked = self._base, self._tracked()
+        wall_s = base.middle_s if base.is_wall_time else None
+        fit = fit_offset(tracked, may_be_unbiased=calibrated, expected_s=wall_s)
+        fit = replace(fit, offset_s=fit.offset_s - base.middle_s)
+        has_wall = base.is_wall_time and np.isfinite(self._ranges_m(base)).any()
+        if fit.is_determined and not (has_wall and fit.std_s > max(_WALL_STD_S, abs(fit.offset_s) / 3)):
+            return self._fitted(fit, min(link.std_m for link in tracked))
+        why = "the speeds change too little" if fit.follows else "the ranges and the truth show no common motion"
+        cannot = f"offset between the truth's clock and the log's cannot be determined, since {why}"
+        if has_wall:
+            return self._at(0.0, f"The {cannot}. The truth's clock is taken to be the log's wall time.")
+        if all(np.std(true.samples[1]) <= _STILL_M for _, true in self._links if len(true.samples[1])):
+            return self._timeless(f"The {cannot}. The true ranges hardly vary, so each link is given its median.")
+        raise UndeterminedError(
+            f"the {cannot}; check the truth's names and units, or give --truth-offset S, by which its clock is ahead "
+            f"of {base.name}. {self._spans()}"
+        )
+
+    def _tracked(self) -> list[Link]:
+        track, links = self._track, []
+        time_s = self._base.seconds(track.time) - self._base.middle_s
+        sound = np.isfinite(time_s + track.range_m) & ~np.isin(track.status, _DOUBTED)
+        # A row that came late, as an echo does, is no measure of the range.
+        by_time = (track.status != "downweighted") & (getattr(track, "arc", -1) < 0)
+        residual_m = np.where(by_time, np.nan_to_num(track.residual_s) * self._speed_mps, 0.0)
+        for rows, true in self._links:
+            if len(rows := rows[sound[rows]]):
+                rows = rows[np.argsort(time_s[rows])]
+                std_m = float(np.median(np.nan_to_num(track.range_std_m[rows])))
+                links.append(Link(time_s[rows], track.range_m[rows], residual_m[rows], std_m, true))
+        return links
+
+    def _fitted(self, fit: OffsetFit, std_m: float) -> AlignedTruth:
+        doubt_m = fit.std_s * fit.rate_mps
+        ahead, std_ms = self._ahead(fit.offset_s), _short(1e3 * fit.std_s)
+        words = [f"The motion shows that the truth's clock is {ahead}, with a standard deviation of {std_ms} ms."]
+        if fit.unbiased:
+            words.append("That takes the ranges to have no bias, so a bias that looks like a time offset is not seen.")
+        elif doubt_m > std_m:
+            words.append(f"As the speeds change little, that can move a link's mean error by {_short(doubt_m)} m.")
+        if fit.rival_s is not None:
+            rival_s = fit.rival_s - self._base.middle_s
+            words.append(f"The motion repeats, so {self._ahead(rival_s)} fits as well; --truth-offset can choose.")
+        aligned = self._at(fit.offset_s, " ".join(words), fit.drift)
+        return replace(aligned, offset_std_s=fit.std_s, range_std_m=doubt_m)
+
+    def _at(self, offset_s: float, note: str, drift: float = 0.0) -> AlignedTruth:
+        clock = replace(self._base, middle_s=self._base.middle_s + offset_s, rate=self._base.rate + drift)
+        range_m = self._ranges_m(clock)
+        if not any(np.isfinite(range_m[rows]).any() for rows, true in self._links if not true.is_still):
+            raise InputError(f"with an offset of {offset_s:g} s the truth covers none of the log. {self._spans()}")
+        return AlignedTruth(range_m, offset_s, note=note + self._coverage(range_m), _truth=self._truth, _clock=clock)
+
+    def _timeless(self, note: str) -> AlignedTruth:
+        range_m = np.full(len(self._track), np.nan)
+        for rows, true in self._links:
+            range_m[rows] = np.median(true.samples[1]) if len(true.samples[1]) else np.nan
+        return AlignedTruth(range_m, note=(note + self._coverage(range_m)).strip(), _truth=self._truth)
+
+    def _ranges_m(self, clock: TimeBase) -> np.ndarray:
+        range_m, time_s = np.full(len(self._track), np.nan), clock.seconds(self._track.time)
+        for rows, true in self._links:
+            range_m[rows] = true.at(time_s[rows])
+        return range_m
+
+    def _ahead(self, offset_s: float) -> str:
+        return f"{abs(offset_s):.4f} s {'behind' if offset_s < 0 else 'ahead of'} {self._base.name}"
+
+    def _coverage(self, range_m: np.ndarray) -> str:
+        share = np.isfinite(range_m).mean()
+        missing = printable(listed(sorted(set(self._nodes) - self._truth.nodes)))
+        lacks = f", and has nothing on {missing}" if missing else ""
+        return f" The truth covers {min(share, 0.99):.0%} of the rows{lacks}." if share < 0.95 or missing else ""
+
+    def _spans(self) -> str:
+        ours_s = self._base.seconds(self._track.time)
+        theirs_s = np.concatenate([each.time_s for _, true in self._links for each in true.series])
+        if not np.isfinite(ours_s).any():
+            return "No row of the log has a time"
+        ours, theirs = (f"{np.nanmin(time_s):.3f} to {np.nanmax(time_s):.3f} s" for time_s in (ours_s, theirs_s))
+        return f"The log runs from {ours}, and the truth from {theirs}"
+
+
+def _links(truth: TimedTruth, log: ExchangeLog) -> Iterator[tuple[np.ndarray, TrueRange]]:
+    """Yield the rows of each link that has a truth, and that truth."""
+    code = link_codes(log.tx, log.rx, len(log.nodes))
+    order = np.argsort(code, kind="stable")
+    codes, starts = np.unique(code[order], return_index=True)
+    for each, rows in zip(codes.tolist(), np.split(order, starts[1:]), strict=False):
+        if true := truth.link(*(log.nodes[end] for end in divmod(each, len(log.nodes)))):
+            yield rows, true
+
+
+def _short(value: float) -> str:
+    """Return two digits, with no exponent."""
+    return np.format_float_positional(value, precision=2, fractional=False, trim="-")
