@@ -11,7 +11,7 @@ from jtr.phy.burst import BURST_POWER, modulate
 from jtr.phy.frame import Frame
 from jtr.sim.levels import Levels
 from jtr.sim.medium import Medium
-from jtr.sim.scenario import BUILT_IN, load_scenario
+from jtr.sim.scenario import load_scenario
 from jtr.sim.simulate import simulate
 from jtr.sim.world import World
 from support.worlds import IDEAL_CLOCKS, in_a_row, row_errors_s
@@ -96,7 +96,7 @@ def test_a_near_peer_that_does_not_clip_is_always_timed_from_its_loud_burst():
     assert simulate(keys, seed=2).log.snr_db.min() > 30  # the copy has 26 dB
 
 
-@pytest.mark.parametrize("name", [name for name in BUILT_IN if load_scenario(name).budget])
+@pytest.mark.parametrize("name", ["demo", "pair", "room", "hall"])
 def test_a_built_in_scenario_is_within_the_fccs_limit(name):
     budget = load_scenario(name).budget
     assert 7.4 + budget.tx_gain_db + 10 * math.log10(BURST_POWER) + budget.antenna_gain_dbi < -1.2
@@ -110,6 +110,13 @@ def test_a_scenario_without_a_budget_of_its_own_keeps_the_levels_at_the_converte
     for released in (based, physical.updated(every_node={"leakage_dbfs": -6}), physical.updated(budget=None)):
         assert (released.budget, released.channel.snr_db, released.channel.reference_range_m) == (None, snr_db, range_m)
     assert physical.updated(speed_mps=1500).budget is physical.updated(radio={"carrier_hz": 0}).budget is None
+
+
+def test_a_dump_of_every_key_keeps_the_budget():
+    room = load_scenario("room")
+    assert load_scenario(room.model_dump()).budget == room.budget
+    assert room.updated(nodes=[node.model_dump() for node in room.nodes]).budget == room.budget
+    assert room.updated(channel={**room.channel.model_dump(), "snr_db": 30}).budget is None
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import numpy as np
 
 from jtr.log.assembler import Assembler
 from jtr.log.exchanges import ExchangeLog
-from jtr.net.runner import Runner, pluto_station
+from jtr.net.runner import Runner, pluto_station, station_for
 from jtr.phy.timestamper import Timestamper
 from jtr.radio.pluto.profile import Profile
 from jtr.radio.pluto.radio import PlutoRadio
@@ -74,7 +74,7 @@ def make_repeatable(monkeypatch, emulated):
         return enter(runner)
 
     monkeypatch.setattr(Runner, "__enter__", enter_together)
-    monkeypatch.setattr("jtr.cli.stations.pluto_station", functools.partial(pluto_station, seed=0))
+    monkeypatch.setattr("jtr.cli.stations.station_for", functools.partial(station_for, seed=0))
 
 
 def listen(radio, blocks):

@@ -75,11 +75,18 @@ def with_levels_for(values: dict[str, Any], changes: dict[str, Any], *, inherit:
 
 
 def _converter_keys(values: dict[str, Any]) -> list[str]:
-    """Return those of a scenario's keys that give a level at the converter."""
+    """Return those of a scenario's keys that give a level at the converter.
+
+    A table from `model_dump` names every key, so there a default value asks for nothing.
+    """
+    from jtr.sim.scenario import Scenario  # which imports this module
+
     found = []
     for name, keys in _CONVERTER_KEYS.items():
-        given = values.get(name)
+        defaults, given = dict(Scenario.model_fields[name.replace("nodes", "every_node")].default), values.get(name)
         for table in given if isinstance(given, (list, tuple)) else [given]:
-            named = table.model_fields_set if isinstance(table, Settings) else table if isinstance(table, dict) else ()
-            found += [key for key in keys if key in named]
+            table = table.model_dump(exclude_unset=True) if isinstance(table, Settings) else table
+            if isinstance(table, dict):
+                is_dump = table.keys() >= defaults.keys()
+                found += [key for key in keys if key in table and not (is_dump and table[key] == defaults[key])]
     return found
