@@ -51,10 +51,23 @@ parameters:
     dtype: raw
     default: None
     hide: part
+-   id: wall_time
+    label: Wall-Clock Time
+    dtype: bool
+    default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
 
 inputs:
 -   domain: stream
     dtype: complex
+-   domain: message
+    id: data
+    optional: true
+-   domain: message
+    id: transmissions
+    optional: true
 
 outputs:
 -   domain: stream
@@ -74,6 +87,9 @@ outputs:
     optional: true
 -   domain: message
     id: clocks
+    optional: true
+-   domain: message
+    id: received
     optional: true
 
 asserts:
@@ -98,6 +114,7 @@ templates:
             reference=${reference},
             calibration=${calibration},
             seed=${seed},
+            wall_time=${wall_time},
         )
 
 documentation: |-
@@ -109,5 +126,9 @@ documentation: |-
     Stream Output: Tagged bursts for a UHD sink, or Continuous for any other. A Simulated Network and a Pluto Sink take the bursts port instead.
     Reference Node, Calibration File: as in the Estimator.
     Seed: makes the schedule repeat. Leave it None on real radios.
+
+    Wall-Clock Time: add the host's Unix time to the stamps. Choose it for a live radio.
+    data: PDUs of bytes, which come out of the peers' received port.
+    transmissions: complex PDUs to send at the network time in their key `time`, if the radio can time them.
 
 file_format: 1

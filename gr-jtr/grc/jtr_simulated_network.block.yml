@@ -27,6 +27,16 @@ parameters:
     default: 'False'
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
+-   id: signal
+    label: Third-Party Signal
+    dtype: raw
+    default: None
+    hide: ${ 'part' if signal is None else 'none' }
+-   id: signal_rate_hz
+    label: Signals per Second
+    dtype: real
+    default: '7'
+    hide: ${ 'all' if signal is None else 'none' }
 
 inputs:
 -   domain: message
@@ -58,6 +68,8 @@ templates:
             seed=${seed},
             duration_s=${duration_s},
             real_time=${real_time},
+            signal=${signal},
+            signal_rate_hz=${signal_rate_hz},
         )
 
 documentation: |-
@@ -70,5 +82,7 @@ documentation: |-
 
     bursts: from every node's Transmitter.
     ranges, clocks: the truth, in the form that an Estimator gives.
+
+    Third-Party Signal: samples that the scenario's nodes with no output send.
 
 file_format: 1

@@ -34,6 +34,28 @@ parameters:
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
+-   id: template
+    label: Template
+    dtype: raw
+    default: None
+    hide: ${ 'part' if template is None else 'none' }
+-   id: sender
+    label: Sender
+    dtype: string
+    default: signal
+    hide: ${ 'all' if template is None else 'none' }
+-   id: max_cfo_hz
+    label: Largest Offset (Hz)
+    dtype: raw
+    default: None
+    hide: ${ 'all' if template is None else 'none' }
+-   id: wall_time
+    label: Wall-Clock Time
+    dtype: bool
+    default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
 
 inputs:
 -   domain: stream
@@ -51,6 +73,9 @@ outputs:
     optional: true
 -   domain: message
     id: reported
+    optional: true
+-   domain: message
+    id: received
     optional: true
 
 asserts:
@@ -70,6 +95,10 @@ templates:
             names=${names},
             first_segment=${first_segment},
             tags=${tags},
+            template=${template},
+            sender=${sender},
+            max_cfo_hz=${max_cfo_hz},
+            wall_time=${wall_time},
         )
 
 documentation: |-
@@ -84,5 +113,9 @@ documentation: |-
     heard: for this node's Transmitter.
     stamps: when this node heard each burst.
     reported: the peers' stamps that their bursts carried.
+
+    received: the bytes that peers gave their Transmitters.
+    Template: samples of a signal of your own, or the name of a SigMF file in quotes. It is stamped in place of the bursts, under the name Sender, at frequency offsets up to Largest Offset.
+    Wall-Clock Time: add the host's Unix time to the stamps. Choose it for a live radio.
 
 file_format: 1

@@ -43,6 +43,15 @@ inputs:
 -   domain: message
     id: heard
     hide: ${ stream == 'beacon' }
+-   domain: message
+    id: data
+    optional: true
+-   domain: message
+    id: transmissions
+    optional: true
+-   domain: message
+    id: clocks
+    optional: true
 
 outputs:
 -   domain: stream
@@ -83,5 +92,9 @@ documentation: |-
 
     heard: from the node's Timestamper.
     bursts: for a Simulated Network or a Pluto Sink.
+
+    data: PDUs of up to 2047 bytes, for the peers' Timestampers.
+    transmissions: complex PDUs to send at the network time in their key `time`, if the radio can time them.
+    clocks: from an Estimator; only transmissions need them.
 
 file_format: 1

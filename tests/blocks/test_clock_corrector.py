@@ -6,7 +6,7 @@ from jtr.errors import InputError
 from jtr.log.time import Time
 from jtr.sim.scenario import load_scenario
 from jtr.sim.world import World
-from support.flowgraph import Graph, blocks, gr, pmt, stock, tag
+from support.flowgraph import Graph, blocks, gr, pmt, rx_time, stock, tag
 
 pytestmark = pytest.mark.gnuradio
 
@@ -62,10 +62,6 @@ def test_two_receivers_streams_of_a_third_nodes_bursts_line_up(tmp_path):
     assert len(centres) >= 4
     assert np.abs(figures[:, 0]).max() < 0.01
     assert np.abs(figures[:, 1]).max() < 30  # of 103 kHz
-
-
-def rx_time(offset, time):
-    return tag(offset, "rx_time", pmt.make_tuple(pmt.from_uint64(time.whole), pmt.from_double(time.fraction)))
 
 
 def corrected(samples, tags, clocks, **options):

@@ -2,7 +2,6 @@
 
 import ast
 import contextlib
-import importlib.util
 import inspect
 import os
 import signal
@@ -19,7 +18,7 @@ from jtr.blocks.companion import Compiler
 from jtr.errors import InputError
 from jtr.resources import shipped_folder
 from jtr.sim.scenario import load_scenario
-from support.flowgraph import Graph, blocks, gr, rows, stock, wait_until
+from support.flowgraph import Graph, blocks, gr, load, rows, stock, wait_until
 
 pytestmark = pytest.mark.gnuradio
 
@@ -63,12 +62,6 @@ def ended(process):
     return process.wait(250), process.stderr.read()
 
 
-def load(path):
-    spec = importlib.util.spec_from_file_location(path.stem, path)
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-    return module
-
-
 def rmse_m(ranges, truth):
     errors = [float(a["range_m"]) - float(b["range_m"]) for a, b in zip(ranges, truth, strict=True) if a["range_m"]]
     assert len(errors) > 0.8 * len(truth) > 0
@@ -87,6 +80,7 @@ def test_loopback_ranges_to_15_cm(jtr, tmp_path):
     assert max(smoothed_m, live_m) < 0.15
 
 
+@pytest.mark.slow
 def test_four_nodes_runs_off_screen_and_ctrl_c_leaves_whole_logs(script, jtr, tmp_path):
     out, home = tmp_path / "out", {"XDG_CONFIG_HOME": str(tmp_path), "XDG_RUNTIME_DIR": str(tmp_path)}
     with running(script("four_nodes"), "--out-dir", out, QT_QPA_PLATFORM="offscreen", **home) as process:
@@ -120,6 +114,7 @@ def test_replay_gives_what_the_commands_give_for_the_same_iq(script, jtr, tmp_pa
     assert np.array(ours, float) == pytest.approx(np.array(theirs, float), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_fusion_centre_ranges_from_nodes_that_publish_over_zeromq(script, tmp_path):
     from gnuradio import zeromq
 
@@ -180,6 +175,7 @@ def test_the_soapy_node_hears_itself_through_a_stand_in_for_the_radio(script, tm
 
 
 @pytest.mark.libiio
+@pytest.mark.slow
 def test_two_pluto_flowgraphs_range_against_the_emulator(script, tmp_path):
     from support import pluto
 

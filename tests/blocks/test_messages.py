@@ -6,8 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jtr.blocks.messages import KINDS, Burst, Clock, Range, Tick, decode, encode
+from jtr.blocks.messages import KINDS, Burst, Clock, Data, Range, Tick, Transmission, Trigger, decode, encode
 from jtr.errors import InputError
+from jtr.estimate.time_differences import Difference
 from jtr.log.exchanges import Exchange
 from jtr.log.stamp import Stamp
 from jtr.log.time import Time
@@ -23,6 +24,10 @@ EXAMPLES = [
     Burst(1, NOW, np.array([1, 0.5j, -0.25], np.complex64)),
     Range("a", "b", 12.5, NOW, 0.01, -1.0, "ok"),
     Range("a", "b", math.nan, None, status="starting"),
+    Data(b"\0\xff", "a", "b"),
+    Transmission(NOW, np.array([1j], np.complex64)),
+    Trigger(NOW, "b", Time(3, 0.5), 1e-10, 2**40, 1e-7),
+    Difference("b", "a", "car", NOW, -3e-8, 1e-9),
     Clock("b", NOW, Time(-1_799_999_000, 1e-12), -25.0, 1e-10, 1e-3, 2),
 ]
 
@@ -131,4 +136,4 @@ def test_the_manual_lists_every_key(pytestconfig):
     manual = (pytestconfig.rootpath / "docs" / "gnuradio.md").read_text()
     for value in EXAMPLES:
         line = next(line for line in manual.splitlines() if line.startswith(f"| `{KINDS[type(value)]}` |"))
-        assert all(f"`{key}`" in line for key in asdict(value) if key != "samples")
+        assert all(f"`{key}`" in line for key in asdict(value) if key not in ("samples", "data"))

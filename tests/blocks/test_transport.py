@@ -95,6 +95,7 @@ def test_the_subscriber_takes_the_stamps_of_jtr_node_and_notices_a_loss(keys):
 
 
 @pytest.mark.libiio
+@pytest.mark.slow
 def test_jtr_node_and_a_flowgraph_range_with_each_other_through_jtr_fuse(keys, tmp_path):
     from support import pluto
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import importlib.util
 import time
 
 import numpy as np
@@ -12,7 +13,7 @@ from gnuradio import gr
 from jtr import blocks
 from jtr.blocks.messages import KINDS, decode, encode
 
-__all__ = ["Graph", "blocks", "gr", "pmt", "rows", "stock", "tag", "wait_until"]
+__all__ = ["Graph", "blocks", "gr", "load", "pmt", "rows", "rx_time", "stock", "tag", "wait_until"]
 
 
 class Graph(gr.top_block):
@@ -74,6 +75,17 @@ class Graph(gr.top_block):
 
 def tag(offset, key, value):
     return gr.python_to_tag({"offset": offset, "key": pmt.intern(key), "value": value, "srcid": pmt.PMT_F})
+
+
+def rx_time(offset, time):
+    return tag(offset, "rx_time", pmt.make_tuple(pmt.from_uint64(time.whole), pmt.from_double(time.fraction)))
+
+
+def load(path):
+    """Import a script that Companion wrote."""
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
 
 
 def rows(path):

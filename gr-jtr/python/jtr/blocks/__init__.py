@@ -18,6 +18,8 @@ from jtr.blocks.sigmf_source import sigmf_source
 from jtr.blocks.simulated_network import simulated_network
 from jtr.blocks.simulation_log import simulation_log
 from jtr.blocks.stamp_transport import stamp_publisher, stamp_subscriber
+from jtr.blocks.time_differences import time_differences
+from jtr.blocks.time_trigger import time_trigger
 from jtr.blocks.timestamper import timestamper
 from jtr.blocks.transmitter import transmitter
 
@@ -37,6 +39,8 @@ __all__ = [
     "simulation_log",
     "stamp_publisher",
     "stamp_subscriber",
+    "time_differences",
+    "time_trigger",
     "timestamper",
     "transmitter",
 ]

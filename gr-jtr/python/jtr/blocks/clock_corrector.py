@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jtr.blocks.messages import Clock
+from jtr.blocks.node_clock import check_name
 from jtr.blocks.streams import StreamAdapter, Timebase
 from jtr.errors import InputError
 from jtr.log.time import Time, as_time, exact_sum
@@ -35,8 +36,7 @@ class clock_corrector(StreamAdapter):
         carrier_hz: float = 2.4e9,
         start_time: str | float | None = None,
     ) -> None:
-        if not (isinstance(node, str) and node):
-            raise InputError("node must be the name of a node, such as 'n0'")
+        check_name(node)
         self._corrector = Corrector(sample_rate_hz, carrier_hz)
         super().__init__(Timebase(sample_rate_hz, carrier_hz), has_output=True)
         self._node, self._corrects_carrier = node, carrier_hz > 0

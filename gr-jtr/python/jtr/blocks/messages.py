@@ -16,6 +16,7 @@ import numpy as np
 import pmt
 
 from jtr.errors import InputError
+from jtr.estimate.time_differences import Difference
 from jtr.log.exchanges import Exchange
 from jtr.log.stamp import Stamp
 from jtr.log.time import MAX_SECONDS, Time
@@ -69,7 +70,39 @@ class Clock:
     segment: int = 0
 
 
-KINDS: dict[type, str] = {kind: kind.__name__.lower() for kind in (Stamp, Exchange, Tick, Burst, Range, Clock)}
+@dataclass(frozen=True)
+class Data:
+    """A user's bytes, which are the PDU's vector. On the way out, `node` heard them from `sender`."""
+
+    data: bytes
+    node: str | None = None
+    sender: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Transmission:
+    """A user's samples to send, the first at network time `time`. They are the PDU's vector."""
+
+    time: Time
+    samples: np.ndarray
+
+
+@dataclass(frozen=True)
+class Trigger:
+    """At network time `time` the node's clock read `node_time`. The stream's sample `item` came `late_s` after that."""
+
+    time: Time
+    node: str | None = None
+    node_time: Time | None = None
+    time_std_s: float = math.nan
+    item: int = -1
+    late_s: float = math.nan
+
+
+KINDS: dict[type, str] = {
+    kind: kind.__name__.lower()
+    for kind in (Stamp, Exchange, Tick, Burst, Range, Clock, Data, Transmission, Trigger, Difference)
+}
 
 _TYPE, _FORMAT = pmt.intern("type"), pmt.intern("format")
 _NO_SAMPLES = pmt.make_u8vector(0, 0)
@@ -117,6 +150,7 @@ def _flag(value: Any) -> bool:
 
 _CODECS: dict[Any, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     str: (pmt.intern, _text),
+    str | None: (pmt.intern, _text),
     int: (pmt.from_long, _integer),
     float: (pmt.from_double, _number),
     bool: (lambda flag: pmt.PMT_T if flag else pmt.PMT_F, _flag),
@@ -139,7 +173,7 @@ def _keys(kind: type) -> list[_Key]:
     return [
         _Key(field.name, pmt.intern(field.name), field.default is dataclasses.MISSING, *_CODECS[types[field.name]])
         for field in dataclasses.fields(kind)
-        if field.name != "samples"
+        if field.name not in ("samples", "data")
     ]
 
 
@@ -160,8 +194,10 @@ def metadata(value: Any) -> Any:
 
 
 def encode(value: Any) -> Any:
-    if isinstance(value, Burst):  # a list converts four times as fast as an array
+    if isinstance(value, (Burst, Transmission)):  # a list converts four times as fast as an array
         return pmt.cons(metadata(value), pmt.init_c32vector(len(value.samples), value.samples.tolist()))
+    if isinstance(value, Data):
+        return pmt.cons(metadata(value), pmt.init_u8vector(len(value.data), list(value.data)))
     return pmt.cons(metadata(value), _NO_SAMPLES)
 
 
@@ -176,8 +212,12 @@ def decode(message: Any, kinds: Sequence[type]) -> Any:
         raise
     except (ValueError, TypeError, RuntimeError):  # a pair passes for a dictionary until it is searched
         raise InputError("its dictionary is damaged") from None
-    if kind is Burst:
+    if kind in (Burst, Transmission):
         fields["samples"] = _samples(pmt.cdr(message))
+    if kind is Data:
+        if not pmt.is_u8vector(pmt.cdr(message)):
+            raise InputError("its vector must hold bytes")
+        fields["data"] = bytes(pmt.u8vector_elements(pmt.cdr(message)))
     if kind in (Exchange, Range) and fields["tx_node"] == fields["rx_node"]:
         raise InputError("tx_node and rx_node are the same")
     if kind is Tick and not 0 < fields["sample_rate_hz"] < math.inf:

@@ -26,19 +26,27 @@ class pluto_source(Adapter):
     Args:
         uri: The radio, such as "ip:192.168.2.1" or "usb:1.5.5".
         profile: The name of a shipped hardware profile, or a TOML file.
+        quiet_copy: Whether to raise the receive gain as `jtr node` does, for a longer reach. The node's own bursts then
+            clip, and its transmitter sends a quiet copy of each to be timed.
     """
 
-    def __init__(self, *, uri: str, profile: str | Path = "pluto-915") -> None:
+    def __init__(self, *, uri: str, profile: str | Path = "pluto-915", quiet_copy: bool = False) -> None:
         super().__init__(out_sig=[np.complex64])
         self._uri, self._profile = check_uri(uri), load_profile(profile)
-        self._radio = PlutoRadio(self._uri, self._profile)
+        self._quiet_copy = quiet_copy
+        self._open()
         self._closed = self._warned = False
         self._output_queue = OutputQueue(self)
         _sources[self._uri] = self
 
+    def _open(self) -> None:
+        self._radio = PlutoRadio(self._uri, self._profile)
+        if self._quiet_copy:
+            self._radio.level_for_node()
+
     def _begin(self) -> None:
         if self._closed:
-            self._radio = PlutoRadio(self._uri, self._profile)
+            self._open()
             self._closed = False
 
     def _work(self, inputs: list[Any], outputs: list[Any]) -> int:

@@ -15,8 +15,8 @@ from jtr.errors import InputError
 class ranging_node(gr.hier_block2):
     """A timestamper, a transmitter, an assembler and an estimator, which ranges from what the bursts carry.
 
-    In: IQ. Out: `bursts`, `stamps`, `exchanges`, `ranges`, `clocks`, and the transmitter's stream if one is asked for.
-    The arguments are those of the parts.
+    In: IQ, `data` and `transmissions`. Out: `bursts`, `stamps`, `exchanges`, `ranges`, `clocks`, `received` (the
+    peers' data), and the transmitter's stream if one is asked for. The arguments are those of the parts.
     """
 
     def __init__(
@@ -32,6 +32,7 @@ class ranging_node(gr.hier_block2):
         reference: str | None = None,
         calibration: str | Path | None = None,
         seed: int | None = None,
+        wall_time: bool = False,
     ) -> None:
         if stream == "beacon":
             raise InputError("a ranging node listens, so its stream must be none, bursts or continuous")
@@ -39,7 +40,7 @@ class ranging_node(gr.hier_block2):
         iq_in, iq_out = (gr.io_signature(count, count, gr.sizeof_gr_complex) for count in (1, streams))
         gr.hier_block2.__init__(self, "jtr_ranging_node", iq_in, iq_out)
         self._timestamper = timestamper(
-            node_id=node_id, sample_rate_hz=sample_rate_hz, carrier_hz=carrier_hz, names=names
+            node_id=node_id, sample_rate_hz=sample_rate_hz, carrier_hz=carrier_hz, names=names, wall_time=wall_time
         )
         self._transmitter = transmitter(
             node_id=node_id,
@@ -60,12 +61,17 @@ class ranging_node(gr.hier_block2):
         self.msg_connect(self._timestamper, "stamps", self._assembler, "stamps")
         self.msg_connect(self._timestamper, "reported", self._assembler, "stamps")
         self.msg_connect(self._assembler, "exchanges", self._estimator, "exchanges")
+        self.msg_connect(self._estimator, "clocks", self._transmitter, "clocks")
+        for port in ("data", "transmissions"):
+            self.message_port_register_hier_in(port)
+            self.msg_connect(self, port, self._transmitter, port)
         for part, port in (
             (self._transmitter, "bursts"),
             (self._timestamper, "stamps"),
             (self._assembler, "exchanges"),
             (self._estimator, "ranges"),
             (self._estimator, "clocks"),
+            (self._timestamper, "received"),
         ):
             self.message_port_register_hier_out(port)
             self.msg_connect(part, port, self, port)

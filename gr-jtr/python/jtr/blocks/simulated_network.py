@@ -4,16 +4,22 @@ import itertools
 import math
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import gnuradio.gr as gr
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jtr.blocks.base import WORK_DONE, Adapter
 from jtr.blocks.messages import Burst, Clock, Range, Tick
 from jtr.blocks.streams import OutputQueue, Timebase
 from jtr.errors import InputError, JtrError
+from jtr.log.checks import check_within
+from jtr.log.sigmf.samples import read_template
+from jtr.log.text import is_file
 from jtr.log.time import Time, exact_difference
+from jtr.phy.template import MAX_TEMPLATE_SAMPLES, as_samples
 from jtr.sim.levels import warn_of_own_reflections
 from jtr.sim.medium import Medium
 from jtr.sim.radio import SimulatedRadio
@@ -39,6 +45,8 @@ class simulated_network(Adapter):
         nodes: How many of the scenario's nodes get an output; by default all.
         duration_s: Replaces the scenario's; `math.inf` runs until stopped.
         real_time: Whether to go no faster than the wall clock.
+        signal: Samples, or a SigMF recording, that the scenario's nodes with no output send, as a third party would.
+        signal_rate_hz: How many times a second each of them sends it.
     """
 
     def __init__(
@@ -49,6 +57,8 @@ class simulated_network(Adapter):
         seed: int = 0,
         duration_s: float | None = None,
         real_time: bool = False,
+        signal: ArrayLike | str | Path | None = None,
+        signal_rate_hz: float = 7.0,
     ) -> None:
         settings, endless = load_scenario(scenario), duration_s == math.inf
         if duration_s is not None and not endless:
@@ -56,12 +66,19 @@ class simulated_network(Adapter):
         nodes = len(settings.nodes) if nodes is None else nodes
         if nodes not in range(1, len(settings.nodes) + 1):
             raise InputError(f"the scenario has {len(settings.nodes)} nodes, so it cannot have {nodes} outputs")
+        check_within(signal_rate_hz, "the signal's rate", "Hz", 1e-3, 1e3)
+        self._signal = None if signal is None else _signal(signal, settings.radio.sample_rate_hz)
+        if signal is not None and nodes == len(settings.nodes):
+            raise InputError("the signal is sent by the nodes that have no output; give the scenario one more node")
         self._world = World(settings.updated(stamps_only=False), seed)
         if endless:
             self._world.check_tracks(MAX_TIME_S)
         warn_of_own_reflections(settings)
         super().__init__(out_sig=[np.complex64] * nodes, ports=["ranges", "clocks"])
-        medium = Medium(self._world)
+        self._medium = medium = Medium(self._world)
+        self._senders = itertools.cycle(range(nodes, len(settings.nodes)))  # they take turns
+        self._signal_period_s = 1 / signal_rate_hz / max(1, len(settings.nodes) - nodes)
+        self._signal_s = settings.start_s + self._signal_period_s
         self._radios = [SimulatedRadio(medium, number, endless=endless) for number in range(nodes)]
         self._output_queues = [OutputQueue(self, number) for number in range(nodes)]
         self._timebase = Timebase(settings.radio.sample_rate_hz, settings.radio.carrier_hz)
@@ -111,6 +128,10 @@ class simulated_network(Adapter):
             return
         if self._real_time:
             time.sleep(min(step_s, max(0.0, self._wall_offset_s + until_s - time.monotonic())))
+        while self._signal is not None and self._signal_s < until_s + _MARGIN_S:
+            sender = next(self._senders)
+            self._medium.transmit(sender, self._signal, self._world.clocks[sender].oscillator.count_at(self._signal_s))
+            self._signal_s += self._signal_period_s
         for number, count in counts.items():
             if count > 0 and (block := self._radios[number].receive(count)):
                 self._output_queues[number].add_block(block, self._timebase)
@@ -136,6 +157,15 @@ class simulated_network(Adapter):
                 f"the transmitter of id {number} has been silent for {_STALL_S:g} s; connect output {number} to a "
                 "timestamper with that id, and the timestamper's `heard` to the transmitter"
             )
+
+
+def _signal(given: Any, sample_rate_hz: float) -> np.ndarray:
+    if is_file(given):
+        given = read_template(given, sample_rate_hz, MAX_TEMPLATE_SAMPLES)
+    samples = as_samples(given, "a signal is a SigMF file or one row of samples").astype(np.complex64)
+    if not np.abs(samples.view(np.float32)).max(initial=0) <= 1:
+        raise InputError("a signal's I and Q must be numbers within ±1, which is the transmitter's full scale")
+    return samples
 
 
 def _readings(world: World, time_s: float) -> tuple[list[Time], Time]:

@@ -10,6 +10,7 @@ from jtr.errors import InputError
 from jtr.log.stamp import Stamp
 from jtr.net.collector import Collector
 from jtr.net.transport import StampPublisher, Subscriber
+from jtr.net.wall_time import with_wall_time
 
 _TURN_S = 0.02
 
@@ -81,5 +82,6 @@ class stamp_subscriber(Adapter):
         with self._guard(), closing(Subscriber(self._address, self._keys)) as subscriber:
             while not self._stopping.is_set():
                 frames, now_s = subscriber.receive(_TURN_S), time.monotonic()
-                self._publish("stamps", [stamp for frame in frames for stamp in self._collector.push(frame, now_s)])
+                stamps = [stamp for frame in frames for stamp in self._collector.push(frame, now_s)]
+                self._publish("stamps", with_wall_time(stamps, time.time()))
                 self.malformed = self._collector.dropped["malformed"]

@@ -1,17 +1,26 @@
 """The timestamper block."""
 
 import secrets
+import time
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from jtr.blocks.messages import Tick, metadata
+from numpy.typing import ArrayLike
+
+from jtr.blocks.messages import Data, Tick, metadata
 from jtr.blocks.streams import StreamAdapter, Timebase
 from jtr.errors import InputError
-from jtr.log.stamp import Stamp
+from jtr.net.authorship import Authorship, CautiousReceiver
+from jtr.net.identity import check_node, name_table
 from jtr.net.piggyback import SEGMENT_MODULUS
 from jtr.net.receiver import NodeOutput, Receiver
+from jtr.net.signal_receiver import SignalReceiver
+from jtr.net.user_data import Inbox
+from jtr.net.wall_time import with_wall_time
 from jtr.phy.burst import BURST_CENTRE
+from jtr.phy.frame import Frame
 from jtr.radio.base import Block
 
 STAMP_TAG = "jtr_stamp"
@@ -24,7 +33,7 @@ class timestamper(StreamAdapter):
     """Finds and times bursts, its own node's too.
 
     In: IQ. The node's clock is the `rx_time` tags, or without them the count of samples. Out: `stamps`; `reported`,
-    the peers' stamps that their bursts carried; and `heard`, for the node's transmitter.
+    the peers' stamps that their bursts carried; `heard`, for the node's transmitter; and `received`, the peers' bytes.
 
     Args:
         node_id: The number from 0 to 255 in the node's bursts.
@@ -33,6 +42,10 @@ class timestamper(StreamAdapter):
         names: Names for ids; the others are called n0, n1 and so on.
         first_segment: The number of the first clock segment. By default it is random, so that a restart is noticed.
         tags: Whether to pass the stream on, with a `jtr_stamp` tag on the first sample of each burst.
+        template: A signal to stamp in place of the bursts: samples at the stream's rate, or a SigMF recording.
+        sender: The name of that signal's sender in the stamps.
+        max_cfo_hz: The largest frequency offset at which to search for it. By default it is taken to have none.
+        wall_time: Whether the stream is live, so that the stamps should have the host's Unix time too.
     """
 
     def __init__(
@@ -44,28 +57,52 @@ class timestamper(StreamAdapter):
         names: Mapping[int, str] | None = None,
         first_segment: int | None = None,
         tags: bool = False,
+        template: ArrayLike | str | Path | None = None,
+        sender: str = "signal",
+        max_cfo_hz: float | None = None,
+        wall_time: bool = False,
     ) -> None:
         if first_segment is not None and first_segment not in range(SEGMENT_MODULUS):
             raise InputError(f"first_segment must be from 0 to {SEGMENT_MODULUS - 1}, not {first_segment!r}")
-        self._node_id, self._names, self._tags = node_id, names, tags
+        check_node(node_id, sample_rate_hz)
+        self._node_id, self._names, self._tags, self._wall_time = node_id, names, tags, wall_time
+        self._name_of = name_table(names)
+        if template is None and max_cfo_hz:
+            raise InputError("max_cfo_hz is for a template; bursts are found up to a fifth of the sample rate away")
+        if template is not None and not (isinstance(sender, str) and sender and sender != self._name_of[node_id]):
+            raise InputError(f"sender must be a name for the template's sender, not the node's own or {sender!r:.40}")
+        self._search: dict[str, Any] = {} if template is None else {"template": template, "max_cfo_hz": max_cfo_hz}
+        self._sender, self._authorship, self._inbox = sender, Authorship(self._has_sent), Inbox()
         self._segment = secrets.randbelow(SEGMENT_MODULUS) if first_segment is None else int(first_segment)
         self._listening = Timebase(sample_rate_hz, carrier_hz)
         self._receiver = self._new_receiver()
-        super().__init__(self._listening, has_output=bool(tags), ports=["stamps", "reported", "heard"])
-        self._held_back = _SEARCH_DELAY_SAMPLES
+        super().__init__(self._listening, has_output=bool(tags), ports=["stamps", "reported", "heard", "received"])
+        self._held_back = max(_SEARCH_DELAY_SAMPLES, 2 * self._receiver.timestamper._ahead)
         self._stream_end: tuple[int, int] | None = None  # the next count, and the stream's segment
         self._next_tick = self._item_of_count_0 = 0
-        self._unsent: dict[str, list[Stamp | Tick]] = {"heard": [], "stamps": [], "reported": []}
+        self._now_s = 0.0  # the clock at the newest sample
+        self._unsent: dict[str, list[Any]] = {"heard": [], "stamps": [], "reported": [], "received": []}
 
-    def _new_receiver(self) -> Receiver:
-        rate_hz, carrier_hz = self._listening.sample_rate_hz, self._listening.carrier_hz
-        return Receiver(self._node_id, rate_hz, carrier_hz, names=self._names, first_segment=self._segment)
+    def _new_receiver(self) -> Receiver | SignalReceiver:
+        tuning = self._listening.sample_rate_hz, self._listening.carrier_hz
+        if self._search:
+            name, segment = self._name_of[self._node_id], self._segment % SEGMENT_MODULUS
+            return SignalReceiver(name, self._sender, *tuning, segment=segment, **self._search)
+        return CautiousReceiver(
+            self._node_id, *tuning, names=self._names, first_segment=self._segment, authorship=self._authorship
+        )
+
+    def _has_sent(self, frame: Frame) -> bool:
+        """Ask the transmitter that `heard` feeds. With none, as in a replay, every burst with the id is the node's."""
+        asked = [block._has_sent(frame) for block, _ in self._outputs["heard"].adapters if hasattr(block, "_has_sent")]
+        return any(asked) or not asked
 
     def _on_block(self, block: Block, timebase: Timebase, tags: list[Any]) -> None:
         if (block.start, block.segment) != self._stream_end or timebase != self._listening:
             self._break_off(block, timebase)
         if self._tags:
             self._output_queue.add(block.samples.copy(), [(str(tag.key), tag.value) for tag in tags])
+        self._now_s = float(timebase.reading(block.start + len(block.samples)))
         # Ticks at fixed counts, however the scheduler cuts the stream, make a simulation repeat exactly.
         now, end = block.start, block.start + len(block.samples)
         while now < end:
@@ -117,11 +154,17 @@ class timestamper(StreamAdapter):
         timebase, stamps = self._listening, output.stamps
         if timebase.shift_s:
             stamps = [replace(stamp, time=stamp.time + timebase.shift_s) for stamp in stamps]
+        if self._wall_time:
+            stamps = with_wall_time(stamps, time.time(), self._now_s)
         self._unsent["heard"] += stamps + output.reported
         self._unsent["stamps"] += stamps
         self._unsent["reported"] += output.reported
+        for frame in (arrival.frame for arrival in output.arrivals):
+            if frame and frame.sender != self._node_id and (data := self._inbox.push(frame)):
+                self._unsent["received"].append(Data(data, self._name_of[self._node_id], self._name_of[frame.sender]))
         for stamp in stamps if self._tags else ():
-            first = timebase.count(stamp.time + -BURST_CENTRE / timebase.sample_rate_hz)
+            centre = output.arrivals[0].centre_offset if self._search else BURST_CENTRE
+            first = timebase.count(stamp.time + -centre / timebase.sample_rate_hz)
             self._output_queue.tag(self._item_of_count_0 + first, [(STAMP_TAG, metadata(stamp))])
 
     def _send(self) -> None:

@@ -1,5 +1,6 @@
 """The burst transmitter block."""
 
+import math
 import warnings
 from collections import deque
 from collections.abc import Mapping
@@ -11,14 +12,17 @@ import numpy as np
 import pmt
 
 from jtr.blocks.base import WORK_DONE, Adapter
-from jtr.blocks.messages import Burst, Tick, time_to_pmt
+from jtr.blocks.messages import Burst, Clock, Data, Tick, Transmission, time_to_pmt
+from jtr.blocks.node_clock import NodeClock
 from jtr.blocks.streams import OutputQueue, Timebase
 from jtr.blocks.timestamper import TICK_S, tick_samples
 from jtr.errors import InputError, JtrWarning
 from jtr.log.stamp import Stamp
 from jtr.log.time import Time
 from jtr.net.identity import name_table
+from jtr.net.timed_bursts import Scheduled, TimedBursts
 from jtr.net.transmitter import Transmitter
+from jtr.phy.frame import Frame
 
 STREAMS = ("none", "bursts", "continuous", "beacon")
 MIN_LEAD_S = 2 * TICK_S
@@ -32,7 +36,8 @@ _SPARE_BURSTS = 3
 class transmitter(Adapter):
     """Makes a node's bursts, each carrying its recent stamps, on a schedule that keeps clear of its peers.
 
-    In: `heard`, from the node's timestamper. Out: `bursts`, and a stream if one is asked for.
+    In: `heard`, from the node's timestamper; `data`, bytes for the peers; and `transmissions`, samples to send at a
+    network time, which need an estimator's `clocks`. Out: `bursts`, and a stream if one is asked for.
 
     Args:
         node_id: The same as the timestamper's, as are `names`.
@@ -60,7 +65,8 @@ class transmitter(Adapter):
             raise InputError(f"lead_s must be at least {MIN_LEAD_S} s, two of a timestamper's steps, not {lead_s}")
         self._node_id, self._lead_s, self._stream = node_id, lead_s, stream
         self._options: dict[str, Any] = {"burst_rate_hz": burst_rate_hz, "names": names, "seed": seed, "lead_s": lead_s}
-        self._transmitter, self._rate_hz = Transmitter(node_id, sample_rate_hz, **self._options), sample_rate_hz
+        self._options["quiet_db"] = None if stream == "beacon" else 0.0
+        self._set_rate(sample_rate_hz)
         super().__init__(out_sig=[np.complex64] * (stream != "none"), ports=["bursts"])
         self._output_queue = OutputQueue(self)
         self._stamps: deque[Stamp] = deque(maxlen=_MAX_WAITING_STAMPS)
@@ -68,9 +74,34 @@ class transmitter(Adapter):
         self._beacon_now = 0
         self._name, self._sent, self._departures, self._advised = name_table(names)[node_id], 0, 0, False
         self._patience = _SPARE_BURSTS + (lead_s + _UNHEARD_S) * burst_rate_hz
+        self._clock = NodeClock(self._name)
+        self._segment: int | None = None
         self._subscribe("heard", [Stamp, Tick], self._on_heard)
+        self._subscribe("data", [Data], self._on_requests)
+        self._subscribe("transmissions", [Transmission], self._on_requests)
+        self._subscribe("clocks", [Clock], self._clock.add)
         if stream != "none":
             self.set_min_output_buffer(0, max(1 << 13, min(1 << 17, tick_samples(sample_rate_hz))))
+
+    def _set_rate(self, rate_hz: float) -> None:
+        self._transmitter = Transmitter(self._node_id, rate_hz, **self._options)
+        self._rate_hz, self._timed = rate_hz, TimedBursts(rate_hz, self._reject)
+
+    def _has_sent(self, frame: Frame) -> bool:
+        """Called in the timestamper's thread."""
+        return self._transmitter.has_sent(frame)
+
+    def _on_requests(self, requests: list[Data | Transmission]) -> None:
+        for request in requests:
+            try:
+                if isinstance(request, Data):
+                    self._transmitter.outbox.add(request.data)
+                elif self._stream == "beacon":
+                    raise InputError("a beacon does not know network time; choose another stream")
+                else:
+                    self._timed.add(request.time, request.samples)
+            except InputError as error:
+                self._reject(str(error))
 
     def _begin(self) -> None:
         if self._stream != "beacon":  # a simulated network waits only for the transmitters that it knows of
@@ -109,20 +140,45 @@ class transmitter(Adapter):
 
     def _on_tick(self, tick: Tick) -> list[Burst]:
         if tick.sample_rate_hz != self._rate_hz:
-            self._transmitter, self._rate_hz = (
-                Transmitter(self._node_id, tick.sample_rate_hz, **self._options),
-                tick.sample_rate_hz,
-            )
+            outbox = self._transmitter.outbox
+            self._set_rate(tick.sample_rate_hz)
+            self._transmitter.outbox = outbox
         now = Timebase(self._rate_hz, 0.0).count(tick.time)
+        if self._segment not in (None, tick.segment):
+            self._clock.stepped()
+            self._timed.restart(now)
+        self._segment = tick.segment
         stamps = [self._stamps.popleft() for _ in range(len(self._stamps))]
         bursts = []
-        for samples, count in self._transmitter.push(stamps, now):
+        for samples, count in self._with_timed(self._transmitter.push(stamps, now), stamps, tick.time, now):
             bursts.append(Burst(self._node_id, tick.time + (count - now) / self._rate_hz, samples))
             if self._stream == "bursts":
                 self._add_tagged(bursts[-1])
             elif self._stream != "none":
-                self._add_in_place(samples, count)
+                self._output_queue.add_zeros(count - self._count_of_item_0 - self._output_queue.added)
+                self._output_queue.add(samples)
         return bursts
+
+    def _with_timed(self, own: list[Scheduled], stamps: list[Stamp], reading: Time, now: int) -> list[Scheduled]:
+        """Add the user's bursts that are due to the node's own. The clock shows `reading` at the count `now`."""
+        for stamp in stamps:
+            is_own = stamp.node == stamp.sender == self._name and not stamp.clipped
+            if is_own and (asked := self._transmitter.scheduled(stamp.seq)):
+                self._timed.departed(asked[0], (stamp.time - reading) * self._rate_hz - (asked[0] - now) - asked[1])
+
+        def to_count(time: Time) -> tuple[int, float] | None:
+            if not (clocks := self._clock.known()):
+                return None
+            ahead_s = float((clocks.to_node_time(self._name, [time])[0] - reading)[0])
+            return now, 0.0 if math.isnan(ahead_s) else ahead_s * self._rate_hz  # one from before a step is too late
+
+        earliest = now + math.ceil(self._lead_s * self._rate_hz)
+        until = earliest + tick_samples(self._rate_hz)
+        if self._stream in ("continuous", "beacon"):
+            if own:
+                self._make_room(own[0][1])
+            earliest = max(earliest, self._count_of_item_0 + self._output_queue.added)
+        return self._timed.merge(own, earliest, until, to_count)
 
     def _add_tagged(self, burst: Burst) -> None:
         length = pmt.from_long(len(burst.samples))
@@ -130,13 +186,12 @@ class transmitter(Adapter):
         self._output_queue.add(burst.samples, tags)
         self._output_queue.tag(self._output_queue.added - 1, [("tx_eob", pmt.PMT_T)])
 
-    def _add_in_place(self, samples: np.ndarray, count: int) -> None:
-        """Keep the bursts' spacing. The stream's delay is unknown, and the schedule learns it by listening."""
+    def _make_room(self, count: int) -> None:
+        """Keep the bursts' spacing if the stream allows. Its delay is unknown, and is learnt by listening."""
         gap = count - self._count_of_item_0 - self._output_queue.added
         if not 0 <= gap <= (self._lead_s + _MAX_EARLY_S) * self._rate_hz:
-            self._count_of_item_0, gap = count - self._output_queue.added, 0
-        self._output_queue.add_zeros(gap)
-        self._output_queue.add(samples)
+            self._count_of_item_0 = count - self._output_queue.added
+            self._timed.restart(count)
 
     def _work(self, inputs: list[Any], outputs: list[Any]) -> int:
         if self._stream != "bursts" and not len(self._output_queue):

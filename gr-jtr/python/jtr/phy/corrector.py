@@ -13,7 +13,7 @@ from jtr.log.time import Time
 MAX_SKEW_PPM = 1000.0
 
 # A Kaiser-windowed sinc with these figures is within -65 dB of an ideal delay up to 0.44 of the sample rate.
-_HALF_TAPS = 24
+HALF_TAPS = 24
 _KAISER_BETA = 8.0
 _DEGREE = 5
 
@@ -64,13 +64,13 @@ class Corrector:
             return self._held, 0
         self._hold(samples, start)
         begin = start + len(samples) - len(self._held)
-        earliest = math.ceil((begin + _HALF_TAPS - self._origin) / self._omega)
+        earliest = math.ceil((begin + HALF_TAPS - self._origin) / self._omega)
         first = earliest if self._next is None else max(self._next, earliest)
         position = float(self._position(first) - begin)
-        count = max(0, math.ceil((len(self._held) - _HALF_TAPS - 1 - position) / float(self._omega)))
-        output = _interpolate(self._held, position + float(self._omega) * np.arange(count))
+        count = max(0, math.ceil((len(self._held) - HALF_TAPS - 1 - position) / float(self._omega)))
+        output = interpolate(self._held, position + float(self._omega) * np.arange(count))
         self._next = first + count
-        self._held = self._held[-2 * (_HALF_TAPS + _SLACK_SAMPLES) :]
+        self._held = self._held[-2 * (HALF_TAPS + _SLACK_SAMPLES) :]
         return output, first
 
     def _position(self, output: int) -> Fraction:
@@ -94,7 +94,7 @@ def _exact(time: Time) -> Fraction:
     return time.whole + Fraction(time.fraction)
 
 
-def _interpolate(samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
+def interpolate(samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Return the band-limited signal at `positions`: a polynomial in the fraction, each term one filter (Farrow)."""
     from scipy.signal import oaconvolve
 
@@ -102,7 +102,7 @@ def _interpolate(samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
         return samples[:0]
     whole = np.floor(positions)
     fraction = (positions - whole - 0.5).astype(np.float32)
-    terms = oaconvolve(samples[np.newaxis], _filters(), axes=1)[:, whole.astype(np.intp) + _HALF_TAPS]
+    terms = oaconvolve(samples[np.newaxis], _filters(), axes=1)[:, whole.astype(np.intp) + HALF_TAPS]
     return functools.reduce(lambda total, term: total * fraction + term, terms)
 
 
@@ -110,6 +110,6 @@ def _interpolate(samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
 def _filters() -> np.ndarray:
     """Return one filter for each power of (fraction − ½), the highest first."""
     fraction = 0.5 * np.cos(np.linspace(0, np.pi, 64))
-    lag = (fraction + 0.5)[:, np.newaxis] + np.arange(-_HALF_TAPS, _HALF_TAPS)
-    window = np.i0(_KAISER_BETA * np.sqrt(1 - (lag / _HALF_TAPS) ** 2)) / np.i0(_KAISER_BETA)
+    lag = (fraction + 0.5)[:, np.newaxis] + np.arange(-HALF_TAPS, HALF_TAPS)
+    window = np.i0(_KAISER_BETA * np.sqrt(1 - (lag / HALF_TAPS) ** 2)) / np.i0(_KAISER_BETA)
     return np.polyfit(fraction, np.sinc(lag) * window, _DEGREE).astype(np.float32)

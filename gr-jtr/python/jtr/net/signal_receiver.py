@@ -1,0 +1,52 @@
+"""Stamps a signal of the user's own, given as a template, in place of the bursts."""
+
+import math
+from typing import Any
+
+from jtr.log.stamp import SEQ_MODULUS, Stamp
+from jtr.net.receiver import NodeOutput
+from jtr.phy.arrival import Arrival
+from jtr.phy.timestamper import Timestamper
+from jtr.radio.base import Block
+
+
+class SignalReceiver:
+    """Works as a `Receiver` does, within one clock segment. `seq` only counts the arrivals."""
+
+    def __init__(
+        self, node: str, sender: str, sample_rate_hz: float, carrier_hz: float, *, segment: int, **search: Any
+    ) -> None:
+        self.timestamper = Timestamper(sample_rate_hz, carrier_hz, **search)
+        self._names, self._rate_hz, self._carrier_hz, self._segment = (
+            (node, sender),
+            sample_rate_hz,
+            carrier_hz,
+            segment,
+        )
+        self._seq = -1
+
+    def push(self, block: Block) -> NodeOutput:
+        return self._read(self.timestamper.push(block.samples, block.start))
+
+    def flush(self) -> NodeOutput:
+        return self._read(self.timestamper.flush())
+
+    def _read(self, arrivals: list[Arrival]) -> NodeOutput:
+        return NodeOutput(stamps=[self._stamp(arrival) for arrival in arrivals], arrivals=arrivals)
+
+    def _stamp(self, arrival: Arrival) -> Stamp:
+        self._seq = (self._seq + 1) % SEQ_MODULUS
+        return Stamp(
+            *self._names,
+            self._seq,
+            arrival.time(self._rate_hz),
+            self._segment,
+            sigma_s=arrival.sigma_samples / self._rate_hz,
+            snr_db=arrival.snr_db,
+            cfo_hz=arrival.cfo_hz,
+            phase_rad=arrival.phase_rad,
+            clipped=arrival.clipped,
+            tilt_s=arrival.tilt_s,
+            multipath_s=arrival.multipath_s,
+            carrier_hz=self._carrier_hz or math.nan,
+        )
