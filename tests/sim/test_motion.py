@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
-from jtr.errors import InputError
+from jtr.errors import InputError, JtrWarning
 from jtr.log.table import read_columns
 from jtr.sim.routes import route_by
 from support.worlds import world_of
@@ -102,3 +102,47 @@ def test_the_true_positions_give_the_true_ranges(jtr, tmp_path):
 def test_a_users_own_true_positions_are_not_replaced(jtr, tmp_path):
     (tmp_path / "true_positions.csv").write_text("time,node,x,y,z\n0,a,1,2,3\n")
     assert "not written by a simulation" in jtr("simulate", "walk", "--out", tmp_path, fails=True).stderr
+
+
+def traced(tmp_path, text, duration_s=4, **keys):
+    (tmp_path / "walk.csv").write_text(text)
+    nodes = [{"name": "mast"}, {"name": "rover", "position_m": [9, 9]}, {"name": "other", "position_m": [7, 7]}]
+    return world_of(nodes=nodes, duration_s=duration_s, trace={"file": tmp_path / "walk.csv", **keys})
+
+
+def recorded(noise_m=0.0):
+    """A circle at 10 Hz of Unix time, with one fix logged twice, and a surveyed mast."""
+    time_s = np.array([0, *np.arange(61) / 10])
+    x, y = np.random.default_rng(0).normal([3 * np.cos(time_s), 3 * np.sin(time_s)], noise_m)
+    lines = [f"{1.8e9 + t:.2f},rover,{x:.6f},{y:.6f},1\n" for t, x, y in zip(time_s, x, y, strict=True)]
+    return "time,node,x,y,z\n,mast,0,0,5\n" + "".join(lines)
+
+
+def test_nodes_follow_the_trace_that_names_them(tmp_path):
+    world, time_s = traced(tmp_path, recorded(), skip_s=1, shift_m=[10, 0]), np.linspace(0, 4, 77)
+    circle_m = np.column_stack([10 + 3 * np.cos(time_s + 1), 3 * np.sin(time_s + 1), np.ones(77)])
+    assert world.position_m(1, time_s) == pytest.approx(circle_m, abs=1e-5)
+    assert world.position_m([0, 2], 3) == pytest.approx(np.array([[10, 0, 5], [7, 7, 0]]))
+
+
+def test_smoothing_keeps_a_traces_noise_out_of_the_motion(tmp_path):
+    time_s = np.arange(1, 4, 0.01)
+    rough, smooth = (traced(tmp_path, recorded(0.02), smoothing_s=s).position_m(1, time_s) for s in (0, 1))
+    rough_mps2, smooth_mps2 = (np.linalg.norm(np.diff(path, 2, axis=0), axis=1) * 1e4 for path in (rough, smooth))
+    assert rough_mps2.max() > 15 and smooth_mps2 == pytest.approx(3, abs=0.8)
+
+
+def test_a_trace_that_is_too_short_or_names_no_node_is_reported(tmp_path):
+    with pytest.warns(JtrWarning, match="rover ends at 6 s"):
+        traced(tmp_path, recorded(), duration_s=8)
+    with pytest.raises(InputError, match=r"has the nodes .*drone"):
+        traced(tmp_path, "time,node,x,y\n0,drone,0,0\n1,drone,1,0\n")
+
+
+def test_a_runs_true_positions_replay_it_from_beside_the_scenario(jtr, tmp_path):
+    jtr("simulate", "walk", "--duration", 3, "--out", tmp_path / "first")
+    (tmp_path / "again.toml").write_text("base = 'walk'\nnodes = [{}, {}]\ntrace.file = 'first/true_positions.csv'\n")
+    jtr("simulate", tmp_path / "again.toml", "--duration", 3, "--out", tmp_path / "second")
+    first, second = (read_columns(tmp_path / run / "truth.csv", {"range_m": float}) for run in ("first", "second"))
+    assert second["range_m"] == pytest.approx(first["range_m"], abs=1e-5)
+    assert "also an input" in jtr("simulate", tmp_path / "again.toml", "--out", tmp_path / "first", fails=True).stderr

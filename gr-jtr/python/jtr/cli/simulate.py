@@ -36,7 +36,7 @@ def command(
     save_iq: bool,
     emulation: Emulation | None,
 ) -> None:
-    """Run SCENARIO: demo, pair, paper, room, hall, walk, sway, acoustic, orbital or a TOML file.
+    """Run SCENARIO: demo, pair, paper, room, hall, walk, sway, acoustic, orbital, tdoa or a TOML file.
 
     Writes DIR/log.csv, with the leakage delays calibrated out; DIR/truth.csv, with the true range for each of its
     rows; and DIR/true_positions.csv, with where each node was.

@@ -9,6 +9,7 @@ from jtr.sim.placement import random_placement
 from jtr.sim.randomness import draw
 from jtr.sim.routes import Route, route_by
 from jtr.sim.scenario import Scenario
+from jtr.sim.trace import traced_routes
 
 
 class Motion:
@@ -88,7 +89,7 @@ def _routes(scenario: Scenario) -> dict[int, Route]:
         if node.waypoints:
             time_s, position_m = map(np.array, zip(*node.timetable(scenario.start_s), strict=True))
             routes[number] = route_by(time_s, position_m, node.turn_s)
-    return routes
+    return routes | (traced_routes(scenario) if scenario.trace else {})
 
 
 def _sways(scenario: Scenario, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

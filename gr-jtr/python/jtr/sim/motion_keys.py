@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from pydantic import Field, model_validator
 
 from jtr.log.settings import Settings
-from jtr.sim.key_types import MAX_TIME_S, Instant, Span, Vector, within
+from jtr.sim.key_types import MAX_TIME_S, FileName, Instant, Span, Vector, within
 
 _SHORTEST_LEG_S = 1e-3
 
@@ -34,6 +34,15 @@ class Waypoint(Settings):
         if not isinstance(values, (list, tuple)):
             raise ValueError("give each waypoint as [x, y], [x, y, z] or { position_m = [x, y], at_s = 5 }")
         return {"position_m": values}
+
+
+class Trace(Settings):
+    """A table of recorded positions, which the nodes that it names follow from `skip_s` after its first."""
+
+    file: FileName
+    skip_s: float = Field(default=0.0, ge=0, le=MAX_TIME_S)
+    smoothing_s: float = Field(default=0.0, ge=0, le=1e3)
+    shift_m: Vector = (0.0, 0.0, 0.0)
 
 
 class MotionKeys(Settings):

@@ -16,7 +16,7 @@ from jtr.log.safe_files import note_inputs
 from jtr.log.settings import FormatVersion, Settings, SettingsSource, check_settings, read_settings
 from jtr.sim.budget import LinkBudget, check_budget, with_levels_for
 from jtr.sim.key_types import MAX_TIME_S, Box, Decibels, FileName, Instant, Name, Reflection, Span, within
-from jtr.sim.motion_keys import MotionKeys
+from jtr.sim.motion_keys import MotionKeys, Trace
 
 BUILT_IN = ("demo", "pair", "paper", "room", "hall", "walk", "sway", "acoustic", "orbital", "tdoa")
 MAX_NODES = 2000
@@ -158,6 +158,7 @@ class Scenario(Settings):
     budget: LinkBudget | None = None
     carrier: Carrier | None = None
     gravity_m3ps2: float = Field(default=0.0, ge=0, le=1e21)
+    trace: Trace | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -255,10 +256,11 @@ def load_scenario(source: ScenarioSource) -> Scenario:
     elif isinstance(source, (str, os.PathLike)) and not os.path.exists(source):
         raise InputError(f"{source!s:.200}: no such scenario; give a TOML file or one of {', '.join(BUILT_IN)}")
     scenario = read_settings(source, Scenario)
-    if scenario.responses is None:
-        return scenario
     named_in = source if isinstance(source, (str, os.PathLike)) else getattr(source, "name", None)
     folder = os.path.dirname(named_in) if isinstance(named_in, (str, os.PathLike)) else ""
-    file = os.path.abspath(os.path.join(folder, scenario.responses.file))
-    note_inputs(file)  # now, since a command may open its outputs before the responses are read
-    return scenario.updated(responses={"file": file})
+    for key in ("responses", "trace"):
+        if table := getattr(scenario, key):
+            file = os.path.abspath(os.path.join(folder, table.file))
+            note_inputs(file)  # now, since a command may open its outputs before the table is read
+            scenario = scenario.updated(**{key: {"file": file}})
+    return scenario
