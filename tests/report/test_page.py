@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 from dataclasses import replace
 
@@ -143,3 +144,21 @@ def test_the_command_refuses_a_file_with_no_responses(jtr, files, path, tmp_path
     (tmp_path / "empty.csv").write_text("arrival,delay_s,power_db\n0,,\n")
     for name, message in (("empty.csv", "holds no delay profile"), ("truth.csv", "delay_s")):
         assert message in jtr("report", files[0], "--responses", tmp_path / name, "--out", path, fails=True).stderr
+
+
+def test_the_command_aligns_true_positions_on_another_clock_and_says_the_offset(jtr, path, tmp_path):
+    def x_m(time_s):
+        return 30 + 2 * np.sin(time_s) + np.sin(0.37 * time_s)
+
+    sent_s, ticks_s = np.arange(800) * 0.025, np.arange(-7, 150) / 7
+    heard_s = sent_s + x_m(sent_s) / 299_792_458 + np.random.default_rng(0).normal(0, 1e-10, 800)
+    write_log(log := tmp_path / "log.csv", ExchangeLog.from_arrays("ab" * 400, "ba" * 400, sent_s, heard_s))
+    (tmp_path / "b.csv").write_text("time,x,y,z\n" + "".join(f"{t + 3.2},{x_m(t)},0,0\n" for t in ticks_s))
+    (tmp_path / "survey.csv").write_text("node,x,y,z\na,0,0,0\n")
+    truth = ("--truth", tmp_path / "b.csv", "--truth", tmp_path / "survey.csv")
+    for options, offset_s, fits in (((), 3.2, True), (("--truth-offset", 3.5), 3.5, False)):
+        said = jtr("report", log, *truth, *options, "--out", path).stderr.splitlines()[0]
+        page = Page(path.read_text(encoding="utf-8"))
+        assert said in page.text and float(re.search(r"([\d.]+) s ahead", said)[1]) == pytest.approx(offset_s, abs=0.01)
+        value, unit = page.figure("RMSE to truth").split()
+        assert (float(value) / {"m": 1, "cm": 100, "mm": 1000}[unit] < 0.03) == fits

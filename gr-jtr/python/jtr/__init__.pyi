@@ -26,6 +26,8 @@ from .estimate.tracking.result import ClockReport as ClockReport
 from .estimate.tracking.result import ClockTable as ClockTable
 from .estimate.tracking.result import LinkReport as LinkReport
 from .estimate.tracking.result import Track as Track
+from .estimate.truth import AlignedTruth as AlignedTruth
+from .estimate.truth import align_truth as align_truth
 from .log.assembler import Assembler as Assembler
 from .log.exchanges import Exchange as Exchange
 from .log.exchanges import ExchangeLog as ExchangeLog

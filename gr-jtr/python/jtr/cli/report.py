@@ -8,10 +8,11 @@ import numpy as np
 
 from jtr.cli.log_options import log_options
 from jtr.cli.options import calibration_option, reference_option, speed_option
+from jtr.cli.truth_options import TRUTH_HELP, truth_offset_option
 from jtr.errors import JtrWarning
 from jtr.estimate.calibration import Calibration
-from jtr.estimate.calibration.known_ranges import read_true_ranges
 from jtr.estimate.tracking import track
+from jtr.estimate.truth import align_truth, read_truth
 from jtr.log.output import check_writable
 from jtr.log.reader import LogSource
 from jtr.log.text import printable, source_name
@@ -30,7 +31,8 @@ from jtr.report.view import View
     multiple=True,
     help="The figures' format. May be repeated.  [default: pdf]",
 )
-@click.option("--truth", metavar="FILE", help="CSV with the true range_m of each row or exchange in order, or pair.")
+@click.option("--truth", multiple=True, metavar="FILE", help=TRUTH_HELP)
+@truth_offset_option
 @click.option(
     "--responses",
     multiple=True,
@@ -47,7 +49,8 @@ def command(
     out: str | None,
     figures: str | None,
     formats: tuple[str, ...],
-    truth: str | None,
+    truth: tuple[str, ...],
+    truth_offset_s: float | None,
     responses: tuple[str, ...],
     causal: bool,
     reference: str | None,
@@ -63,16 +66,23 @@ def command(
         raise click.UsageError("give --out FILE.html for the page, or --figures DIR for its charts as files")
     if formats and figures is None:
         raise click.UsageError("--format is that of the figures; give --figures DIR too")
+    if truth_offset_s is not None and not truth:
+        raise click.UsageError("--truth-offset is that of the truth's clock; give --truth FILE too")
     folder = None if figures is None else make_folder(figures)
     if out is not None:
         check_page_name(out)
-    check_writable(out, source.path, truth, *responses)
+    check_writable(out, source.path, *truth, *responses)
     log = source.read()
-    truth_m = None if truth is None else read_true_ranges(truth, log, source)
+    known = read_truth(list(truth), log, source, by_time=truth_offset_s is not None) if truth else None
     result = track(log, causal=causal, reference=reference, calibration=calibration, speed_mps=speed_mps)
     if not np.isfinite(result.range_m).any():
         warnings.warn("no row has a range; the page's table of links says why", JtrWarning, stacklevel=1)
-    view = View(log, result, truth_m, speed_mps, list(responses))
+    aligned = None
+    if known is not None:
+        aligned = align_truth(known, log, result, offset_s=truth_offset_s, speed_mps=speed_mps)
+        if aligned.note:
+            click.echo(printable(aligned.note), err=True)
+    view = View(log, result, aligned, speed_mps, list(responses))
     if out is not None:
         write_page(out, view, "/".join(Path(source_name(source.path)).parts[-2:]).lstrip("/"), calibration)
         if out != "-":

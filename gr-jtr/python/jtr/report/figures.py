@@ -16,8 +16,8 @@ from matplotlib.figure import Figure, FigureBase
 
 from jtr.errors import InputError, JtrWarning
 from jtr.estimate.arguments import LogLike, wrong_kind
-from jtr.estimate.calibration.known_ranges import KnownRanges
 from jtr.estimate.tracking.result import Track
+from jtr.estimate.truth import AlignedTruth, TruthLike
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
 from jtr.log.file_kinds import RESULT
 from jtr.log.safe_files import OutputFile
@@ -71,7 +71,7 @@ class Charts(Mapping[str, Figure]):
         self,
         log: LogLike,
         track: Track,
-        truth_m: KnownRanges | None = None,
+        truth_m: TruthLike | AlignedTruth | None = None,
         *,
         speed_mps: float = SPEED_OF_LIGHT_MPS,
         responses: Source | list[Source] | None = None,

@@ -12,9 +12,9 @@ import numpy as np
 from jtr import __version__
 from jtr.errors import InputError
 from jtr.estimate.arguments import LogLike
-from jtr.estimate.calibration import CalibrationLike, as_calibration, deviation_note
-from jtr.estimate.calibration.known_ranges import KnownRanges
+from jtr.estimate.calibration import Calibration, CalibrationLike, as_calibration, deviation_note
 from jtr.estimate.tracking.result import Track
+from jtr.estimate.truth import AlignedTruth, TruthLike
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
 from jtr.log.output import Target, write_text
 from jtr.log.text import Source, source_name
@@ -34,7 +34,7 @@ def write_report(
     path: Target,
     log: LogLike,
     track: Track,
-    truth_m: KnownRanges | None = None,
+    truth_m: TruthLike | AlignedTruth | None = None,
     *,
     title: str = "Ranges and clocks",
     speed_mps: float = SPEED_OF_LIGHT_MPS,
@@ -44,22 +44,24 @@ def write_report(
     """Write the page for a log and its track.
 
     Args:
-        truth_m: the true range in metres for each row, or NaN; or distances by pair of names, or a file of either.
+        truth_m: the true range in metres for each row, or NaN; or anything that `align_truth` takes or returns.
         calibration: the one that the track was made with, so that the page can say what the deviations cover.
         responses: one or more files from `jtr detect --responses`, whose delay profiles are drawn.
     """
     check_page_name(path)
+    calibration = as_calibration(calibration)
     write_page(path, View(log, track, truth_m, speed_mps, responses), str(title), calibration)
 
 
-def write_page(path: Target, view: View, title: str, calibration: CalibrationLike | None) -> None:
-    note, sections, charts = deviation_note(as_calibration(calibration)), sections_of(view), InlineCharts()
+def write_page(path: Target, view: View, title: str, calibration: Calibration | None) -> None:
+    notes = [view.truth.note if view.truth else "", deviation_note(calibration)]
+    sections, charts = sections_of(view), InlineCharts()
     contents = tag("nav", *(tag("a", section.title, href=f"#{_anchor(section)}") for section in sections))
     body = tag(
         "body",
         tag("header", tag("h1", label(title)), contents),
         _summary(view),
-        paragraph(*_with_code(note)),
+        *(paragraph(*_with_code(note)) for note in notes if note),
         *(_section(section, charts) for section in sections),
         tag("footer", f"Time 0 is network time {str(view.epoch)[:-9]} s. Written by gr-jtr {__version__}."),
     )

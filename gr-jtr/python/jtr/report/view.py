@@ -12,9 +12,9 @@ import numpy as np
 
 from jtr.errors import InputError
 from jtr.estimate.arguments import LogLike, as_log, check_number, wrong_kind
-from jtr.estimate.calibration.known_ranges import KnownRanges, as_true_ranges
 from jtr.estimate.tracking.multipath import measures_of
 from jtr.estimate.tracking.result import STATUSES, Track
+from jtr.estimate.truth import AlignedTruth, TruthLike, align_truth
 from jtr.log.checks import check_speed
 from jtr.log.exchanges import link_codes
 from jtr.log.text import Source
@@ -41,7 +41,7 @@ class View:
         self,
         log: LogLike,
         track: Track,
-        truth: KnownRanges | None,
+        truth: TruthLike | AlignedTruth | None,
         speed_mps: float,
         responses: Source | list[Source] | None,
     ) -> None:
@@ -54,7 +54,8 @@ class View:
             raise InputError("a report needs a log with rows, and for each row one row of the track")
         self.log, self.track, self.speed_mps = log, track, speed_mps
         self.profiles = [] if responses is None else read_profiles(responses)
-        self.truth_m = truth_m = None if truth is None else as_true_ranges(truth, log)
+        self.truth = None if truth is None else align_truth(truth, log, track, speed_mps=speed_mps)
+        self.truth_m = truth_m = None if self.truth is None else self.truth.range_m
         self.residual_m = track.residual_s * speed_mps
         self.error_m = None if truth_m is None else track.range_m - truth_m
         self.has_range = np.isfinite(track.range_m)
