@@ -16,13 +16,15 @@ import types
 from collections import deque
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 
+from jtr.estimate.tracking import track
 from jtr.log.assembler import Assembler
 from jtr.log.exchanges import ExchangeLog
-from jtr.net.runner import Runner, pluto_station
+from jtr.net.runner import Runner, station_for
 from jtr.radio.opening import open_radio
 from jtr.sim.medium import Medium
 from jtr.sim.scenario import load_scenario
@@ -37,7 +39,7 @@ RANGE_M = 60.0
 _MOST_GAIN_DB = {TX: 89.75, RX: 76.0}
 _RX_QUEUE_S, _TX_QUEUE_BURSTS = 0.1, 32
 _LINK_S, _JITTER_S = 1e-3, 1e-3  # for a request or a burst to reach the radio
-_FILTER_SAMPLES = 87.3
+_FILTER_SAMPLES, _START_SAMPLES = 87.3, 21  # from a burst's time to its leaving, and a request's to its first sample
 _PATIENCE_S = 60
 
 
@@ -139,7 +141,7 @@ class Radio:
         if name.startswith("set_"):
             value = ctypes.string_at(call.data).decode() if call.data else call.value
             self.settings[name[4:], call.direction] = min(value, self.driver.most_rate_hz) if "rate" in name else value
-            return 0
+            return self.air.lock.notify_all()
         if name in ("open", "close"):
             self.is_open = name == "open"
             return self._deactivate(types.SimpleNamespace(direction=RX))
@@ -174,7 +176,7 @@ class Radio:
     def _activate(self, call):
         if call.direction == RX:
             earliest, is_timed = self._count(_LINK_S), call.flags & HAS_TIME and self.driver.time == "real"
-            self._cursor = round(call.time_ns * self._rate_hz / 1e9) if is_timed else earliest
+            self._cursor = round(call.time_ns * self._rate_hz / 1e9) + _START_SAMPLES if is_timed else earliest
             self._end = self._cursor + int(call.value) if call.value else math.inf
             self._gap, self._is_late = None, self._cursor < earliest
             self.air.join((self, RX))
@@ -226,6 +228,7 @@ class Radio:
             before = self._render(self._gap[0] - self._cursor)
             if self.driver.flags_overflow:
                 return before
+            self._end += self._gap[1] - self._cursor  # a request is for so many samples, wherever they lie
             self._cursor, self._gap = self._gap[1], None
             return np.concatenate([before, self._render(count - len(before))])
         return self._render(count)
@@ -356,25 +359,51 @@ def air(*drivers, scenario=None, seed=1, **changes):
             raise simulated.errors[0]
 
 
-def run_nodes(simulated, profile, duration_s, faults=()):
-    """Run a node on each radio; return the log and the radios.
+class Run(NamedTuple):
+    """`range_m` is what each row of the log should give, with the leakage delays left in."""
+
+    log: ExchangeLog
+    range_m: np.ndarray
+    radios: list
+
+    def errors_m(self, causal):
+        """Return the errors of the rows that are `ok`, and their stated deviations."""
+        found = track(self.log, causal=causal)
+        ok = found.status == "ok"
+        return (found.range_m - self.range_m)[ok], found.range_std_m[ok]
+
+
+def run_pair(simulated, profile, duration_s, faults=()):
+    """Run a node on each of two radios.
 
     A fault is (seconds, radio's number, attribute, value), and is set from that radio's own thread.
     """
-    faults, stamps = list(faults), []
+    faults, stamps, skipped = list(faults), [], {}
 
-    def inject(number, *_):
+    def sink(number, block, output):
+        stamps.extend(output.stamps)
+        radio, theirs = radios[number], simulated.radios[number]
+        if block:  # how far the oscillator's count is ahead of the node's
+            now = radio._stream.now if hasattr(radio, "_stream") else block.start + len(block.samples) + 1024
+            skipped[number, stations[number].node.receiver.segment] = theirs._cursor - now
         for fault in [each for each in faults if each[1] == number and each[0] <= stations[number].elapsed_s]:
             faults.remove(fault)
-            setattr(simulated.radios[number], *fault[2:])
+            setattr(theirs, *fault[2:])
 
     with contextlib.ExitStack() as stack:
         radios = [stack.enter_context(open_radio(uri, profile)) for uri in simulated.uris]
-        stations = [pluto_station(radio, number, seed=simulated.seed) for number, radio in enumerate(radios)]
+        stations = [station_for(radio, number, seed=simulated.seed) for number, radio in enumerate(radios)]
         for number, station in enumerate(stations):
-            station.sinks += [lambda _, output: stamps.extend(output.stamps), functools.partial(inject, number)]
+            station.sinks.append(functools.partial(sink, number))
         simulated.start_together(len(stations))
         with Runner(stations, duration_s) as runner:
             while runner.wait(0.1):
                 pass
-    return ExchangeLog.from_rows(Assembler().push(stamps)), radios
+
+    def true_range_m(row):
+        tx, world = int(row.tx_node[1:]), simulated.radios[0]._medium.world
+        count = round(float(row.tx_time) * radios[tx].sample_rate_hz) + skipped[tx, row.tx_segment]
+        return world.scenario.speed_mps * world.flight_s(tx, 1 - tx, world.clocks[tx].oscillator.time_of(count))
+
+    rows = Assembler().push(stamps)
+    return Run(ExchangeLog.from_rows(rows), np.ravel(list(map(true_range_m, rows))) - simulated.leakage_m(), radios)

@@ -14,15 +14,16 @@ import numpy as np
 from jtr.errors import InputError, RadioError
 from jtr.phy.numbered.cycle import QUIET_DB
 from jtr.phy.template import as_samples
-from jtr.radio.base import Snapshot
+from jtr.radio.base import Block, Snapshot
 from jtr.radio.levels import Levels, find_gain
 from jtr.radio.pluto.profile import Profile
 from jtr.radio.soapy.radio import OpenRadio
-from jtr.radio.soapy.stream import ROUNDING_NS
+from jtr.radio.soapy.stream import MOST_LATENCY_SAMPLES, ROUNDING_NS
 
 _LEAD_S = 0.02  # for a request or a burst to reach the radio
 _LEAST_SILENCE_SAMPLES = 2048  # a shorter one is sent as zeros, since a radio needs time between two bursts
 _PROBE_SAMPLES = 16384
+_TAIL_SAMPLES = 1024  # read after a snapshot, since only the next read's time shows a gap inside the last
 _CLOCK_READINGS = 3
 _MOST_LOSSES = 20
 
@@ -65,8 +66,8 @@ class SoapySnapshots(OpenRadio):
         start = self._read_clock()[0] + self._lead
         if tone is not None:
             self._device.write(tone * 10 ** (QUIET_DB / 20), self._time_ns(start + _PROBE_SAMPLES // 2))
-        if (samples := self._take(start, _PROBE_SAMPLES)) is not None:
-            yield samples
+        if block := self._take(start, _PROBE_SAMPLES):
+            yield block.samples
 
     def _start(self) -> None:
         """Count from a sample that was really taken. A LimeSDR's time does not run until it has taken one."""
@@ -89,21 +90,23 @@ class SoapySnapshots(OpenRadio):
         self._now = round((time_ns - self._time_ns(0)) * 1e-9 * self._device.rate_hz)
         return self._now, (before_s + after_s) / 2
 
-    def _take(self, start: int, count: int) -> np.ndarray | None:
-        """Return exactly those samples, or None."""
-        self._device.request(count, self._time_ns(start))
-        parts, taken = [], 0
-        while taken < count:
-            read = self._device.read(count - taken, (start - self._now) / self.sample_rate_hz)
-            if read is None or not (read.time_ns is None or self._is_at(read.time_ns, start + taken)):
+    def _take(self, start: int, count: int) -> Block | None:
+        """Return that many samples with no gap in them, from about that count; or None."""
+        first_ns, due_in_s = self._time_ns(start), (start - self._now) / self.sample_rate_hz
+        self._device.request(count + _TAIL_SAMPLES, first_ns)
+        parts, taken, sample_ns = [], 0, 1e9 / self._device.rate_hz
+        while taken < count + _TAIL_SAMPLES:
+            read = self._device.read(count - taken if taken < count else count + _TAIL_SAMPLES - taken, due_in_s)
+            late_ns = 0 if read is None or read.time_ns is None else read.time_ns - first_ns - round(taken * sample_ns)
+            # The first sample may come a filter's delay after the time that was asked for.
+            if read is None or abs(late_ns) > (ROUNDING_NS if taken else MOST_LATENCY_SAMPLES * sample_ns):
                 self._device.discard_queued()
                 return None
+            if not taken:
+                first_ns, start = first_ns + late_ns, start + round(late_ns / sample_ns)
             parts.append(read.samples)
             taken += len(read.samples)
-        return np.concatenate(parts)
-
-    def _is_at(self, time_ns: int, count: int) -> bool:
-        return abs(time_ns - self._time_ns(count)) <= ROUNDING_NS
+        return Block(np.concatenate(parts)[:count], start)
 
     def repeat(self, cycle: np.ndarray) -> None:
         """Send these samples again and again, from the first `receive` on. Only their bursts cross the link."""
@@ -142,16 +145,17 @@ class SoapySnapshots(OpenRadio):
         now, host_time_s = self._read_clock()
         start = max(self._next, now + self._lead)
         self._next = start + round(self.sample_rate_hz / self.profile.burst_rate_hz)
-        samples = self._take(start, self.profile.block_samples)
-        self.counts.overflows += samples is None
+        block = self._take(start, self.profile.block_samples)
+        self.counts.overflows += block is None
         if self._device.reported_late() or self._late.is_set():
             self._late.clear()
             self.counts.late_bursts += 1
             self._segment += 1
             return None
-        if samples is None:
+        if block is None:
             return None
-        return Snapshot(samples, start, self._segment, host_time_s + (start - now) / self.sample_rate_hz)
+        host_time_s += (block.start - now) / self.sample_rate_hz
+        return Snapshot(block.samples, block.start, self._segment, host_time_s)
 
     def _send(self, first: int) -> None:
         try:

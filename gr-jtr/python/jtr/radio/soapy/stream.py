@@ -14,7 +14,7 @@ from jtr.radio.soapy.device import Device, Read
 ROUNDING_NS = 2.0  # two times, each rounded or cut to a whole nanosecond
 _MOST_LOSSES = 50
 _LISTEN_S = 0.1  # for a tone that is sent as soon as may be
-_MOST_LATENCY_SAMPLES = 1024  # from a timed burst's count to its being heard; filters make it about a hundred
+MOST_LATENCY_SAMPLES = 1024  # from a timed burst's count to its being heard; filters make it about a hundred
 
 
 class Stream:
@@ -155,8 +155,8 @@ class TimedStream(Stream):
         return all(any(self._is_heard_on_time(blocks) for _ in range(3)) for blocks in (4, 6))
 
     def _is_heard_on_time(self, blocks_ahead: int) -> bool:
-        first = self.send(TONE, self.now + blocks_ahead * self.block_samples) + _MOST_LATENCY_SAMPLES
-        heard = np.zeros(len(TONE) - _MOST_LATENCY_SAMPLES, np.complex64)
+        first = self.send(TONE, self.now + blocks_ahead * self.block_samples) + MOST_LATENCY_SAMPLES
+        heard = np.zeros(len(TONE) - MOST_LATENCY_SAMPLES, np.complex64)
         while True:
             block = self.read()
             if block.start >= first + len(heard):
