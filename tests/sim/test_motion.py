@@ -135,6 +135,8 @@ def test_smoothing_keeps_a_traces_noise_out_of_the_motion(tmp_path):
 def test_a_trace_that_is_too_short_or_names_no_node_is_reported(tmp_path):
     with pytest.warns(JtrWarning, match="rover ends at 6 s"):
         traced(tmp_path, recorded(), duration_s=8)
+    with pytest.warns(JtrWarning, match="mast has no position_m, and the trace has only Mast, rover"):
+        traced(tmp_path, recorded().replace("mast", "Mast"))
     with pytest.raises(InputError, match=r"has the nodes .*drone"):
         traced(tmp_path, "time,node,x,y\n0,drone,0,0\n1,drone,1,0\n")
 

@@ -1,25 +1,21 @@
 """Smooth paths by waypoints, and through the samples of a recorded trace."""
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 
 class Route:
-    """A cubic spline in time. Before and after it the node stands at its ends."""
+    """The cubic spline through positions at these times. Before and after it the node stands at its ends."""
 
-    def __init__(self, spline: CubicSpline) -> None:
-        self._spline = spline
-        self.times_s = spline.x
-        places_s = np.concatenate([spline.x, (spline.x[1:] + spline.x[:-1]) / 2])
-        self.top_speed_mps = float(np.linalg.norm(spline(places_s, 1), axis=1).max())
+    def __init__(self, times_s: np.ndarray, position_m: np.ndarray, *, from_rest: bool = False) -> None:
+        from scipy.interpolate import CubicSpline  # slow to load, and most scenarios have no route
+
+        self.times_s = times_s
+        self._spline = CubicSpline(times_s, position_m, bc_type="clamped" if from_rest else "not-a-knot")
+        places_s = np.concatenate([times_s, (times_s[1:] + times_s[:-1]) / 2])
+        self.top_speed_mps = float(np.linalg.norm(self._spline(places_s, 1), axis=1).max())
 
     def position_m(self, time_s: np.ndarray) -> np.ndarray:
         return self._spline(np.clip(time_s, self.times_s[0], self.times_s[-1]))
-
-
-def route_through(time_s: np.ndarray, position_m: np.ndarray) -> Route:
-    """Return the path that meets every sample."""
-    return Route(CubicSpline(time_s, position_m))
 
 
 def route_by(time_s: np.ndarray, position_m: np.ndarray, turn_s: float) -> Route:
@@ -40,4 +36,4 @@ def route_by(time_s: np.ndarray, position_m: np.ndarray, turn_s: float) -> Route
         point = first[near] + step
         weight_s = 2 / 3 * turn_s * (0.5 - abs(knots_s[near] - time_s[point]) / turn_s) ** 3
         at_knots_m[near] += weight_s[:, None] * changes_mps[point]
-    return Route(CubicSpline(knots_s, at_knots_m, bc_type="clamped"))
+    return Route(knots_s, at_knots_m, from_rest=True)
