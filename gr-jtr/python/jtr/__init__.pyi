@@ -47,6 +47,7 @@ from .phy.response import Response as Response
 from .phy.timestamper import Timestamper as Timestamper
 from .radio.base import Block as Block
 from .radio.base import Radio as Radio
+from .radio.opening import open_radio as open_radio
 from .radio.pluto.profile import Profile as Profile
 from .radio.pluto.profile import load_profile as load_profile
 from .radio.pluto.radio import PlutoRadio as PlutoRadio
