@@ -26,15 +26,16 @@ def true_s(node, reading):
 
 def stamps(host_offset_s=0.0, ids=(0, 1), count=60, seed=0):
     """Each node snaps about 17 times a second, and stamps an own burst and the other's; b's host may be off."""
-    rng, periods_s = np.random.default_rng(seed), {n: ((1 << 22) - 2048 * i) / 50e6 for n, i in zip("ab", ids, strict=True)}
-    made = []
+    periods_s = {node: ((1 << 22) - 2048 * id_) / 50e6 for node, id_ in zip("ab", ids, strict=True)}
+    rng, made = np.random.default_rng(seed), []
     for node in "ab":
         for at_s in np.cumsum(rng.uniform(0.055, 0.065, count)).tolist():
             for sender in "ab":
                 left_s = at_s + rng.uniform(0, 3e-3)
                 heard_s = left_s + FLIGHT_S * (sender != node)
                 cycle = {"period_s": periods_s[sender], "place_s": reading_s(sender, left_s) % periods_s[sender]}
-                cfo_hz, wall_s = CARRIER_HZ * (SKEWS[sender] - SKEWS[node]), UNIX_S + heard_s + host_offset_s * (node == "b")
+                cfo_hz = CARRIER_HZ * (SKEWS[sender] - SKEWS[node])
+                wall_s = UNIX_S + heard_s + host_offset_s * (node == "b")
                 known = {"cfo_hz": cfo_hz, "carrier_hz": CARRIER_HZ, "wall_time_s": wall_s, "phase_rad": 3 + left_s}
                 made.append((at_s, Stamp(node, sender, 0, Time(0, reading_s(node, heard_s)), **cycle, **known)))
     return [stamp for _, stamp in sorted(made, key=lambda item: item[0])]

@@ -25,7 +25,11 @@ def noise(rng, snr_db, count=COUNT):
 
 @pytest.mark.parametrize("snr_db", [-12, 20])
 def test_every_burst_is_read_and_timed_as_well_as_the_bound_allows(snr_db):
-    rng, timestamper, errors, sigmas = np.random.default_rng(1), NumberedTimestamper(RATE_HZ, CARRIER_HZ), [], []
+    timestamper = NumberedTimestamper(RATE_HZ, None)  # this channel shifts the frequency and not the sample rate
+    rng, errors, stated = np.random.default_rng(1), [], []
+    length, snr = 1920, 10 ** (snr_db / 10)
+    bounds = np.array([12**0.5 / (2 * np.pi * 0.8), 12**0.5 * RATE_HZ / (2 * np.pi * length), 1])
+    bounds /= np.sqrt(2 * length * snr)  # of time, frequency and phase
     for _ in range(100):
         sender, number, start = int(rng.integers(256)), int(rng.integers(BURSTS)), rng.uniform(2000, 3000)
         cfo_hz, phase_rad = rng.uniform(-90e-6, 90e-6) * CARRIER_HZ, rng.uniform(-3, 3)
@@ -33,15 +37,11 @@ def test_every_burst_is_read_and_timed_as_well_as_the_bound_allows(snr_db):
         (fit,) = timestamper.fits(samples)
         arrival = timestamper.best([fit])
         assert (arrival.frame.sender, arrival.frame.seq) == (sender, number)
-        assert arrival.snr_db == pytest.approx(snr_db, abs=2)
         centre = arrival.index + arrival.fraction + arrival.centre_offset
         errors.append((centre - start - BURST_CENTRE, arrival.cfo_hz - cfo_hz, arrival.phase_rad - phase_rad))
-        sigmas.append(arrival.sigma_samples)
-    samples, snr = 1920, 10 ** (snr_db / 10)
-    bounds = np.array([12**0.5 / (2 * np.pi * 0.8), 12**0.5 * RATE_HZ / (2 * np.pi * samples), 1])
-    bounds /= np.sqrt(2 * samples * snr)
+        stated.append((arrival.sigma_samples / bounds[0], 10 ** (arrival.snr_db / 10) / snr))
     assert np.sqrt(np.mean(np.square(errors), axis=0)) == pytest.approx(bounds, rel=0.25)
-    assert np.mean(sigmas) == pytest.approx(bounds[0], rel=0.15)
+    assert np.mean(stated, axis=0) == pytest.approx(1, abs=0.15)
 
 
 def test_noise_silence_tones_and_bad_samples_give_no_burst():
@@ -81,6 +81,9 @@ def test_cycles_fit_a_pluto_and_no_two_have_the_same_period():
 
 def test_the_cycle_is_the_one_that_recordings_hold():
     """Any change to it is a new format, which needs a receiver of its own."""
-    assert hashlib.sha256(repr([places_of(sender) for sender in (0, 7, 255)]).encode()).hexdigest()[:16] == "6e81be219c08cc51"
+    places = repr([places_of(sender) for sender in (0, 7, 255)])
+    assert hashlib.sha256(places.encode()).hexdigest()[:16] == "6e81be219c08cc51"
     loud = cycle_of(7)[places_of(7)[3] :]
-    assert loud[[1000, 2500, 3500, 5000]] == pytest.approx([0.4244+0.2642j, 0.3244-0.3577j, -0.3557+0.3749j, 0.3364+0.3463j], abs=1e-3)
+    assert loud[[1000, 2500, 3500, 5000]] == pytest.approx(
+        [0.4244 + 0.2642j, 0.3244 - 0.3577j, -0.3557 + 0.3749j, 0.3364 + 0.3463j], abs=1e-3
+    )
