@@ -10,6 +10,7 @@ from jtr.cli.emulate import Emulation, emulator_options, serve_radios
 from jtr.cli.options import seed_option
 from jtr.cli.terminal import progress
 from jtr.errors import JtrWarning
+from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
 from jtr.sim.folder import RunFolder
 from jtr.sim.recorder import Recorder
 from jtr.sim.scenario import load_scenario
@@ -73,3 +74,5 @@ def command(
         message = "no node heard another; look at the duration, the links, the distances and channel.snr_db"
         warnings.warn(message, JtrWarning, stacklevel=1)
     click.echo(f"Wrote {folder.rows} rows to {out / 'log.csv'}, and their truth to {out / 'truth.csv'}", err=True)
+    if settings.speed_mps != SPEED_OF_LIGHT_MPS:
+        click.echo(f"Give --speed {settings.speed_mps:.10g} to the commands that read this log", err=True)
