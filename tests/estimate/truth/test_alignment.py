@@ -11,6 +11,7 @@ from jtr.errors import InputError, JtrWarning, UndeterminedError
 from jtr.estimate.truth import align_truth
 from jtr.estimate.truth.files import read_paths
 from jtr.estimate.truth.series import Series
+from jtr.log.table import read_columns
 from jtr.log.time import Times
 from support.logs import C, rms
 
@@ -209,6 +210,34 @@ def test_delays_do_not_move_the_offset_and_are_calibrated():
     assert delayed.align(delayed.positions()).offset_s == pytest.approx(AHEAD_S, abs=0.01)
     delays_s = jtr.calibrate(delayed.log, delayed.positions()).delays_s
     assert [C * delay_s for delay_s in delays_s.values()] == pytest.approx([6.0] * 3, abs=0.02)
+
+
+def test_rows_may_be_dictionaries_and_names_that_differ_are_told(walk):
+    columns = walk.positions()
+    columns["node"][columns["node"] == "roof"] = "Roof"
+    aligned = walk.align([dict(zip(columns, line, strict=True)) for line in zip(*columns.values(), strict=True)])
+    assert aligned.offset_s == pytest.approx(AHEAD_S, abs=0.01)
+    assert aligned.note.endswith("covers 33% of the rows, and has nothing on roof. The log has nothing on Roof.")
+
+
+def test_nodes_that_move_together_have_ranges_but_no_positions():
+    still = Walk(resting, 5)
+    truth = still.positions()
+    aligned = still.align({**truth, "x": truth["x"] + truth["time"]})
+    assert aligned.range_m == pytest.approx(still.range_m) and np.isnan(aligned.position_m("van", 1.0)).all()
+
+
+def test_real_motion_capture_on_the_hosts_clock_is_aligned(real_data):
+    folder = real_data / "uwb-drones"
+    log = jtr.read_log(folder / "log.csv")
+    track, host_s = jtr.track(log), read_columns(folder / "ticks.csv", {"host_time": float})["host_time"]
+    truth = read_columns(folder / "truth.csv", {"tx_node": str, "rx_node": str, "range_m": float})
+    aligned = align_truth({title: column[::3] for title, column in {**truth, "time": host_s}.items()}, log, track)
+    assert aligned.offset_s == pytest.approx(
+        np.nanmedian(host_s - np.asarray(track.time)), abs=2 * aligned.offset_std_s
+    )
+    assert aligned.offset_std_s < 0.05
+    assert rms(track.range_m - aligned.range_m) == pytest.approx(rms(track.range_m - truth["range_m"]), rel=0.1)
 
 
 def test_a_part_of_a_log_can_be_aligned(walk):

@@ -11,7 +11,7 @@ import numpy as np
 
 from jtr.errors import InputError, UndeterminedError
 from jtr.estimate.arguments import LogLike, as_log, as_times, check_number, wrong_kind
-from jtr.estimate.positions.anchors import AnchorsLike
+from jtr.estimate.positions.anchors import AnchorsLike, read_anchors
 from jtr.estimate.tracking.result import Track
 from jtr.estimate.truth.forms import TruthLike, no_link_error, read_truth, with_surveyed
 from jtr.estimate.truth.offset import Link, OffsetFit, fit_offset
@@ -58,9 +58,10 @@ class AlignedTruth:
         if node not in self.nodes:
             raise InputError(f"the truth has no position of {node!r}; it has those of {listed(self.nodes) or 'none'}")
         path, times = self._truth.paths[node], as_times(times)
-        if self._clock is None:
-            return np.tile(np.median(path.values, axis=0), (len(times), 1))
-        return path.at(self._clock.seconds(times))
+        if self._clock is not None:
+            return path.at(self._clock.seconds(times))
+        is_still = path.values.std(axis=0).max() <= _STILL_M  # nodes can move together, and keep their ranges
+        return np.tile(np.median(path.values, axis=0) if is_still else np.full(3, np.nan), (len(times), 1))
 
 
 def align_truth(
@@ -106,7 +107,9 @@ def align_truth(
             raise InputError("this truth has no times, so it takes no offset; leave that out, or add the column time")
         return AlignedTruth(known)
     if anchors is not None and not (known.ranges or known.geodetic):
-        known = with_surveyed(known, anchors) if set(log.nodes) - known.nodes else known
+        lacking = set(log.nodes) - known.nodes
+        if places := {node: place for node, place in read_anchors(anchors).items() if node in lacking}:
+            known = with_surveyed(known, places)
     return _Alignment(known, log, track, speed_mps).run(offset_s, calibrated)
 
 
@@ -193,10 +196,11 @@ class _Alignment:
         return f"{abs(offset_s):.4f} s {'behind' if offset_s < 0 else 'ahead of'} {self._base.name}"
 
     def _coverage(self, range_m: np.ndarray) -> str:
-        share = np.isfinite(range_m).mean()
-        missing = printable(listed(sorted(set(self._nodes) - self._truth.nodes)))
+        share, ours, theirs = np.isfinite(range_m).mean(), set(self._nodes), self._truth.nodes
+        missing, unknown = (printable(listed(sorted(names))) for names in (ours - theirs, theirs - ours))
         lacks = f", and has nothing on {missing}" if missing else ""
-        return f" The truth covers {min(share, 0.99):.0%} of the rows{lacks}." if share < 0.95 or missing else ""
+        covers = f" The truth covers {min(share, 0.99):.0%} of the rows{lacks}." if share < 0.95 or missing else ""
+        return covers + (f" The log has nothing on {unknown}." if unknown else "")
 
     def _spans(self) -> str:
         ours_s = self._base.seconds(self._track.time)

@@ -31,6 +31,9 @@ def read_truth(
     if isinstance(truth, TimedTruth):
         return truth
     several = isinstance(truth, (list, tuple)) and len(truth) > 0 and all(map(_is_table, truth))
+    if several and all(isinstance(row, Mapping) and not any(map(np.ndim, row.values())) for row in truth):
+        titles = dict.fromkeys(title for row in truth for title in row)
+        truth, several = {title: [row.get(title) for row in truth] for title in titles}, False
     parts = list(truth) if several else [truth]
     if not all(_is_table(part) and not _is_by_row(part, log, by_time) for part in parts):
         return as_true_ranges(parts[0] if len(parts) == 1 else truth, log)

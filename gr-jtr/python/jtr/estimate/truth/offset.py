@@ -13,7 +13,7 @@ the ranges' stated deviations.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -58,10 +58,19 @@ class Link:
         """The times, ranges, rates and residuals of the rows that are fitted."""
         every = -(-len(self.time_s) // _MOST_ROWS)
         time_s = self.time_s[::every]
-        change_m = self.tracked.at(time_s + self.step_s) - self.tracked.at(time_s - self.step_s)
+        _, rate_mps = _with_rate(lambda at_s: self.tracked.at(at_s)[:, 0], time_s, self.step_s)
         starts = np.arange(0, len(self.time_s), every)
         residual_m = np.add.reduceat(self.residual_m, starts) / every
-        return np.stack([time_s, self.range_m[::every], change_m[:, 0] / (2 * self.step_s), residual_m])
+        return np.stack([time_s, self.range_m[::every], rate_mps, residual_m])
+
+
+def _with_rate(
+    range_at: Callable[[np.ndarray], np.ndarray], time_s: np.ndarray, step_s: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ranges and their rates. A difference is one-sided only at an end, where the rows tell most."""
+    before_m, range_m, after_m = (range_at(time_s + shift_s) for shift_s in (-step_s, 0, step_s))
+    falling, rising = (range_m - before_m) / step_s, (after_m - range_m) / step_s
+    return range_m, (np.where(np.isnan(falling), rising, falling) + np.where(np.isnan(rising), falling, rising)) / 2
 
 
 @dataclass(frozen=True)
@@ -217,9 +226,7 @@ class _Comparison:
     @classmethod
     def of(cls, link: Link, fit: OffsetFit) -> _Comparison | None:
         time_s, range_m, rate_mps, residual_m = link.rows
-        theirs_s = time_s + fit.offset_s + fit.drift * time_s
-        before_m, true_m, after_m = (link.true.at(theirs_s + shift * link.step_s) for shift in (-1, 0, 1))
-        true_mps = (after_m - before_m) / (2 * link.step_s)
+        true_m, true_mps = _with_rate(link.true.at, time_s + fit.offset_s + fit.drift * time_s, link.step_s)
         known = np.isfinite(true_m + true_mps + rate_mps)
         if known.sum() < _LEAST_ROWS:
             return None
@@ -250,7 +257,8 @@ class _Comparison:
         total = 2 * products[: np.argmax(np.append(products, 0.0) <= 0)].sum() - products[0]
         # The bias and the offset have taken up two of the independent samples, of which there may be few.
         samples = len(error_m) * products[0] / total if total > 0 else math.inf
-        return max(total / len(error_m) / max(1 - 2 / samples, 0.25), self.residual_m.var(), _LEAST_NOISE_M**2)
+        lasting = total / len(error_m) / max(1 - 2 / samples, 0.25)
+        return max(lasting, self.residual_m.var(), _LEAST_NOISE_M**2)
 
     @property
     def bias_variance(self) -> float:
