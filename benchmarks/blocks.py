@@ -3,9 +3,9 @@
 import importlib.util
 import tempfile
 import time
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from benchmarks.figure import Figure, cpu_seconds
 from gnuradio import blocks as stock
 from gnuradio import gr
 from jtr import blocks
+from jtr.blocks.base import Adapter
 from jtr.blocks.companion import Compiler
-from jtr.errors import JtrWarning
+from jtr.blocks.messages import encode
 from jtr.estimate.tracking import Tracker
 from jtr.log.assembler import Assembler
 from jtr.log.exchanges import ExchangeLog
@@ -82,14 +83,22 @@ def _flowgraph(path: Path, estimates: bool, pdus: bool) -> None:
     for block, port in results if pdus else []:
         graph.msg_connect(block, port, sink, "store")
     blocks.run(graph)
+    if pdus and sink.num_messages() < 200 * _DURATION_S:  # the node has disowned the recording, and done less work
+        raise RuntimeError(f"the flowgraph gave only {sink.num_messages()} messages")
 
 
-def _node(work: str, path: Path, *, estimates: bool, pdus: bool) -> Figure:
+def _publish_pdus(block: Adapter, name: str, values: Iterable[object]) -> None:
+    """Publish as GNU Radio's blocks do, with a PDU for each message whoever takes it."""
+    if (port := block._outputs[name]).subscribers:
+        block._publish_pdus(port, [encode(value) for value in values])
+
+
+def _node(work: str, path: Path, *, estimates: bool, pdus: bool, at_most: float | None = 1.5) -> Figure:
     """Both read the same file, in turns, so that a change in the machine's load meets both."""
     ways = (lambda: _library(path, estimates), lambda: _flowgraph(path, estimates, pdus))
     library_s, flowgraph_s = np.min([[cpu_seconds(way, repeats=1) for way in ways] for _ in range(_REPEATS)], axis=0)
     detail = f"{flowgraph_s / _DURATION_S:.1%} of a core, against {library_s / _DURATION_S:.1%}"
-    return Figure(work, flowgraph_s / library_s, "× the library's cost", at_most=1.5, detail=detail)
+    return Figure(work, flowgraph_s / library_s, "× the library's cost", at_most=at_most, detail=detail)
 
 
 def _loopback(folder: Path) -> Figure:
@@ -104,13 +113,17 @@ def _loopback(folder: Path) -> Figure:
 
 
 def run() -> list[Figure]:
-    with tempfile.TemporaryDirectory() as name, warnings.catch_warnings():
-        warnings.simplefilter("ignore", JtrWarning)  # the recording has bursts that this transmitter never sent
+    with tempfile.TemporaryDirectory() as name:
         path = Path(name) / "received.cf32"
         _record(path)
+        with mock.patch.object(Adapter, "_publish", _publish_pdus):
+            plain = _node(
+                "The same, with PDUs between its own blocks too", path, estimates=False, pdus=True, at_most=None
+            )
         return [
             _node("A node as GNU Radio blocks", path, estimates=False, pdus=False),
             _node("The same, sending PDUs to a stock block", path, estimates=False, pdus=True),
+            plain,
             _node("The ranging node with its estimator, sending PDUs", path, estimates=True, pdus=True),
             _loopback(Path(name)),
         ]

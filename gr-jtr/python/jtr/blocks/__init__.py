@@ -17,6 +17,7 @@ from jtr.blocks.ranging_node import ranging_node
 from jtr.blocks.sigmf_source import sigmf_source
 from jtr.blocks.simulated_network import simulated_network
 from jtr.blocks.simulation_log import simulation_log
+from jtr.blocks.snapshot_node import snapshot_node
 from jtr.blocks.stamp_transport import stamp_publisher, stamp_subscriber
 from jtr.blocks.time_differences import time_differences
 from jtr.blocks.time_trigger import time_trigger
@@ -37,6 +38,7 @@ __all__ = [
     "sigmf_source",
     "simulated_network",
     "simulation_log",
+    "snapshot_node",
     "stamp_publisher",
     "stamp_subscriber",
     "time_differences",

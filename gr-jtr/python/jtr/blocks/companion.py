@@ -58,11 +58,14 @@ class Compiler:
         self._platform = Platform(**settings)
         # Tooltips are of no use here, and fetching them starts a process that imports every module of GNU Radio.
         self._platform._docstring_extractor = _NoTooltips()
+        # The last description of a block wins, and GNU Radio's own folder may hold those of another gr-jtr.
+        ours = os.path.normpath(shipped_folder("gr-jtr/grc"))
+        folders = [*(folder for folder in self._platform.config.block_paths if folder != ours), ours]
         try:
-            self._platform.build_library()
+            self._platform.build_library(folders)
         except OSError:  # a home folder that cannot hold the cache, as in many containers
             Constants.CACHE_FILE = Constants.CACHE_FILE_NAME = os.devnull  # its name before 3.10.10, and from then on
-            self._platform.build_library()
+            self._platform.build_library(folders)
 
     def compile(self, path: Path, folder: Path) -> Path:
         """Write `folder/<flowgraph id>.py` and return its path."""
