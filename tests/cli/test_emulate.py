@@ -45,7 +45,7 @@ def test_the_truth_holds_across_a_scenarios_lost_samples(jtr, tmp_path, firmware
 
 
 def test_a_seed_gives_the_same_log_again(jtr, tmp_path):
-    options = (*EMULATOR, "--profile", profile_file(tmp_path), "--duration", 0.5, "--save-iq")
+    options = (*EMULATOR, "--profile", "pluto-2400", "--duration", 0.5, "--save-iq")
     for name, seed in (("a", 1), ("b", 1), ("c", 2)):
         jtr("simulate", "pair", *options, "--seed", seed, "--out", tmp_path / name)
     first, again, other = ((tmp_path / name / "log.csv").read_text() for name in "abc")

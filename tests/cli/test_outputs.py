@@ -45,7 +45,7 @@ def originals(jtr, tmp_path_factory):
     (folder / "p.toml").write_text("base = 'paper'\n")
     (folder / "priors.toml").write_text("[[clock]]\nnode = 'n0'\noffset_s = 0\nskew_ppm = 0\n")
     (folder / "foreign.txt").write_text("".join(f"{10**9 + k} {10**9 + 2 * k}\n" for k in range(9)))
-    jtr("simulate", "pair", "--duration", 0.15, "--save-iq", "--out", folder)
+    jtr("simulate", "pair", "--duration", 0.25, "--save-iq", "--out", folder)
     jtr("simulate", "pair", "--duration", 1, "--stamps-only", "--out", folder)
     jtr("solve", folder / "log.csv", "--summarise", folder / "sums.json")
     shutil.copy(folder / "n0.sigmf-meta", folder / "short.sigmf-meta")

@@ -12,7 +12,7 @@ from jtr.sim.simulate import simulate
 from jtr.sim.world import World
 from support.worlds import IDEAL_CLOCKS, in_a_row, row_errors_s
 
-ROOM, PAIR = load_scenario("room"), load_scenario("pair")
+ROOM, PAIR = load_scenario({"base": "room"}), load_scenario({"base": "pair"})
 
 
 def echo(delay_s, gain_db, **more):
@@ -42,6 +42,12 @@ def test_a_close_echo_moves_the_time_by_the_group_delay(phase_rad):
     assert row_errors_s(on_link) == pytest.approx(1e-8 * (gain / (1 + gain)).real, rel=3e-3)
     assert row_errors_s(on_leakage) == pytest.approx(-1e-8 * (gain / (1 + gain)).real, rel=3e-3)
     assert on_link.log.snr_db == pytest.approx(19.7 + 20 * np.log10(abs(1 + gain)), abs=0.05)
+
+
+def test_the_model_has_the_levels_of_a_link_budget():
+    still = load_scenario("room").updated(duration_s=0.3, moving=False, budget={"tx_gain_db": -35})
+    from_iq, model = (simulate(still, stamps_only=stamps_only).log for stamps_only in (False, True))
+    assert np.median(model.snr_db) == pytest.approx(np.median(from_iq.snr_db), abs=0.5)
 
 
 def test_a_far_echo_is_timed_only_if_it_is_the_stronger():

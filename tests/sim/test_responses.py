@@ -109,6 +109,6 @@ def test_no_output_replaces_the_file(jtr, tmp_path):
 def test_real_responses_put_a_narrow_band_metres_off(real_data):
     file = real_data / "indoor-responses" / "responses.csv"
     measured = {"file": file, "tap_rate_hz": 998.4e6, "first_path_tap": 16, "offset_hz": [-2e8, 2e8]}
-    scenario = load_scenario("pair").updated(duration_s=0.05, nodes=in_a_row(20, 5), responses=measured)
+    scenario = load_scenario({"base": "pair"}).updated(duration_s=0.05, nodes=in_a_row(20, 5), responses=measured)
     errors_m = row_errors_s(simulate(scenario.updated(channel={"path_loss_exponent": 0}), stamps_only=True)) * 299792458
     assert 2 < np.median(abs(errors_m)) < 6

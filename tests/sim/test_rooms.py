@@ -174,7 +174,7 @@ def test_own_reflections_can_be_turned_down():
 
 @pytest.mark.filterwarnings("error::jtr.errors.JtrWarning")
 def test_a_link_budget_for_free_space_is_warned_of_with_the_remedy():
-    scenario = load_scenario("pair").updated(
+    scenario = load_scenario({"base": "pair"}).updated(
         ground={}, nodes=[{"position_m": [x, 0, 2]} for x in (0, 99)], duration_s=0.1
     )
     with pytest.warns(JtrWarning, match="own_reflections_db by 14 dB"):

@@ -58,7 +58,6 @@ class Transmitter:
         if not (isinstance(burst_rate_hz, (float, Real)) and 1e-3 <= burst_rate_hz <= fastest_hz):
             raise InputError(f"at this sample rate send 0.001 to {fastest_hz:.4g} bursts a second, not {burst_rate_hz}")
         check_within(lead_s, "the lead", "s", 0, 10)
-        check_within(quiet_db or 0, "the quiet copy's level", "dB", 0, QUIETEST_DB)
         if seed is not None:
             check_seed(seed)
         self._id, self._rate_hz = int(node_id), sample_rate_hz
@@ -69,7 +68,7 @@ class Transmitter:
         self._schedule = TdmaSchedule(self._period, BURST_SAMPLES, self._rng)
         self._stamp_queue = StampQueue(self._id)
         self.outbox = Outbox()
-        self._level = None if quiet_db is None else QuietLevel(quiet_db, self._rng)
+        self.start_level(quiet_db)
         self._sent: dict[int, _Sent] = {}  # by seq
         self._now: int | None = None
         self._steps: deque[int] = deque([0], maxlen=16)
@@ -88,6 +87,11 @@ class Transmitter:
         block = sorted(self._steps)[-2:][0]  # the longest recent step but one, which may have been a gap
         self._schedule.burst_samples = PAIR_SAMPLES if self.quiet_db else BURST_SAMPLES
         return [(self._burst(at), at) for at in self._schedule.due(now, earliest, earliest + block)]
+
+    def start_level(self, quiet_db: float | None) -> None:
+        """Replace the constructor's `quiet_db`, for a radio that tells it only when its samples begin."""
+        check_within(quiet_db or 0, "the quiet copy's level", "dB", 0, QUIETEST_DB)
+        self._level = None if quiet_db is None else QuietLevel(quiet_db, self._rng)
 
     @property
     def quiet_db(self) -> float:
