@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from scipy.linalg import orthogonal_procrustes
 
-from jtr.errors import InputError
+from jtr.errors import InputError, JtrWarning
 from jtr.estimate.least_squares.solve import solve
 from jtr.estimate.positions import relative_positions
+from jtr.estimate.positions.scaling import surveyed_positions
 from support.dense import make_log
 
 
@@ -88,3 +89,35 @@ def test_a_solution_gives_the_true_layout():
 def test_bad_shapes_are_refused(ranges, dimensions):
     with pytest.raises(InputError):
         relative_positions(ranges, dimensions)
+
+
+def known(made, *nodes):
+    return {"position": [{"node": f"n{k}", "position_m": (made.position_m[k] + SHIFT_M).tolist()} for k in nodes]}
+
+
+SHIFT_M = np.array([500_000.0, 4_000_000.0])  # map coordinates
+
+
+def test_known_positions_set_a_solutions_frame():
+    made = make_log(6, order=1, sigma_s=1e-11)
+    found = solve(made.log, priors=known(made, 0, 2, 5)).positions()[0]
+    np.testing.assert_allclose(found, made.position_m + SHIFT_M, rtol=0, atol=0.01)
+    np.testing.assert_allclose(found[[0, 2, 5]], made.position_m[[0, 2, 5]] + SHIFT_M, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(("nodes", "doubt"), [((1, 3), "mirror image"), ((1,), "could turn")])
+def test_too_few_known_positions_are_kept_and_said_to_leave_the_frame_open(nodes, doubt):
+    made = make_log(6, order=1, sigma_s=1e-11)
+    with pytest.warns(JtrWarning, match=doubt):
+        found = solve(made.log, priors=known(made, *nodes)).positions()[0]
+    np.testing.assert_allclose(found[list(nodes)], made.position_m[list(nodes)] + SHIFT_M, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(distances(found), distances(made.position_m), atol=0.01)
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_known_heights_count_in_a_plan_too_and_known_nodes_need_no_links_between_them(dimensions):
+    true_m = np.random.default_rng(3).uniform(0, 20, (7, 3))
+    ranges_m, known_m = distances(true_m), np.where(np.arange(7)[:, None] < 4, true_m, np.nan)
+    ranges_m[:4, :4] = np.nan
+    found = surveyed_positions(ranges_m[None], known_m, dimensions)[0]
+    np.testing.assert_allclose(found, true_m[:, :dimensions], atol=1e-5)

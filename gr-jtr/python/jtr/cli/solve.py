@@ -87,7 +87,7 @@ _FILE = click.Path(dir_okay=False)
     "dimensions",
     type=click.IntRange(2, 3),
     metavar="2|3",
-    help="Also give relative positions in this many dimensions.",
+    help="Also give positions in this many dimensions, in the frame of the priors' known ones or else a relative one.",
 )
 @click.option("--baselines", is_flag=True, help="Also give LCLS clocks and two-way ranges, to compare with.")
 @click.option("--covariance", is_flag=True, help="Add the joint covariance to the JSON.")

@@ -51,6 +51,7 @@ def describe(
     }
     if dimensions:
         result["positions_m"] = dict(zip(solution.nodes, solution.positions(None, dimensions)[0].tolist(), strict=True))
+        result["positions_frame"] = "known" if solution._known_nodes() else "relative"
     if covariance:
         labels, matrix = solution.covariance()
         result["covariance"] = {"labels": labels, "matrix": matrix.tolist()}
@@ -88,7 +89,9 @@ def show(result: dict[str, Any]) -> None:
     if places := result.get("positions_m"):
         axes = [f"{axis} (m)" for axis in "xyz"[: len(next(iter(places.values())))]]
         rows = [[node, *map(number, place)] for node, place in places.items()]
-        out.print(table("Relative positions", ["node", *axes], rows))
+        out.print(
+            table("Positions" if result["positions_frame"] == "known" else "Relative positions", ["node", *axes], rows)
+        )
 
 
 def write_rows(path: str, solution: Solution, log: ExchangeLog, unreadable: deque[Any], *, baselines: bool) -> None:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jtr.errors import InputError, UndeterminedError
+from jtr.errors import InputError, JtrWarning, UndeterminedError
 from jtr.estimate import tuning
 from jtr.estimate.arguments import as_times, check_whole
 from jtr.estimate.least_squares.bounds import flight_at, joint_covariance
@@ -19,7 +20,13 @@ from jtr.estimate.least_squares.misfit import misfit_notes, noise_ratio
 from jtr.estimate.least_squares.reasons import clock_reason, link_reason
 from jtr.estimate.least_squares.timescale import Timescale
 from jtr.estimate.plausibility import implausible
-from jtr.estimate.positions.scaling import check_layout_size, relative_positions
+from jtr.estimate.positions.scaling import (
+    check_dimensions,
+    check_layout_size,
+    frame_doubt,
+    relative_positions,
+    surveyed_positions,
+)
 from jtr.log.time import Time, Times, as_time
 
 
@@ -91,7 +98,9 @@ class Solution:
         speed_mps: float,
         variance: float,
         sigma_s: float,
+        known_m: Mapping[str, tuple[float, ...]] | None = None,
     ) -> None:
+        self._known_m = dict(known_m or {})
         self._scale, self._fit, self._rows, self._variance = scale, scale.fit, rows, variance
         self.method = "mpls" if scale.fit.pairwise else "mgls"
         self.reference, self.at, self.speed_mps, self.sigma_s = reference, at, speed_mps, sigma_s
@@ -197,10 +206,23 @@ class Solution:
         return both[0, :-1, :-1], both[1, :-1, :-1]
 
     def positions(self, times: Iterable[Any] | None = None, dimensions: int = 2) -> np.ndarray:
-        """Return relative positions in metres, indexed by time (default `at` alone), node and axis, in one frame."""
+        """Return positions in metres, indexed by time (default `at` alone), node and axis, in one frame.
+
+        That is the frame of the priors' known positions, or without them a relative one.
+        """
         check_layout_size(len(self.nodes))
         when = as_times(self.at if times is None else times)
-        return relative_positions([self.range_matrix(when.at(k))[0] for k in range(len(when))], dimensions)
+        ranges_m = np.array([self.range_matrix(when.at(k))[0] for k in range(len(when))])
+        if not (known := self._known_nodes()):
+            return relative_positions(ranges_m, dimensions)
+        check_dimensions(dimensions)
+        if len(known) < len(self.nodes) and (doubt := frame_doubt(np.array(list(known.values())), dimensions)):
+            warnings.warn(doubt, JtrWarning, stacklevel=2)
+        unknown = np.full(len(next(iter(known.values()))), np.nan)
+        return surveyed_positions(ranges_m, np.array([known.get(node, unknown) for node in self.nodes]), dimensions)
+
+    def _known_nodes(self) -> dict[str, tuple[float, ...]]:
+        return {node: self._known_m[node] for node in self.nodes if node in self._known_m}
 
     def range_coefficients(self) -> np.ndarray:
         """Return r, a row for each of `links`, such that its range is Σ r_l (t − at)^l in network time t."""

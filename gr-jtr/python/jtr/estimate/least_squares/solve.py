@@ -223,6 +223,7 @@ class _Job:
             speed_mps=self.speed_mps,
             variance=variance,
             sigma_s=typical_noise_s(plain, variance),
+            known_m=self.priors.positions_m() if self.priors else None,
         )
 
     def _is_virtual(self, links: LinkSummaries) -> bool:

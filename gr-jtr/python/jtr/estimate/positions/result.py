@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -27,8 +28,9 @@ _REMEDIES = {
     "mirror": "a mirror image fits as well for {}; add an anchor or a link off the line or plane of the others",
     "undetermined": "a direction is undetermined for {}; spread the nodes out that way, or use fewer dimensions",
     "inconsistent": "the ranges of {} fit no position; check the anchors, the dimensions and the calibration",
-    "sparse": "too few links have a range to place {}",
+    "sparse": "too few links have a range to place {}; a node needs one for each dimension, and a listener one more",
 }
+_NOTED_SHARE = 0.02  # of a node's instants; a start or a short gap needs no remedy
 POSITION_COLUMNS = (
     *("time", "node", "x_m", "y_m", "z_m", "x_std_m", "y_std_m", "z_std_m"),
     *("vx_mps", "vy_mps", "vz_mps", "status", "misfit_m"),
@@ -71,12 +73,11 @@ class Positions(Rows):
 
     def notes(self) -> list[str]:
         """Return a sentence for each kind of trouble that the statuses show, with its remedy."""
-        notes, rows = [], np.bincount(self.node, minlength=len(self.nodes))
-        for status in _REMEDIES:
-            counts = np.bincount(self.node[self.status == status], minlength=len(self.nodes))
-            if counts.any():
-                notes.append(status_note(status, {self.nodes[k]: counts[k] / rows[k] for k in np.flatnonzero(counts)}))
-        return notes
+        return status_notes(self.counts())
+
+    def counts(self) -> Counter[tuple[str, str]]:
+        """Return the number of rows for each node and status."""
+        return Counter(zip((self.nodes[k] for k in self.node.tolist()), self.status.tolist(), strict=True))
 
     def to_pandas(self, *, exact: bool = False) -> Any:
         """Return a data frame with the CSV file's columns. This needs pandas.
@@ -95,11 +96,19 @@ class _Labels(Rows):
     node: np.ndarray
 
 
-def status_note(status: str, shares: dict[str, float]) -> str:
-    """Return what to tell of nodes that have this status for these shares of their instants; empty if it is fine."""
-    worst = sorted(shares, key=lambda node: (-shares[node], node))
-    when = "" if min(shares.values()) == 1 else f" (up to {max(*shares.values(), 0.01):.0%} of the time)"
-    return _REMEDIES.get(status, "").format(listed(worst) + when)
+def status_notes(counts: Counter[tuple[str, str]]) -> list[str]:
+    """Return what to tell of these `Positions.counts`."""
+    notes, rows = [], Counter[str]()
+    for (node, _), count in counts.items():
+        rows[node] += count
+    for status, sentence in _REMEDIES.items():
+        shares = {node: count / rows[node] for (node, word), count in counts.items() if word == status}
+        if status == "sparse":  # live, a node that is never placed stays `starting`
+            shares |= {node: 1.0 for node in rows if counts[node, "starting"] == rows[node]}
+        if worst := sorted((node for node in shares if shares[node] >= _NOTED_SHARE), key=lambda n: (-shares[n], n)):
+            when = "" if shares[worst[-1]] == 1 else f" (up to {shares[worst[0]]:.0%} of the time)"
+            notes.append(sentence.format(listed(worst) + when))
+    return notes
 
 
 def write_positions(table: TableWriter, positions: Positions) -> None:

@@ -22,6 +22,7 @@ _MOST_STEPS = 60
 _RESTARTS = 6
 _MOST_NODES_TO_RESTART = 64
 _PATHS = 5
+_HELD = 1e9  # the weight of a known position, in ranges
 _FOLDED = 10  # times the misfit of a fresh layout; noise alone must not flip the picture
 
 
@@ -45,9 +46,7 @@ def relative_positions(ranges_m: ArrayLike, dimensions: int = 2) -> np.ndarray:
     to flip: it needs `dimensions` + 1 ranges within the largest connected group, unless that group is smaller.
     """
     ranges = as_floats(ranges_m, "the ranges", "a square matrix in metres, such as `Solution.range_matrix()[0]`")
-    check_whole(dimensions, "the dimensions")
-    if dimensions not in (2, 3):
-        raise InputError(f"positions have 2 or 3 dimensions, not {dimensions}")
+    check_dimensions(dimensions)
     if ranges.ndim not in (2, 3) or ranges.shape[-1] != ranges.shape[-2]:
         raise InputError(f"ranges must be a square matrix or a sequence of them, not of shape {ranges.shape}")
     check_layout_size(ranges.shape[-1])
@@ -59,7 +58,7 @@ def relative_positions(ranges_m: ArrayLike, dimensions: int = 2) -> np.ndarray:
         if len(nodes := _placeable(np.isfinite(matrix), dimensions)) > 1:
             between = matrix[np.ix_(nodes, nodes)]
             placed.append(k)
-            instants.append(_Instant(nodes, between, _refine(between, _classical(between, dimensions))[0]))
+            instants.append(_Instant(nodes, between, _refine(between, classical_scaling(between, dimensions))[0]))
     positions = np.full((*ranges.shape[:2], dimensions), np.nan)
     if placed:
         several = ranges.shape[1] <= _MOST_NODES_TO_RESTART and any(each.has_gaps for each in instants)
@@ -70,6 +69,46 @@ def relative_positions(ranges_m: ArrayLike, dimensions: int = 2) -> np.ndarray:
         paths = (_path(instants, seed, layouts[seed], prior_weight, noise_m2, ranges.shape[1]) for seed in seeds)
         positions[placed] = min(paths, key=lambda path: path[1])[0]
     return positions
+
+
+def surveyed_positions(ranges_m: np.ndarray, known_m: np.ndarray, dimensions: int) -> np.ndarray:
+    """Return positions for each of a sequence of matrices, in the frame of the nodes whose row of `known_m` is not NaN.
+
+    Those keep their places. If they have no heights they are at z = 0, and if only they have, the result is a plan.
+    """
+    known = np.isfinite(known_m[:, 0])
+    level = known_m.shape[1] == 2 or np.ptp(known_m[known, 2]) == 0
+    axes, centre_m = dimensions if level else 3, np.pad(known_m[known].mean(axis=0), (0, 1))[:3]
+    known_m = np.pad(known_m, [(0, 0), (0, 1)])[:, :axes] - centre_m[:axes]
+    between_m = np.linalg.norm(known_m[:, None] - known_m, axis=2)
+    matrices = np.where(np.isfinite(between_m), between_m, ranges_m)
+    layouts = relative_positions(matrices, axes)
+    for matrix, layout in zip(map(_symmetric, matrices), layouts, strict=True):
+        placed = np.isfinite(layout[:, 0])
+        if (held := known[placed]).any():
+            start = np.where(held[:, None], known_m[placed], _procrustes(layout[placed], known_m[placed]))
+            layout[placed] = _refine(matrix[np.ix_(placed, placed)], start, _HELD * held[:, None])[0]
+        else:  # nothing ties this group to the frame
+            layout[:] = np.nan
+        layout[known] = known_m[known]
+    return (layouts + centre_m[:axes])[..., :dimensions]
+
+
+def frame_doubt(known_m: np.ndarray, dimensions: int) -> str:
+    """Return what these known positions leave open, or nothing if they fix a frame."""
+    spreads_m = np.linalg.svd(known_m - known_m.mean(axis=0), compute_uv=False)
+    level = known_m.shape[1] == 2 or np.ptp(known_m[:, 2]) == 0
+    missing = (dimensions if level else 3) - int((spreads_m > 1e-3 * spreads_m.max()).sum())
+    if missing <= 0:
+        return ""
+    left = "a mirror image of the others fits as well" if missing == 1 else "the others could turn about them"
+    return f"the known positions do not fix the frame: {left}; give one more, off the line or plane of the rest"
+
+
+def check_dimensions(dimensions: int) -> None:
+    check_whole(dimensions, "the dimensions")
+    if dimensions not in (2, 3):
+        raise InputError(f"positions have 2 or 3 dimensions, not {dimensions}")
 
 
 def check_layout_size(nodes: int) -> None:
@@ -178,7 +217,7 @@ def _follow(instant: _Instant, before: np.ndarray, prior_weight: float, noise_m2
     return points, _normal_equations(ranges, points)[2] + prior_weight * float(((points - before)[known] ** 2).sum())
 
 
-def _classical(ranges: np.ndarray, dimensions: int) -> np.ndarray:
+def classical_scaling(ranges: np.ndarray, dimensions: int) -> np.ndarray:
     from scipy.sparse.csgraph import shortest_path
 
     missing = np.isnan(ranges)

@@ -1,0 +1,155 @@
+"""The errors of tracked ranges: correlated in time, with outliers, and often larger than the tracker can know.
+
+A link's error is a first-order Gauss-Markov process with the variance σ² = s² + e², where s is the tracker's deviation
+and e the extra error that the geometry shows. With the correlation ρ from one instant to the next,
+
+    (r_k / σ_k − ρ r_(k−1) / σ_(k−1)) / √(1 − ρ²)
+
+is white for the residuals r. A `weight` is 1 / σ, and 0 where there is no range.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jtr.estimate.positions import tuning
+from jtr.estimate.positions.network import Network, datum_transform, deviation_datum
+
+_MEDIAN_SQUARE = 0.455  # of a standard Gaussian
+_CLIPPED_MEAN = 0.778  # of its square, clipped at `EXTRA_CLIP`
+_TINY = np.finfo(float).tiny
+
+
+@dataclass(frozen=True, eq=False)
+class Ranges:
+    """Each link at one instant, or at many along a first axis. Where there is no range `std_m` is infinite.
+
+    `step_m` is the change in an instant, `lasting` the share of s² that never fades, and `correlation` is ρ.
+    """
+
+    network: Network
+    value_m: np.ndarray
+    std_m: np.ndarray
+    step_m: np.ndarray
+    multipath: np.ndarray
+    lasting: np.ndarray
+    correlation: np.ndarray
+
+    @property
+    def present(self) -> np.ndarray:
+        return np.isfinite(self.std_m)
+
+    def __getitem__(self, at: int | slice) -> Ranges:
+        columns = (self.value_m[at], self.std_m[at], self.step_m[at], self.multipath[at], self.lasting[at])
+        return Ranges(self.network, *columns, self.correlation[at])
+
+    def among(self, nodes: np.ndarray) -> Ranges:
+        """Keep the ranges between the marked nodes."""
+        return replace(self, std_m=np.where(self.network.among(nodes), self.std_m, np.inf))
+
+    def weights(self, extra_m2: float) -> np.ndarray:
+        """Return 1 / σ. A difference has the extra error of two ranges, and shares it with the listener's others."""
+        network, shares = self.network, np.ones(1)
+        if network.is_difference.any():
+            pairs = network.by_node(self.present * network.is_difference)[..., network.ends[:, 0]]
+            shares = np.where(network.is_difference, (1 + np.sqrt(1 + 8 * pairs)) / 2, 1.0)
+        return 1 / np.sqrt(self.std_m**2 + shares * extra_m2)
+
+    def lasting_m(self, weights: np.ndarray) -> np.ndarray:
+        """Return the deviation of the error that may last: all that the weights allow, less what fades of s."""
+        fading_m2 = (1 - self.lasting) * np.where(weights > 0, self.std_m, 0.0) ** 2
+        return np.sqrt(np.maximum((weights > 0) / np.maximum(weights**2, _TINY) - fading_m2, 0.0))
+
+    def usual_std_m(self) -> float:
+        """Return the median deviation of the ranges that serve to place a node."""
+        chosen = self.present & ~self.network.among(self.network.is_anchor)
+        return float(np.median(self.std_m[chosen])) if chosen.any() else tuning.FINEST_M
+
+
+def _gates(residual: np.ndarray, network: Network) -> np.ndarray:
+    return np.where((residual > 0) | network.is_difference, tuning.LONG_GATE, tuning.SHORT_GATE)
+
+
+def robust(weights: np.ndarray, residual_m: np.ndarray, network: Network) -> np.ndarray:
+    """Return the weights, lowered so that no residual is beyond its gate."""
+    return weights / np.maximum(1.0, np.abs(residual_m) * weights / _gates(residual_m, network))
+
+
+def robust_costs(weights: np.ndarray, residual_m: np.ndarray, network: Network) -> np.ndarray:
+    """Return what `robust` minimises: χ² within the gates, and its logarithm beyond."""
+    squares, gates = (weights * residual_m) ** 2, _gates(residual_m, network) ** 2
+    return np.minimum(squares, gates) + gates * np.log(np.maximum(squares / gates, 1.0))
+
+
+def whitening(now: np.ndarray, before: np.ndarray, correlation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the factors of a residual and of the one before it. An error that changes in size is partly a new one."""
+    kept = correlation * 2 * now * before / np.maximum(now**2 + before**2, _TINY)
+    scale = 1 / np.sqrt(1 - kept**2)
+    return now * scale, kept * before * scale
+
+
+def extra_variance_m2(ranges: Ranges, points: np.ndarray, extra_m2: float) -> float:
+    """Return a better e² than the one in use, by one step of variance component estimation.
+
+    It rests on what a fit of each instant alone would leave, so that a wrong idea of the motion cannot pass for noise.
+    """
+    network = ranges.network
+    used = ranges.present & ~network.is_difference & ~network.among(network.is_anchor)
+    if not used.any():
+        return extra_m2
+    value_m, gradient = network.predict(points)
+    residual_m = ranges.value_m - value_m
+    squares = (used * robust(ranges.weights(extra_m2), residual_m, network)) ** 2
+    free = np.repeat(~network.is_anchor, network.dimensions)
+    normal = network.normal(gradient, squares) * free * free[:, None]
+    covariance = (
+        np.linalg.inv(normal + (1e-4 * np.median(squares[used]) + 1e-12 * normal.max()) * np.eye(len(free))) * free
+    )
+    step_m = (covariance @ network.pull(gradient, squares * residual_m)[..., None]).reshape(points.shape)
+    residual_m, explained = (
+        residual_m - network.change(gradient, step_m),
+        network.variance(gradient, covariance) * squares,
+    )
+    variance_m2, spare = ranges.std_m[used] ** 2 + extra_m2, np.clip(1 - explained[used], 0.0, 1.0)
+    excess_m2 = (
+        np.minimum(residual_m[used] ** 2, tuning.EXTRA_CLIP**2 * spare * variance_m2) / _CLIPPED_MEAN
+        - spare * variance_m2
+    )
+    shares = (np.median(variance_m2) / np.maximum(variance_m2, np.median(variance_m2))) ** 2
+    return max(extra_m2 + float(shares @ excess_m2 / max(shares @ spare, 1.0)), 0.0)
+
+
+def survey_variance_m2(ranges: Ranges) -> float:
+    """Return the e² that the ranges between anchors show."""
+    network = ranges.network
+    used = ranges.present & network.among(network.is_anchor)
+    if not used.any():
+        return 0.0
+    residual_m = (ranges.value_m - network.predict(np.nan_to_num(network.anchors_m))[0])[used]
+    return max(float(np.median(residual_m**2) / _MEDIAN_SQUARE - np.median(ranges.std_m[used]) ** 2), 0.0)
+
+
+def probes(links: int) -> np.ndarray:
+    """Return patterns of errors as columns, whose products average to those of independent errors of variance 1."""
+    if links <= tuning.PROBES:
+        return np.eye(links, tuning.PROBES)
+    return np.random.default_rng(0).choice([-1.0, 1.0], (links, tuning.PROBES)) / np.sqrt(tuning.PROBES)
+
+
+def variances_m2(
+    points: np.ndarray, covariance: np.ndarray, lasting: np.ndarray, datum: tuple[np.ndarray, np.ndarray] | None
+) -> np.ndarray:
+    """Return one instant's variances: the larger of those if the ranges' errors fade, and if they last.
+
+    `lasting` is how the coordinates move for each of the `probes`. For a relative frame, `datum` marks the nodes that
+    stand still and those that have enough ranges.
+    """
+    variance_m2 = np.ones_like(points)
+    for _ in range(1 if datum is None else 2):  # the first round shows which nodes are loose
+        if datum is not None:
+            transform = datum_transform(points, deviation_datum(variance_m2, *datum))
+            covariance, lasting = transform @ covariance @ transform.T, transform @ lasting
+        variance_m2 = np.maximum(np.diag(covariance), (lasting**2).sum(axis=1)).reshape(points.shape)
+    return variance_m2

@@ -1,0 +1,126 @@
+"""Layouts from the ranges of one instant: which nodes can be placed, and where, searching from several starts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jtr.estimate.positions import tuning
+from jtr.estimate.positions.network import Network, aligned
+from jtr.estimate.positions.noise import Ranges, robust, robust_costs
+from jtr.estimate.positions.scaling import classical_scaling
+
+
+def placeable(network: Network, present: np.ndarray, placed: np.ndarray) -> np.ndarray:
+    """Mark the nodes that have a range for each dimension, and are joined to the anchors or to the main group.
+
+    The main group is the one with most of the nodes that are `placed` already, or else the largest.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    listens = np.zeros(network.size, dtype=bool)
+    listens[network.ends[network.is_difference, 0]] = True
+    two_way = len(np.unique(network.ends[~network.is_difference, :2]))
+    needed, kept = max(min(network.dimensions, two_way - 1), 1), np.ones(network.size, dtype=bool)
+    while True:
+        links = present & network.among(kept)
+        counts = network.neighbours(links).sum(axis=1)
+        ranged = network.by_node(links & ~network.is_difference) > 0
+        enough = kept & (network.is_anchor | (counts >= np.where(listens & ~ranged, network.dimensions + 1, needed)))
+        if (enough == kept).all():
+            break
+        kept = enough
+    group = connected_components(network.neighbours(links), directed=False)[1]
+    if network.anchored:
+        return kept & np.isin(group, group[network.is_anchor])
+    return kept & (group == np.argmax(np.bincount(group, kept * (1.0 + network.size * placed))))
+
+
+def refined(
+    ranges: Ranges, weights: np.ndarray, starts: np.ndarray, free: np.ndarray, *, flatten: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fit the `free` nodes from each start, by Levenberg-Marquardt. Return the layouts and their robust costs.
+
+    With `flatten`, a growing penalty draws the last axis to zero, and outliers get no allowance yet.
+    """
+    network, points, axes = ranges.network, starts.copy(), starts.shape[-1]
+    moved = np.flatnonzero(np.repeat(free, axes))
+    scale = float(np.median(weights[weights > 0])) ** 2 if weights.any() else 1.0
+    damping, lifted = np.full(len(points), 1e-2 * scale), (moved % axes == axes - 1) * float(flatten)
+
+    def judged(layouts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        value_m, gradient = network.predict(layouts)
+        residual_m = ranges.value_m - value_m
+        costs = (weights * residual_m) ** 2 if flatten else robust_costs(weights, residual_m, network)
+        return residual_m, gradient, costs.sum(axis=1)
+
+    residual_m, gradient, cost = judged(points)
+    for step in range(tuning.SEARCH_STEPS):
+        penalty = lifted * scale * 1e-3 ** (1 - step / tuning.SEARCH_STEPS)
+        squares = (weights if flatten else robust(weights, residual_m, network)) ** 2
+        here = points.reshape(len(points), -1)[:, moved]
+        normal = network.normal(gradient, squares)[:, moved[:, None], moved]
+        normal[:, range(len(moved)), range(len(moved))] += damping[:, None] + penalty
+        pull = network.pull(gradient, squares * residual_m)[:, moved] - penalty * here
+        there, trial = here + np.linalg.solve(normal, pull[..., None])[..., 0], points.copy()
+        trial.reshape(len(points), -1)[:, moved] = there
+        tried = judged(trial)
+        gain = cost - tried[2] + (here**2 - there**2) @ penalty
+        for kept, new in zip((points, residual_m, gradient, cost), (trial, *tried), strict=True):
+            kept[gain > 0] = new[gain > 0]
+        damping = np.where(gain > 0, np.maximum(damping / 8, 1e-9 * scale), damping * 8)
+        if not flatten and (np.abs(gain) < 1e-2 + 1e-4 * cost).all():
+            break
+    return points, cost
+
+
+def search(
+    ranges: Ranges, weights: np.ndarray, points: np.ndarray, free: np.ndarray, known: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return the best layout of the `free` nodes and its cost.
+
+    Of equals it is the nearest to the points, as `known` weighs them. Only the ranges with a weight count, and their
+    other nodes stay where `points` has them.
+    """
+    network, axes = ranges.network, points.shape[1]
+    involved = network.neighbours(weights > 0)
+    held = (involved.any(axis=0) | involved.any(axis=1)) & ~free
+    first = _scaled(ranges, weights > 0, points, free, held)
+    size_m = np.abs(ranges.value_m[weights > 0]).max(initial=tuning.FINEST_M)
+    nudges = np.random.default_rng(0).normal(size=(tuning.STARTS, network.size, axes + 1))
+    nudges *= size_m * np.geomspace(0.01, 0.7, tuning.STARTS)[:, None, None] * free[:, None]
+    lifted = refined(ranges, weights, np.pad(first, [(0, 0), (0, 1)]) + nudges, free, flatten=True)[0]
+    if not held.any():  # nothing says which axis is the extra one
+        lifted -= lifted[:, free].mean(axis=1, keepdims=True)
+        lifted = lifted @ np.linalg.svd(lifted[:, free])[2].swapaxes(1, 2)
+    layouts, costs = refined(ranges, weights, np.concatenate([lifted[..., :axes], first + nudges[..., :axes]]), free)
+    if not held.any():
+        layouts = aligned(layouts, points, known * free) if (known * free).any() else layouts
+        layouts[:, ~free] = points[~free]
+    moves_m2 = ((layouts - points) ** 2).sum(axis=2) @ (known * free)
+    best = int(np.argmin(np.where(costs <= costs.min() + 1, moves_m2, np.inf)))
+    return layouts[best], float(costs[best])
+
+
+def _scaled(ranges: Ranges, used: np.ndarray, points: np.ndarray, free: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """Return a first layout by multidimensional scaling. A listener starts amid those that it hears."""
+    network, first = ranges.network, points.copy()
+    two_way = used & ~network.is_difference
+    ranged = free & (network.by_node(two_way) > 0)
+    if ranged.any():
+        matrix, (j, a, _) = np.full((network.size, network.size), np.nan), network.ends[two_way].T
+        matrix[j, a] = matrix[a, j] = np.maximum(ranges.value_m[two_way], 0.0)
+        matrix[np.ix_(held, held)] = np.linalg.norm(points[held, None] - points[held], axis=2)
+        np.fill_diagonal(matrix, np.nan)
+        nodes = ranged | held
+        layout = classical_scaling(matrix[np.ix_(nodes, nodes)], points.shape[1])
+        first[ranged] = (aligned(layout, points[nodes], 1.0 * held[nodes]) if held.any() else layout)[ranged[nodes]]
+    heard = network.neighbours(used)[free & ~ranged]
+    first[free & ~ranged] = heard @ first / np.maximum(heard.sum(axis=1, keepdims=True), 1)
+    return first
+
+
+def principal_frame(points: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the centre and axes that put the widest spread along x, and the `first` point on the negative sides."""
+    centre = points.mean(axis=0)
+    axes = np.linalg.eigh((points - centre).T @ (points - centre))[1][:, ::-1]
+    return centre, axes * np.where((first - centre) @ axes > 0, -1.0, 1.0)

@@ -1,0 +1,198 @@
+"""The estimator with hindsight: all positions at all instants by penalised least squares, from a first guess.
+
+It minimises the whitened residuals (`noise.py`) plus, for each node, Σ |Δp|² / q₁ + Σ |Δ²p|² / q₂ over the instants.
+The q are fitted by restricted maximum likelihood, with Fellner and Schall's update. So a node that stands still is
+found to, and without anchors such nodes hold the frame.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jtr.estimate.positions import noise, tuning
+from jtr.estimate.positions.banded import BandedSystem
+from jtr.estimate.positions.network import aligned, by_kind, rigid_motions
+from jtr.estimate.positions.noise import Ranges
+from jtr.estimate.positions.search import principal_frame
+
+_DIFFERENCES = (np.array([-1.0, 1.0]), np.array([1.0, -2.0, 1.0]))
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothed:
+    """Points and variances are by instant, node and axis. `still` marks the nodes that were found not to move."""
+
+    points: np.ndarray
+    variance_m2: np.ndarray
+    still: np.ndarray
+    extra_m2: float
+
+
+class Smoother:
+    """`placed` marks each node's instants. `gaps` has the intervals from each to the next: 1, but in a silence."""
+
+    def __init__(self, ranges: Ranges, placed: np.ndarray, gaps: np.ndarray, extra_m2: float) -> None:
+        self._network = network = ranges.network
+        self._ranges, self._placed, self._joined = ranges.among(placed), placed, gaps == 1
+        self._free = np.flatnonzero(placed.any(axis=0) & ~network.is_anchor)
+        self._columns = (self._free[:, None] * network.dimensions + np.arange(network.dimensions)).ravel()
+        # The weight of each difference. A node is tied across its absences, so that a still one carries the frame on.
+        stay = (np.logical_or.accumulate(placed)[:-1] & np.logical_or.accumulate(placed[::-1])[::-1][1:])[:, self._free]
+        steps = (stay & self._joined[:, None])[..., None]
+        self._spans = ((stay / gaps[:, None] ** 2)[..., None], 1.0 * (steps[1:] & steps[:-1]))
+        self._survey_m2, self._usual_m = noise.survey_variance_m2(self._ranges), self._ranges.usual_std_m()
+        self._extra_m2 = max(extra_m2, self._survey_m2)
+        self._size_m = float(np.abs(ranges.value_m[self._ranges.present]).max(initial=tuning.FINEST_M))
+
+    def fit(self, start: np.ndarray) -> Smoothed:
+        network, points = self._network, start.copy()
+        motion_m2 = self._noises(
+            self._total(self._squares(points, 0), 0) / np.maximum((self._spans[0] > 0).sum(axis=0), 1)
+        )
+        for count in range(tuning.FIT_PASSES):
+            value_m, gradient = network.predict(points)
+            residual_m = self._ranges.value_m - value_m
+            weights = noise.robust(self._ranges.weights(self._extra_m2), residual_m, network)
+            system, pull = self._system(points, gradient, weights, residual_m, motion_m2)
+            step = np.zeros_like(points)
+            step[:, self._free] = system.solve(pull).reshape(len(points), len(self._free), -1)
+            moved = self._stepped(points, step, weights, motion_m2)
+            blocks, lagged = system.covariances()
+            change_m = np.linalg.norm(moved - points, axis=2)[:, self._free][self._placed[:, self._free]]
+            points, before_m2 = moved, self._extra_m2
+            shown_m2 = noise.extra_variance_m2(self._ranges, points, self._extra_m2)
+            self._extra_m2 = max(shown_m2, self._survey_m2)
+            steady = abs(self._extra_m2 - before_m2) < tuning.SETTLED * self._scale_m**2
+            if count > 3 and steady and np.percentile(change_m, 90) < tuning.SETTLED * self._scale_m:
+                break
+            motion_m2 = self._refitted(points, blocks, lagged, motion_m2)
+        still = network.is_anchor.copy()
+        still[self._free] = motion_m2[0].max(axis=1) < (tuning.STILL * self._scale_m) ** 2
+        return self._finished(points, blocks, self._lasting(system, gradient, weights), still)
+
+    @property
+    def _scale_m(self) -> float:
+        return float(np.sqrt(self._usual_m**2 + self._extra_m2))
+
+    def _whitening(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        before = np.pad(weights[:-1] * self._joined[:, None], [(1, 0), (0, 0)])
+        return noise.whitening(weights, before, self._ranges.correlation)
+
+    def _system(
+        self,
+        points: np.ndarray,
+        gradient: np.ndarray,
+        weights: np.ndarray,
+        residual_m: np.ndarray,
+        motion_m2: np.ndarray,
+    ) -> tuple[BandedSystem, np.ndarray]:
+        """Return the Gauss-Newton equations for a step of the free coordinates."""
+        network, columns, count = self._network, self._columns, len(points)
+        size, (now, then) = len(columns), self._whitening(weights)
+        strips, own = np.zeros((count, 3 * size, size)), np.arange(size)
+        strips[:, :size] = network.normal(gradient, now**2 + _next(then) ** 2)[:, columns[:, None], columns]
+        if count > 1:
+            cross = network.normal(gradient[1:], -(now * then)[1:], gradient[:-1])
+            strips[:-1, size : 2 * size] = cross[:, columns[:, None], columns]
+        pull = network.pull(gradient, _decorrelated(residual_m, now, then))[:, columns]
+        for order, (taps, spans) in enumerate(zip(_DIFFERENCES, self._spans, strict=True)):
+            stiffness = (spans / motion_m2[order]).reshape(len(spans), size)
+            force = stiffness * np.diff(points[:, self._free], order + 1, axis=0).reshape(len(spans), size)
+            for first, tap in enumerate(taps):
+                pull[first : first + len(spans)] -= tap * force
+                for lag, other in enumerate(taps[first:]):
+                    strips[first : first + len(spans), lag * size + own, own] += tap * other * stiffness
+        # What nothing determines, such as a relative frame, stays where it is.
+        strips[:, own, own] += np.maximum(1e-12 * strips[:, own, own], max(self._size_m**-2, 1e-8 / self._scale_m**2))
+        return BandedSystem(strips), pull
+
+    def _stepped(self, points: np.ndarray, step: np.ndarray, weights: np.ndarray, motion_m2: np.ndarray) -> np.ndarray:
+        """Return the points after as much of the step as lowers the cost."""
+        cost, whitening = np.inf, self._whitening(weights)
+        for share in (0.0, 1.0, 0.5, 0.2, 0.05):
+            moved = points + share * step
+            if share and not self._network.anchored:
+                # A turn along the tangent would stretch the layout, so its change of shape is made before the turn.
+                shape = points + share * _without_rigid(points, step, self._placed)
+                moved = np.where(
+                    self._placed[..., None], aligned(shape, moved, 1.0 * self._placed, mirror=False), moved
+                )
+            trial = self._cost(moved, whitening, motion_m2)
+            if share and trial < cost:
+                return moved
+            cost = min(cost, trial)
+        return points
+
+    def _cost(self, points: np.ndarray, whitening: tuple[np.ndarray, np.ndarray], motion_m2: np.ndarray) -> float:
+        residual_m = self._ranges.value_m - self._network.predict(points)[0]
+        penalty = sum((self._squares(points, order) * self._spans[order] / motion_m2[order]).sum() for order in (0, 1))
+        return float((residual_m * _decorrelated(residual_m, *whitening)).sum() + penalty)
+
+    def _squares(self, points: np.ndarray, order: int) -> np.ndarray:
+        return np.diff(points[:, self._free], order + 1, axis=0) ** 2
+
+    def _total(self, values: np.ndarray, order: int) -> np.ndarray:
+        return by_kind((values * self._spans[order]).sum(axis=0), self._network)
+
+    def _refitted(
+        self, points: np.ndarray, blocks: np.ndarray, lagged: np.ndarray, motion_m2: np.ndarray
+    ) -> np.ndarray:
+        """Scale each node's q by its penalty, over the degrees of freedom that its path takes from the ranges."""
+        shape = (len(points), len(self._free), -1)
+        own, (one, two) = np.einsum("kii->ki", blocks).reshape(shape), lagged.reshape(2, *shape)
+        left_m2 = (
+            own[1:] + own[:-1] - 2 * one[:-1],
+            own[2:] + 4 * own[1:-1] + own[:-2] - 4 * (one[1:-1] + one[:-2]) + 2 * two[:-2],
+        )
+        found = sum(self._total(self._squares(points, order), order) / motion_m2[order] for order in (0, 1))
+        left = sum(self._total(left_m2[order], order) / motion_m2[order] for order in (0, 1))
+        taken = np.maximum((self._spans[0] > 0).sum(axis=0) - left, 1e-6)
+        taken *= 1 + tuning.STILL_ODDS / (1 + taken / tuning.STILL_FREEDOMS)
+        return self._noises(motion_m2[0] * np.clip(found / taken, 0.1, 10.0))
+
+    def _noises(self, step_m2: np.ndarray) -> np.ndarray:
+        both_m2 = np.stack([step_m2, step_m2 / tuning.STRAIGHT_INSTANTS**2])
+        return np.maximum(both_m2, (tuning.STILLEST * self._scale_m) ** 2)
+
+    def _lasting(self, system: BandedSystem, gradient: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return how the coordinates move for each probe, if the links' errors last throughout."""
+        network, patterns = self._network, noise.probes(weights.shape[1])
+        unit = _decorrelated(self._ranges.lasting_m(weights), *self._whitening(weights))
+        pulls = np.stack([network.jacobian(g).T @ (u[:, None] * patterns) for g, u in zip(gradient, unit, strict=True)])
+        return system.solve(pulls[:, self._columns])
+
+    def _finished(self, points: np.ndarray, blocks: np.ndarray, lasting: np.ndarray, still: np.ndarray) -> Smoothed:
+        """Give a relative frame its principal axes, and find the variances."""
+        network, variance_m2 = self._network, np.zeros_like(points)
+        spread = np.eye(network.anchors_m.size)[:, self._columns]  # from the free coordinates to all
+        if not network.anchored:
+            centre, axes = principal_frame(points[self._placed], points[self._placed][0])
+            points, spread = (points - centre) @ axes, np.kron(np.eye(network.size), axes.T) @ spread
+        linked = network.by_node(self._ranges.present) >= min(network.dimensions, len(self._free) - 1)
+        for k, usable in enumerate(linked & self._placed):
+            datum = None if network.anchored else (still, usable if usable.any() else self._placed[k])
+            variance_m2[k] = noise.variances_m2(points[k], spread @ blocks[k] @ spread.T, spread @ lasting[k], datum)
+        return Smoothed(points, variance_m2, still, self._extra_m2)
+
+
+def _next(values: np.ndarray) -> np.ndarray:
+    return np.pad(values[1:], [(0, 1), (0, 0)])
+
+
+def _decorrelated(residual_m: np.ndarray, now: np.ndarray, then: np.ndarray) -> np.ndarray:
+    """Return the residuals times the inverse of their covariance."""
+    white = now * residual_m - then * np.roll(residual_m, 1, axis=0)
+    return now * white - _next(then * white)
+
+
+def _without_rigid(points: np.ndarray, step: np.ndarray, placed: np.ndarray) -> np.ndarray:
+    """Return each instant's step less the shift and the small turn that fit it best."""
+    centres = (points * placed[..., None]).sum(axis=1, keepdims=True) / np.maximum(placed.sum(axis=1), 1)[:, None, None]
+    centred = points - centres
+    motions = rigid_motions(centred / max(np.abs(centred[placed]).max(), 1e-12))
+    motions *= np.repeat(placed, points.shape[2], axis=1)[..., None]
+    normal = motions.swapaxes(1, 2) @ motions + 1e-12 * np.eye(motions.shape[2])
+    amounts = np.linalg.solve(normal, motions.swapaxes(1, 2) @ step.reshape(len(step), -1, 1))
+    return step - (motions @ amounts).reshape(step.shape)

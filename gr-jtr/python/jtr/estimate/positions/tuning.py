@@ -1,0 +1,58 @@
+"""Every threshold of the locator, with its unit and its reason. Gates are in standard deviations.
+
+Durations are counted in instants, or in spacings, which are a link's usual time between exchanges and at least an
+instant. So one set of values serves radios at 10 Hz and sound at one exchange in ten seconds.
+"""
+
+# Instants
+
+INTERVAL_S = 0.1  # between instants, unless the log is sparse, short or long
+LEAST_INSTANTS, USUAL_INSTANTS = 5, 6000  # of a whole log, unless an interval is given
+USUAL_ENTRIES, MOST_ENTRIES = 6e6, 4e7  # instants times coordinates squared, without and with one; 100 bytes each
+MOST_NODES = 150  # an instant costs the cube of their number, and then takes about 0.1 s
+REACH_SPACINGS = 4.0  # across which a link's range is carried: three lost exchanges
+LINK_MEMORY = 0.9  # an exchange, for a live link's mean spacing and mean miss
+COAST_INSTANTS = 20  # for which motion alone carries a node that has too few ranges
+BACKWARD_S = 2.0  # a live row this much earlier than the instant means that network time has stepped
+
+# The error of a tracked range
+
+CORRELATION_SPACINGS = 10.0  # its correlation time: a tracker averages about twice as many exchanges
+LIVE_CORRELATION_SPACINGS = 2.5  # a filter's error changes much faster than a smoother's
+AVERAGED = 1.5  # or this many times the span that the tracker must have averaged, on a still link or with the carrier
+LONGEST_CORRELATION = 1e4  # instants; a longer one would cost digits
+LEAST_LASTING = 0.2  # of the variance never fades: a tracker's lag has one sign for as long as a turn lasts
+FEWEST_AVERAGED = 4  # rows. Variance beyond what the mean of so few has is not noise, and is taken to last
+FINEST_M = 1e-4  # the least deviation, so that exact stamps divide by nothing small
+FINEST_SHARE = 1e-8  # and of the range, which keeps digits in the normal equations
+LONG_GATE, SHORT_GATE = 2.0, 3.0  # beyond them a range's pull fades; echoes only lengthen it
+EXTRA_CLIP = 1.5  # so that up to a third of the spare links may be bad without widening the deviations of all
+EXTRA_MEMORY = 0.97  # an instant, live: several correlation times
+COMMON_SHARE = 0.18  # of a range's variance is the tracker's lag behind a node, which no number of links averages out
+PROBES = 48  # patterns of lasting errors; with more links than this they are random, and good to 10%
+
+# Motion
+
+VELOCITY_MEMORY = 0.99  # an instant, live, so that a node with no ranges does not coast far
+SPEED_MEMORY = 0.9  # an instant, for the mean speeds that say which nodes hold a live relative frame
+STRAIGHT_INSTANTS = 30  # for which the smoother expects a node to keep its velocity
+STILL_ODDS, STILL_FREEDOMS = 3.0, 4.0  # a path with so few freedoms must earn that much more, for multipath drifts too
+STILL = 0.02  # of a range's deviation: a node whose movement in an instant is less stands still
+STILLEST = 3e-3  # of a range's deviation: the least movement, or change of it, in an instant
+MOTION_RISE, MOTION_FALL = 0.3, 0.1  # share of the way that a live process noise goes to what an update shows
+MANOEUVRE = 100.0  # times more process noise for a second try, when a node's ranges all miss
+FIT_PASSES = 40  # at most, which bounds the time if the smoother never settles
+SETTLED = 0.05  # deviations of a range; the passes stop when no typical position moves by more
+
+# Starts, mirror images and status
+
+STARTS = 8  # of a search. Each gets an extra axis at first, in which a fold can open out
+SEARCH_STEPS = 30  # at most, with that axis and again without
+SEARCH_INSTANTS = 50  # between searches for a better layout while the ranges miss; more often after a start
+BETTER_LAYOUT = 0.5  # of the misfit, which another layout must be under; noise alone must not flip the picture
+CHECK_INSTANTS = 5  # between looks for mirror images
+DECISIVE = 12.0  # in χ², between a position and its image; the wrong one wins by so much once in 4,000
+APART = 3.0  # deviations, within which an image is the same position
+GATE = 4.0  # a range beyond it contradicts the position
+INCONSISTENT_SHARE = 0.1  # of its ranges: with more misfit a node is not where a noise would leave it
+MULTIPATH_SHARE = 0.25  # of the weight of a node's ranges must have that status for the node to get it
