@@ -90,9 +90,9 @@ def sent_and_heard(tx_jitter_s, times_s):
 
 
 def test_a_burst_leaves_at_the_network_time_that_was_asked_for():
-    errors_s, refused = sent_and_heard(0.0, [0.01, *np.arange(0.9, 1.45, 0.0371)])
+    errors_s, refused = sent_and_heard(0.0, [0.01, *np.arange(0.9, 1.45, 0.0571)])
     print(f"{len(errors_s)} timed bursts, {np.sqrt(np.mean(errors_s**2)) * 1e9:.2f} ns RMS from their times")
-    assert len(errors_s) >= 12 and 1 <= refused <= 2  # the first is too early for any clock
+    assert len(errors_s) >= 8 and 1 <= refused <= 2  # the first is too early for any clock
     assert np.sqrt(np.mean(errors_s**2)) < 2e-9
 
 

@@ -36,11 +36,15 @@ class Tick:
 
 @dataclass(frozen=True, eq=False)
 class Burst:
-    """Samples to send, the first at `tx_time` on the node's clock. They are the PDU's vector."""
+    """Samples to send, the first at `tx_time` on the node's clock. They are the PDU's vector.
+
+    One that must be `exact` is better dropped than sent late.
+    """
 
     node_id: int
     tx_time: Time
     samples: np.ndarray
+    exact: bool = False
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,8 @@ MIN_LEAD_S = 2 * TICK_S
 
 _MAX_EARLY_S = 0.25
 _MAX_WAITING_STAMPS = 1000
+_GUARD_SAMPLES = 64  # between the node's own burst and a user's
+_PLUTO_GUARD_S = 0.009  # a Pluto sends at most one burst in a block, which usually lasts 8.2 ms
 _UNHEARD_S = 2.0
 _SPARE_BURSTS = 3
 
@@ -85,7 +87,8 @@ class transmitter(Adapter):
 
     def _set_rate(self, rate_hz: float) -> None:
         self._transmitter = Transmitter(self._node_id, rate_hz, **self._options)
-        self._rate_hz, self._timed = rate_hz, TimedBursts(rate_hz, self._reject)
+        guard = round(_PLUTO_GUARD_S * rate_hz) if self._stream == "none" else _GUARD_SAMPLES
+        self._rate_hz, self._timed = rate_hz, TimedBursts(rate_hz, guard, self._reject)
 
     def _has_sent(self, frame: Frame) -> bool:
         """Called in the timestamper's thread."""
@@ -149,9 +152,10 @@ class transmitter(Adapter):
             self._timed.restart(now)
         self._segment = tick.segment
         stamps = [self._stamps.popleft() for _ in range(len(self._stamps))]
-        bursts = []
-        for samples, count in self._with_timed(self._transmitter.push(stamps, now), stamps, tick.time, now):
-            bursts.append(Burst(self._node_id, tick.time + (count - now) / self._rate_hz, samples))
+        own, bursts = self._transmitter.push(stamps, now), []
+        for samples, count in self._with_timed(own, stamps, tick.time, now):
+            is_users = all(samples is not made for made, _ in own)
+            bursts.append(Burst(self._node_id, tick.time + (count - now) / self._rate_hz, samples, is_users))
             if self._stream == "bursts":
                 self._add_tagged(bursts[-1])
             elif self._stream != "none":

@@ -17,7 +17,6 @@ _MAX_WAITING = 1000
 _LATENCIES = 8
 _LEAST_LATENCIES = 4
 _STEADY_SAMPLES = 0.5  # a radio that cannot time its bursts moves them by whole samples; noise moves a stamp far less
-_GUARD_SAMPLES = 64  # of silence between two bursts
 
 Scheduled = tuple[np.ndarray, int]  # samples, and the count to send them at
 ToCount = Callable[[Time], tuple[int, float] | None]  # from network time to a count and a fraction, if that is known
@@ -32,11 +31,11 @@ class TimedBursts:
     """Sends a burst so that the node would hear its first sample at the time that was asked for.
 
     The radio's latency is that of the node's own latest bursts. If those do not agree, the radio cannot time a burst.
-    What cannot be sent on time is not sent, and `refuse` is told why.
+    What cannot be sent on time is not sent, and `refuse` is told why. The node's own bursts keep `guard_samples` away.
     """
 
-    def __init__(self, sample_rate_hz: float, refuse: Callable[[str], None]) -> None:
-        self._rate_hz, self._refuse = sample_rate_hz, refuse
+    def __init__(self, sample_rate_hz: float, guard_samples: int, refuse: Callable[[str], None]) -> None:
+        self._rate_hz, self._guard, self._refuse = sample_rate_hz, guard_samples, refuse
         self._waiting: list[_Waiting] = []
         self._latencies: deque[float] = deque(maxlen=_LATENCIES)
         self._steady_from = self._free_from = -math.inf
@@ -59,7 +58,7 @@ class TimedBursts:
 
     def merge(self, own: list[Scheduled], earliest: int, until: int, to_count: ToCount) -> list[Scheduled]:
         """Return, in order, the bursts that start from `earliest` to `until`. The node's own give way to the user's."""
-        horizon = max([until, *(at + len(samples) + _GUARD_SAMPLES for samples, at in own)])
+        horizon = max([until, *(at + len(samples) + self._guard for samples, at in own)])
         timed: list[Scheduled] = []
         while self._waiting and (due := to_count(self._waiting[0].time)):
             start = due[1] - (statistics.median(self._latencies) if self._latencies else 0.0)
@@ -73,7 +72,7 @@ class TimedBursts:
                 stretch = ((end[0] - due[0]) + (end[1] - due[1])) / len(samples)
                 timed.append((_resampled(samples, start % 1, stretch), at))
                 self._free_from = at + len(timed[-1][0])
-                self._busy.append((at - _GUARD_SAMPLES, self._free_from + _GUARD_SAMPLES))
+                self._busy.append((at - self._guard, self._free_from + self._guard))
         kept = [(s, at) for s, at in own if all(at + len(s) <= begin or at >= end for begin, end in self._busy)]
         self._busy = [span for span in self._busy if span[1] > earliest]
         self._free_from = max([self._free_from, *(at + len(samples) for samples, at in kept)])
