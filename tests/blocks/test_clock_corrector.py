@@ -35,7 +35,7 @@ def test_two_receivers_streams_of_a_third_nodes_bursts_line_up(tmp_path):
         {"position_m": [40, 0], "skew_ppm": -22, "offset_s": 71.123456789},
         {"position_m": [0, 30]},
     ]
-    scenario = load_scenario("pair").updated(nodes=nodes, duration_s=1.6)
+    scenario = load_scenario({"base": "pair"}).updated(nodes=nodes, duration_s=1.6)
     graph = Graph()
     network = graph.add(blocks.simulated_network(scenario=scenario))
     assembler = graph.simulated_nodes(network, 3)

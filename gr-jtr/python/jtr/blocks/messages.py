@@ -17,21 +17,27 @@ import pmt
 
 from jtr.errors import InputError
 from jtr.estimate.time_differences import Difference
+from jtr.log.checks import check_within
 from jtr.log.exchanges import Exchange
 from jtr.log.stamp import Stamp
 from jtr.log.time import MAX_SECONDS, Time
+from jtr.phy.quiet_copy import QUIETEST_DB
 
 FORMAT = 1
 
 
 @dataclass(frozen=True)
 class Tick:
-    """From a timestamper: the node's stream has reached `time`. From a transmitter: no more bursts before `time`."""
+    """From a timestamper: the node's stream has reached `time`. From a transmitter: no more bursts before `time`.
+
+    `quiet_db` is the level at which the radio advises the node's quiet copy to start, or 0.
+    """
 
     node_id: int
     time: Time
     sample_rate_hz: float
     segment: int = 0
+    quiet_db: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,6 +232,8 @@ def decode(message: Any, kinds: Sequence[type]) -> Any:
         raise InputError("tx_node and rx_node are the same")
     if kind is Tick and not 0 < fields["sample_rate_hz"] < math.inf:
         raise InputError("sample_rate_hz must be positive")
+    if kind is Tick:
+        check_within(fields.get("quiet_db", 0.0), "quiet_db", "dB", 0, QUIETEST_DB)
     return kind(**fields)
 
 

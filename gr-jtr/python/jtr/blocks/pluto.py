@@ -34,15 +34,15 @@ class pluto_source(Adapter):
         super().__init__(out_sig=[np.complex64])
         self._uri, self._profile = check_uri(uri), load_profile(profile)
         self._quiet_copy = quiet_copy
+        self._output_queue = OutputQueue(self)
         self._open()
         self._closed = self._warned = False
-        self._output_queue = OutputQueue(self)
         _sources[self._uri] = self
 
     def _open(self) -> None:
         self._radio = PlutoRadio(self._uri, self._profile)
         if self._quiet_copy:
-            self._radio.level_for_node()
+            self._output_queue.tag_quiet_level(self._radio.level_for_node())
 
     def _begin(self) -> None:
         if self._closed:

@@ -20,7 +20,7 @@ from jtr.log.sigmf.samples import read_template
 from jtr.log.text import is_file
 from jtr.log.time import Time, exact_difference
 from jtr.phy.template import MAX_TEMPLATE_SAMPLES, as_samples
-from jtr.sim.levels import warn_of_own_reflections
+from jtr.sim.levels import Levels, warn_of_own_reflections
 from jtr.sim.medium import Medium
 from jtr.sim.radio import SimulatedRadio
 from jtr.sim.scenario import MAX_TIME_S, ScenarioSource, load_scenario
@@ -81,6 +81,8 @@ class simulated_network(Adapter):
         self._signal_s = settings.start_s + self._signal_period_s
         self._radios = [SimulatedRadio(medium, number, endless=endless) for number in range(nodes)]
         self._output_queues = [OutputQueue(self, number) for number in range(nodes)]
+        for number, queue in enumerate(self._output_queues):
+            queue.tag_quiet_level(Levels(settings).quiet_db(number))
         self._timebase = Timebase(settings.radio.sample_rate_hz, settings.radio.carrier_hz)
         self._real_time = real_time
         self._promises: dict[int, Tick] = {}

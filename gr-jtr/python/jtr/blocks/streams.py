@@ -18,6 +18,7 @@ from jtr.log.time import Time
 from jtr.radio.base import Block, Radio
 
 SEGMENT_TAG = "jtr_segment"
+QUIET_TAG = "jtr_quiet_db"  # from a source that knows at which level its node's quiet copy should start
 
 # A call into Python costs as much as searching 10,000 samples, so streams are taken in large pieces.
 BUFFER_ITEMS = 1 << 17
@@ -131,6 +132,10 @@ class StreamAdapter(Adapter):
         self._timebase, self._given_segment = timebase, segment
 
 
+def quiet_level(tags: list[Any], default_db: float) -> float:
+    return _tag_number({str(tag.key): tag.value for tag in tags}, QUIET_TAG, default_db)
+
+
 def _tag_time(value: Any) -> Time:
     try:
         return time_from_pmt(value)
@@ -177,6 +182,10 @@ class OutputQueue:
             follows = self._follows == (block.start, block.segment, timebase)
             self.add(block.samples, () if follows else timebase.tags(block.start, block.segment))
             self._follows = (block.start + len(block.samples), block.segment, timebase)
+
+    def tag_quiet_level(self, quiet_db: float | None) -> None:
+        if quiet_db:
+            self.tag(self.added, [(QUIET_TAG, pmt.from_double(quiet_db))])
 
     def tag(self, item: int, tags: Tags) -> None:
         """Tag an item, unless it has left."""

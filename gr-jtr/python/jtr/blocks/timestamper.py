@@ -10,7 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from jtr.blocks.messages import Data, Tick, metadata
-from jtr.blocks.streams import StreamAdapter, Timebase
+from jtr.blocks.streams import StreamAdapter, Timebase, quiet_level
 from jtr.errors import InputError
 from jtr.net.authorship import Authorship, CautiousReceiver
 from jtr.net.identity import check_node, name_table
@@ -80,6 +80,7 @@ class timestamper(StreamAdapter):
         self._held_back = max(_SEARCH_DELAY_SAMPLES, 2 * self._receiver.timestamper._ahead)
         self._stream_end: tuple[int, int] | None = None  # the next count, and the stream's segment
         self._next_tick = self._item_of_count_0 = 0
+        self._quiet_db = 0.0
         self._now_s = 0.0  # the clock at the newest sample
         self._unsent: dict[str, list[Any]] = {"heard": [], "stamps": [], "reported": [], "received": []}
 
@@ -100,6 +101,7 @@ class timestamper(StreamAdapter):
     def _on_block(self, block: Block, timebase: Timebase, tags: list[Any]) -> None:
         if (block.start, block.segment) != self._stream_end or timebase != self._listening:
             self._break_off(block, timebase)
+        self._quiet_db = quiet_level(tags, self._quiet_db)
         if self._tags:
             self._output_queue.add(block.samples.copy(), [(str(tag.key), tag.value) for tag in tags])
         self._now_s = float(timebase.reading(block.start + len(block.samples)))
@@ -112,7 +114,7 @@ class timestamper(StreamAdapter):
                 now += len(samples)
             if now == self._next_tick:
                 self._unsent["heard"].append(
-                    Tick(self._node_id, timebase.reading(now), timebase.sample_rate_hz, block.segment)
+                    Tick(self._node_id, timebase.reading(now), timebase.sample_rate_hz, block.segment, self._quiet_db)
                 )
                 self._next_tick += tick_samples(timebase.sample_rate_hz)
         self._stream_end = (end, block.segment)

@@ -146,6 +146,9 @@ class transmitter(Adapter):
             outbox = self._transmitter.outbox
             self._set_rate(tick.sample_rate_hz)
             self._transmitter.outbox = outbox
+        if tick.quiet_db and tick.quiet_db != self._options["quiet_db"]:
+            self._options["quiet_db"] = tick.quiet_db
+            self._transmitter.start_level(tick.quiet_db)
         now = Timebase(self._rate_hz, 0.0).count(tick.time)
         if self._segment not in (None, tick.segment):
             self._clock.stepped()
