@@ -99,7 +99,7 @@ SHIFT_M = np.array([500_000.0, 4_000_000.0])  # map coordinates
 
 
 def test_known_positions_set_a_solutions_frame():
-    made = make_log(6, order=1, sigma_s=1e-11)
+    made = make_log(6, pace_mps=0, sigma_s=1e-11)
     found = solve(made.log, priors=known(made, 0, 2, 5)).positions()[0]
     np.testing.assert_allclose(found, made.position_m + SHIFT_M, rtol=0, atol=0.01)
     np.testing.assert_allclose(found[[0, 2, 5]], made.position_m[[0, 2, 5]] + SHIFT_M, rtol=0, atol=1e-8)
@@ -107,7 +107,7 @@ def test_known_positions_set_a_solutions_frame():
 
 @pytest.mark.parametrize(("nodes", "doubt"), [((1, 3), "mirror image"), ((1,), "could turn")])
 def test_too_few_known_positions_are_kept_and_said_to_leave_the_frame_open(nodes, doubt):
-    made = make_log(6, order=1, sigma_s=1e-11)
+    made = make_log(6, pace_mps=0, sigma_s=1e-11)
     with pytest.warns(JtrWarning, match=doubt):
         found = solve(made.log, priors=known(made, *nodes)).positions()[0]
     np.testing.assert_allclose(found[list(nodes)], made.position_m[list(nodes)] + SHIFT_M, rtol=0, atol=1e-8)
