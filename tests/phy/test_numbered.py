@@ -44,6 +44,18 @@ def test_every_burst_is_read_and_timed_as_well_as_the_bound_allows(snr_db):
     assert np.mean(stated, axis=0) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.parametrize(("snr_db", "most_hz"), [(15, 1), (-10, 1500)])
+def test_several_bursts_give_a_finer_frequency_but_never_a_wrong_cycle(snr_db, most_hz):
+    rng, timestamper, sent = np.random.default_rng(4), NumberedTimestamper(RATE_HZ, None), 0.1 * cycle_of(3)[: 1 << 18]
+    errors_hz, single_hz = [], []
+    for cfo_hz in rng.uniform(-1e5, 1e5, 8):
+        turned = sent * np.exp(2j * np.pi * cfo_hz / RATE_HZ * np.arange(len(sent)))
+        fits = timestamper.fits(turned + noise(rng, snr_db, len(sent)))
+        errors_hz.append(timestamper.best(fits).cfo_hz - cfo_hz)
+        single_hz.append(timestamper.best([min(fits, key=lambda fit: fit.misfit)]).cfo_hz - cfo_hz)
+    assert np.abs(errors_hz).max() < most_hz and np.std(errors_hz) <= np.std(single_hz)
+
+
 def test_noise_silence_tones_and_bad_samples_give_no_burst():
     rng, timestamper = np.random.default_rng(2), NumberedTimestamper(RATE_HZ, CARRIER_HZ)
     pulsed = noise(rng, 0, 1 << 20) * np.repeat(10 ** rng.uniform(-2, 1, 1 << 8), 1 << 12)

@@ -1,6 +1,8 @@
 """From a snapshot's samples to times of arrival."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +15,7 @@ _MAX_OFFSET = 100e-6  # between two oscillators: twice what two Plutos differ by
 _MAX_CFO = 0.05  # cycles a sample; beyond it the chirp's peak fades
 _USUAL_CARRIER_HZ = 6e9  # stands in for an unknown one
 _DC_SAMPLES = 1024
+_SURE_CYCLES = 0.1  # a wrong count of cycles is then five deviations away
 
 
 class NumberedTimestamper:
@@ -21,6 +24,7 @@ class NumberedTimestamper:
     def __init__(self, sample_rate_hz: float, carrier_hz: float | None, first_path: bool | None = None) -> None:
         self._search = BurstSearch(min(_MAX_OFFSET * (carrier_hz or _USUAL_CARRIER_HZ) / sample_rate_hz, _MAX_CFO))
         self._toa = NumberedToa(sample_rate_hz, carrier_hz, first_path)
+        self._sample_rate_hz = sample_rate_hz
         self.counts = Counts()
 
     def fits(self, samples: np.ndarray, wanted: Callable[[Found], bool] = lambda _: True) -> list[BodyFit]:
@@ -41,5 +45,24 @@ class NumberedTimestamper:
     def best(self, fits: list[BodyFit]) -> Arrival:
         """Return the arrival of the cleanest of one sender's bursts."""
         self.counts.decoded += 1
+        best = min(fits, key=lambda fit: (fit.clipped, fit.misfit))
         with one_blas_thread:
-            return self._toa.arrival(min(fits, key=lambda fit: (fit.clipped, fit.misfit)))
+            arrival = self._toa.arrival(best)
+        cfo = _cfo_between(best, fits)
+        return arrival if cfo is None else replace(arrival, cfo_hz=cfo * self._sample_rate_hz)
+
+
+def _cfo_between(best: BodyFit, fits: list[BodyFit]) -> float | None:
+    """Return the CFO from the phase's turn between bursts, or None if the whole cycles of that turn are in doubt.
+
+    One burst lasts under 0.1 ms, which gives too coarse a frequency to follow the carrier from snapshot to snapshot.
+    """
+    cfo, sigma = best.cfo, best.cfo_sigma
+    for other in sorted(fits, key=lambda fit: abs(fit.centre - best.centre)):
+        span = other.centre - best.centre
+        if span and not other.clipped and sigma * abs(span) < _SURE_CYCLES:
+            finer = math.hypot(best.phase_sigma, other.phase_sigma) / abs(math.tau * span)
+            if finer < sigma:
+                cfo += math.remainder((other.phase_rad - best.phase_rad) / math.tau - cfo * span, 1) / span
+                sigma = finer
+    return cfo if sigma < best.cfo_sigma else None

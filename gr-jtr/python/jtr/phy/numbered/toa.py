@@ -64,6 +64,10 @@ class BodyFit(NamedTuple):
         return math.sqrt(6 * self.misfit / _SIGNAL_SAMPLES**3) / (2 * math.pi)
 
     @property
+    def phase_sigma(self) -> float:
+        return math.sqrt(self.misfit / (2 * _SIGNAL_SAMPLES))
+
+    @property
     def phase_rad(self) -> float:
         return self.seen.fit.phase_rad(self.cfo, self.delay + self.seen.fit.delay)
 
