@@ -44,7 +44,9 @@ def test_a_run_is_recorded_and_replays_to_the_same_stamps_and_ranges(jtr, tmp_pa
         told = jtr("detect", out / f"{name}-001.sigmf-meta", "--stamps", out / f"{name}.again.csv", "--out", found)
         live = rows(out / f"{name}-001.stamps.csv")
         assert rows(out / f"{name}.again.csv") == live and "snapshots were used" in told.stderr
-        assert [float(row["time"]) for row in rows(found)] == pytest.approx([float(row["time"]) for row in live], abs=1e-11)
+        assert [float(row["time"]) for row in rows(found)] == pytest.approx(
+            [float(row["time"]) for row in live], abs=1e-11
+        )
     jtr("assemble", *out.glob("*.again.csv"), "--out", out / "again.csv")
     logs = [read_log(out / name) for name in ("log-001.csv", "again.csv")]
     assert len(logs[0]) > 15 and sorted(logs[0].rx_time.fraction) == sorted(logs[1].rx_time.fraction)
@@ -103,7 +105,9 @@ def keeps_old_blocks(monkeypatch):
 
 def loses_samples_at_the_wrap(monkeypatch):
     start_cycle = TransmitCore._start_cycle
-    monkeypatch.setattr(TransmitCore, "_start_cycle", lambda core, samples, start: start_cycle(core, samples[:-2], start))
+    monkeypatch.setattr(
+        TransmitCore, "_start_cycle", lambda core, samples, start: start_cycle(core, samples[:-2], start)
+    )
 
 
 def keeps_narrow_filters(monkeypatch):

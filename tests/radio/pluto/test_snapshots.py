@@ -20,7 +20,9 @@ pytestmark = pytest.mark.libiio
 CYCLE = np.pad(np.ones(100), (0, 99_900))
 
 
-@pytest.mark.parametrize(("chip", "channels", "rate_hz"), [("ad9363a", 1, 25e6), ("ad9364", 1, 50e6), ("ad9364", 2, 25e6)])
+@pytest.mark.parametrize(
+    ("chip", "channels", "rate_hz"), [("ad9363a", 1, 25e6), ("ad9364", 1, 50e6), ("ad9364", 2, 25e6)]
+)
 def test_the_radio_runs_at_the_widest_band_that_it_gives(chip, channels, rate_hz):
     with emulator(radio={"chip": chip}) as emulated:
         pluto = emulated.plutos[0]
@@ -53,7 +55,9 @@ def test_phase_and_frequency_have_the_sense_of_the_streaming_nodes():
     for sender in (0, 1):
         rows = log.tx == sender
         offsets_hz.append(np.median(log.cfo_hz[rows]) + 0.2 / 299_792_458 * 2.44e9)  # the synthesisers' rounding
-        steps = turned[rows][1:] / turned[rows][:-1] * np.exp(-2j * np.pi * offsets_hz[-1] * np.diff(truth.time_s[rows]))
+        steps = (
+            turned[rows][1:] / turned[rows][:-1] * np.exp(-2j * np.pi * offsets_hz[-1] * np.diff(truth.time_s[rows]))
+        )
         assert np.abs(np.angle(steps)).max() < 0.3
     assert sum(offsets_hz) == pytest.approx(0, abs=1)
 
