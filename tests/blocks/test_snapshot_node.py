@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from jtr.errors import InputError
+from jtr.estimate.tracking import track
 from jtr.log.reader import read_log
 from jtr.log.stamp_file import read_stamps
 from support.flowgraph import Graph, blocks, wait_until
@@ -10,7 +11,6 @@ pytestmark = [pytest.mark.gnuradio, pytest.mark.libiio]
 
 
 def test_two_blocks_range_through_an_assembler_and_fall_silent_at_the_end(tmp_path):
-    from jtr.estimate.least_squares.solve import solve
     from support import snapshots
 
     graph = Graph()
@@ -34,7 +34,7 @@ def test_two_blocks_range_through_an_assembler_and_fall_silent_at_the_end(tmp_pa
             graph.wait()
         assert not any(pluto.is_transmitting for pluto in emulated.plutos)
     assert np.isfinite([stamp.period_s for stamp in read_stamps(tmp_path / "stamps.csv")]).all()
-    assert snapshots.RANGE_M - 1 < solve(read_log(tmp_path / "exchanges.csv")).range_m("n0", "n1") < snapshots.RANGE_M
+    assert snapshots.RANGE_M - 1 < np.median(track(read_log(tmp_path / "exchanges.csv")).range_m) < snapshots.RANGE_M
 
 
 def test_a_streaming_profile_is_refused_before_the_radio_is_opened():

@@ -5,10 +5,11 @@ import json
 import re
 import signal
 
-import numpy as np
 import pytest
 
 from jtr.log.reader import read_log
+from jtr.net.runner import Runner
+from jtr.resources import shipped_folder
 from jtr.sim.emulator.pluto import EmulatedPluto
 from jtr.sim.emulator.transmit_core import TransmitCore
 from support.pluto import JTR, process, wait_for
@@ -20,8 +21,6 @@ pytestmark = pytest.mark.libiio
 @pytest.fixture
 def wide(tmp_path):
     """The shipped profile, with patience for a busy host."""
-    from jtr.resources import shipped_folder
-
     (path := tmp_path / "wide.toml").write_text((shipped_folder("hw_profiles") / "pluto-wide.toml").read_text())
     with path.open("a") as file:
         file.write("timeout_s = 120\n")
@@ -51,13 +50,11 @@ def test_a_run_is_recorded_and_replays_to_the_same_stamps_and_ranges(jtr, tmp_pa
     logs = [read_log(out / name) for name in ("log-001.csv", "again.csv")]
     assert len(logs[0]) > 15 and sorted(logs[0].rx_time.fraction) == sorted(logs[1].rx_time.fraction)
     jtr("track", out / "again.csv", "--out", out / "track.csv")
-    ranges_m = np.array([float(row["range_m"]) for row in rows(out / "track.csv")])
-    assert np.all((RANGE_M - 1 < ranges_m) & (ranges_m < RANGE_M - 0.25))  # less the leakage paths, of 1 to 3 ns
+    ranges_m = [float(row["range_m"]) for row in rows(out / "track.csv")]
+    assert RANGE_M - 1 < min(ranges_m) <= max(ranges_m) < RANGE_M - 0.25  # less the leakage paths, of 1 to 3 ns
 
 
 def _together(emulated):
-    from jtr.net.runner import Runner
-
     def runner(stations, duration_s):
         emulated.start_together(len(stations))
         return Runner(stations, duration_s)
@@ -101,6 +98,7 @@ def test_doctor_tries_each_assumption_and_writes_a_report(jtr, tmp_path, wide, m
 
 def keeps_old_blocks(monkeypatch):
     monkeypatch.setattr(EmulatedPluto, "set_kernel_buffers", lambda *_: None)
+    monkeypatch.setattr("jtr.cli.doctor.LONGEST_S", 1.0)
 
 
 def loses_samples_at_the_wrap(monkeypatch):

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -52,7 +53,7 @@ def test_a_cycle_is_told_once_and_whole_in_any_chunks_with_its_pauses():
         cycle, played = CyclicBuffer(samples, start, [(pause, length)]), np.zeros(90_000)
         cycle.stop(stop)
         edges = [0, *np.sort(rng.integers(0, 80_000, 12)), 80_000]
-        for since, until in zip(edges, edges[1:], strict=False):
+        for since, until in pairwise(edges):
             for piece, at in cycle.news_for("a", since, until):
                 played[at : at + len(piece)] += piece
         expected = np.insert(np.concatenate([np.zeros(start), np.tile(samples, 4)]), pause, np.zeros(length))
