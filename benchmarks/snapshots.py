@@ -91,7 +91,7 @@ def _room() -> list[Figure]:
 
 
 def _cost(made: _Run) -> Figure:
-    """The emulator gives the host no time to work in, so a real node takes fewer snapshots, and costs less, than this."""
+    """Virtual time stands still while a host works, so a real node takes fewer snapshots and costs less."""
     cpu_s = made.thread_cpu_s[-1] - made.thread_cpu_s[0]
     detail = f"{1e3 * cpu_s / len(made.thread_cpu_s):.0f} ms a snapshot, with libiio"
     return Figure("A node's cost", cpu_s / made.world.scenario.duration_s, "cores", at_most=0.5, detail=detail)

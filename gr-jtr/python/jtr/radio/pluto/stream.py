@@ -42,6 +42,11 @@ class Stream(ABC):
         self.now = 0
         self.segment = 0
 
+    @property
+    def earliest(self) -> int:
+        """The first count for which a burst would not be late."""
+        return self.now
+
     def is_due(self, at_sample: int) -> bool:
         return at_sample < self.now + self.horizon_blocks * self.block_samples
 
@@ -130,6 +135,11 @@ class TimestampStream(Stream):
         self._count_dropped()
         return self._block(words[2 * STAMP_SAMPLES :])
 
+    @property
+    def earliest(self) -> int:
+        earliest = self.now + self._MARGIN_BLOCKS * self.block_samples
+        return max(earliest, self._held_until[-1] + self.block_samples) if self._held_until else earliest
+
     def _count_dropped(self) -> None:
         if self._held_until and self._held_until[0] < self.now:
             self._held_until.pop(0)
@@ -139,9 +149,7 @@ class TimestampStream(Stream):
 
     def send(self, burst: np.ndarray, at_sample: int) -> int:
         assert self._origin is not None, "the counter is known only from a received block"
-        earliest = self.now + self._MARGIN_BLOCKS * self.block_samples
-        if self._held_until:
-            earliest = max(earliest, self._held_until[-1] + self.block_samples)
+        earliest = self.earliest
         self.counts.late_bursts += at_sample < earliest
         at_sample = max(at_sample, earliest)
         stamp = np.array([self._origin + at_sample], dtype="<u8").view("<i2")
