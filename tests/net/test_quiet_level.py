@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jtr.net.node import Node
+from jtr.net.quiet_level import QuietLevel
 from jtr.phy.burst import BURST_SAMPLES
 from jtr.phy.frame import Frame
 from jtr.phy.quiet_copy import with_quiet_copy
@@ -52,6 +53,16 @@ def test_a_change_of_coupling_is_followed(before_db, after_db):
 def test_a_copy_that_has_sunk_into_the_noise_beside_a_burst_that_clips_is_raised():
     time_s, clipped, levels_db = run(lambda t: 36 if t < 0.5 else 8, 3.5, noise_power=1e-3, quiet_db=42)
     assert (time_s > 2.5).sum() > 14 and not clipped[time_s > 2.5].any() and levels_db[-1] < 17
+
+
+def test_a_node_that_has_given_up_its_copy_takes_it_up_again_when_its_departures_stop():
+    level = QuietLevel(30, np.random.default_rng(0))
+    times_s = iter(np.arange(100) / 20)
+    while level.next_db(next(times_s)):
+        pass
+    level.departed(0, clipped=False)
+    assert level.quiet_db == 0
+    assert {level.next_db(time_s) for time_s in times_s} == set(range(0, 43, 6))
 
 
 def test_the_dacs_rounding_of_the_chirps_is_not_the_same_error_in_every_copy():

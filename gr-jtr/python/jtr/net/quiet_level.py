@@ -25,6 +25,7 @@ class QuietLevel:
         self._rng = rng
         self._trying_db: float | None = None  # the latest level of a search
         self._too_loud_db = -1.0
+        self._has_sent_copy = False  # from then on the receiver gives no stamp of a clipped burst, only silence
         self._unheard = 0
         self._heard_s: float | None = None
 
@@ -33,12 +34,13 @@ class QuietLevel:
         self._unheard += 1
         if self._heard_s is None or time_s < self._heard_s:
             self._heard_s = time_s
-        if self.quiet_db and self._unheard > _PATIENCE_BURSTS and time_s > self._heard_s + _PATIENCE_S:
+        if self._has_sent_copy and self._unheard > _PATIENCE_BURSTS and time_s > self._heard_s + _PATIENCE_S:
             self._trying_db, self._too_loud_db, self._unheard, self._heard_s = -_STEP_DB, -1.0, 0, time_s
-        if self._trying_db is None:
-            return self.quiet_db
-        self._trying_db = min(self._trying_db + _STEP_DB, QUIETEST_DB)
-        return self._trying_db
+        if self._trying_db is not None:
+            self._trying_db = min(self._trying_db + _STEP_DB, QUIETEST_DB)
+        quiet_db = self.quiet_db if self._trying_db is None else self._trying_db
+        self._has_sent_copy |= quiet_db > 0
+        return quiet_db
 
     def departed(self, quiet_db: float, clipped: bool) -> None:
         """Take the stamp of a burst that was sent at that level."""

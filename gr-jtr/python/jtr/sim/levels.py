@@ -42,8 +42,10 @@ class Levels:
     def rx_gain_db(self, node: int) -> float:
         """Return the scenario's receive gain, or else the one that a driver's search would find."""
         budget = self._budget
-        if budget is None or budget.rx_gain_db is not None:
-            return NOMINAL_RX_GAIN_DB if budget is None else float(budget.rx_gain_db or 0)
+        if budget is None:
+            return NOMINAL_RX_GAIN_DB
+        if budget.rx_gain_db is not None:
+            return budget.rx_gain_db
         alone_db = -HEADROOM_DB - self._own_dbfs(node, 0)
         gain_db = node_gain_db(alone_db, *self._noise_powers(budget, node, self.tx_gain_db))
         return float(np.clip(math.floor(gain_db), *pluto.RX_GAINS_DB))
