@@ -198,6 +198,12 @@ def test_the_truth_of_another_run_is_refused():
         still.align(still.positions())
 
 
+def test_a_log_with_no_times_is_refused(walk):
+    log = walk.log[walk.log.tx > walk.log.rx]
+    with pytest.raises(UndeterminedError, match="no row has a network time"):
+        walk.align(walk.positions(), log=log, track=jtr.track(log))
+
+
 def test_motion_that_repeats_is_named_and_wall_time_chooses():
     circle = Walk(circling)
     assert "The motion repeats" in circle.align(circle.positions(-20, 40)).note

@@ -125,6 +125,8 @@ class _Alignment:
     def run(self, offset_s: float | None, calibrated: bool) -> AlignedTruth:
         if all(true.is_still for _, true in self._links):
             return self._timeless("")
+        if np.isnan(self._track.time.fraction).all():
+            raise UndeterminedError("no row has a network time to look the truth up by; `jtr track` says why")
         if offset_s is not None:
             return self._at(offset_s, f"The truth's clock was given as {self._ahead(offset_s)}.")
         base, tracked = self._base, self._tracked()
@@ -205,8 +207,6 @@ class _Alignment:
     def _spans(self) -> str:
         ours_s = self._base.seconds(self._track.time)
         theirs_s = np.concatenate([each.time_s for _, true in self._links for each in true.series])
-        if not np.isfinite(ours_s).any():
-            return "No row of the log has a time"
         ours, theirs = (f"{np.nanmin(time_s):.3f} to {np.nanmax(time_s):.3f} s" for time_s in (ours_s, theirs_s))
         return f"The log runs from {ours}, and the truth from {theirs}"
 
