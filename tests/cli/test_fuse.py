@@ -1,18 +1,29 @@
 """`jtr fuse`, with nodes in processes of their own that are killed and started again."""
 
+import io
 import re
 import signal
+import time
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
 import zmq
 
+from jtr.errors import InputError, JtrWarning
 from jtr.estimate.calibration import Calibration, write_calibration
-from jtr.estimate.tracking import track
+from jtr.estimate.positions.api import Locator
+from jtr.estimate.tracking import Tracker, track
 from jtr.log.reader import read_log
+from jtr.log.stamp import Stamp
 from jtr.log.stamp_file import read_stamps
+from jtr.log.table import read_columns
+from jtr.log.writer import LogWriter
+from jtr.net.fusion import Fusion
+from jtr.net.messages import encode_stamps
+from jtr.net.transport import Subscriber
 from jtr.radio.recording import RecordingRadio
+from jtr.sim.simulate import simulate
 from support.pluto import JTR, emulator, process, profile_file, wait_for
 
 RANGES_M = {("n0", "n1"): 60.0, ("n0", "n2"): 80.0, ("n1", "n2"): 100.0}
@@ -52,6 +63,7 @@ def keys_of(log):
     return {(row.tx_node, row.rx_node, row.seq) for row in log.rows()}
 
 
+@pytest.mark.slow
 @pytest.mark.libiio
 def test_three_nodes_and_a_fusion_process_survive_being_killed(jtr, tmp_path):
     folder, profile = tmp_path / "run", profile_file(tmp_path)
@@ -117,6 +129,55 @@ def test_three_nodes_and_a_fusion_process_survive_being_killed(jtr, tmp_path):
     true_m = [RANGES_M[tuple(sorted((row.tx_node, row.rx_node)))] for row in whole.rows()]
     error_m = np.abs(track(whole, calibration=calibration).range_m - true_m)
     assert np.isfinite(error_m).mean() > 0.95 and np.nanmax(error_m) < 1.0
+
+
+PLACES_M = {"a": (0, 0), "b": (30, 0), "c": (0, 40), "van": (12, 9)}
+
+
+def stamps_of(log):
+    for row in log.rows():
+        yield Stamp(row.tx_node, row.tx_node, row.seq, row.tx_time)
+        yield Stamp(row.rx_node, row.tx_node, row.seq, row.rx_time)
+
+
+@pytest.fixture(scope="module")
+def still_network():
+    nodes = [{"name": name, "position_m": place} for name, place in PLACES_M.items()]
+    return list(stamps_of(simulate({"duration_s": 2, "nodes": nodes}, stamps_only=True).log))
+
+
+def test_positions_are_shown_and_written(jtr, tmp_path, monkeypatch, still_network):
+    def receive(self, period_s):
+        return frames.pop(0) if frames else time.sleep(period_s) or signal.raise_signal(signal.SIGINT) or []
+
+    parts = [still_network[at : at + 48] for at in range(0, len(still_network), 48)]
+    frames = [
+        [encode_stamps(node, "r", number, [each for each in part if each.node == node]) for node in PLACES_M]
+        for number, part in enumerate(parts)
+    ]
+    monkeypatch.setattr(Subscriber, "receive", receive)
+    (tmp_path / "log-004.csv").touch()
+    (tmp_path / "anchors.csv").write_text("node,x_m,y_m\na,0,0\nb,30,0\nc,0,40\nabsent,5,5\n")
+    done = jtr("fuse", "--listen", 0, "--out", tmp_path, "--anchors", tmp_path / "anchors.csv")
+    shown_m = re.findall(r"van +([\d.]+) +[\d.]+ +([\d.]+) +[\d.]+ +[\d.]+ +ok", done.stdout)[-1]
+    assert list(map(float, shown_m)) == pytest.approx([12, 9], abs=0.2) and "absent" in done.stderr
+    table = read_columns(tmp_path / "positions-005.csv", {"node": str, "x_m": float, "status": str})
+    x_m = table["x_m"][(table["node"] == "van") & (table["status"] == "ok")]
+    assert len(x_m) > 12 and x_m == pytest.approx(12, abs=0.5)
+    assert np.abs(read_log(tmp_path / "log-005.csv").wall_time_s - time.time()).max() < 600
+
+
+def test_the_log_goes_on_if_positions_cannot(still_network, monkeypatch):
+    def refuse(*_):
+        raise InputError("too many nodes")
+
+    monkeypatch.setattr(Locator, "push", refuse)
+    written = io.StringIO()
+    fusion = Fusion(LogWriter(written), Tracker(), (Locator(), None))
+    with pytest.warns(JtrWarning, match="positions stop here.*too many nodes"):
+        fusion.push(still_network[:100])
+    fusion.push(still_network[100:])
+    assert fusion.positions() is None and written.getvalue().count("\n") == 2 + len(still_network) // 2
 
 
 def test_rubbish_is_counted_and_the_process_goes_on(tmp_path):

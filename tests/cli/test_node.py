@@ -72,6 +72,7 @@ def test_two_radios_on_one_host_show_their_calibrated_range_and_a_recording_repl
     assert sorted(map(repr, replayed)) == sorted(repr(replace(stamp, wall_time_s=math.nan)) for stamp in live)
 
 
+@pytest.mark.slow
 def test_nodes_that_are_named_apart_meet_under_their_own_names_with_phase_and_wall_time(jtr, tmp_path):
     began_s, folder = time.time(), tmp_path / "run"
     with ExitStack() as stack:

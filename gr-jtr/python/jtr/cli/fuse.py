@@ -8,17 +8,13 @@ import click
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from jtr.cli.live import live_table
-from jtr.cli.options import calibration_option, duration_option, keys_option, reference_option, run_folder_option
+from jtr.cli.fusing import Estimation, estimate_tables, estimation_options, fusion_into
+from jtr.cli.options import duration_option, keys_option, run_folder_option
 from jtr.cli.running import caught_signals, display
 from jtr.cli.terminal import table
-from jtr.estimate.calibration import Calibration
-from jtr.estimate.tracking import Tracker
-from jtr.log.writer import LogWriter
 from jtr.net.collector import Collector
 from jtr.net.fusion import Fusion
 from jtr.net.keys import make_keys
-from jtr.net.run_files import claim_run
 from jtr.net.transport import EstimatePublisher, Subscriber
 from jtr.net.wall_time import with_wall_time
 
@@ -35,8 +31,7 @@ _TURN_S = 0.05
 )
 @run_folder_option
 @duration_option("Stop after this many seconds.  [default: at Ctrl-C]")
-@calibration_option
-@reference_option
+@estimation_options
 @click.option("--publish", metavar="[HOST:]PORT", help="Offer the estimates there, as JSON on a ZeroMQ PUB socket.")
 @keys_option
 @click.option("--make-keys", "new_keys", type=click.Path(path_type=Path), metavar="DIR", help="Write keys, and exit.")
@@ -44,24 +39,24 @@ def command(
     listen: str,
     out: Path,
     duration: float,
-    calibration: Calibration | None,
-    reference: str | None,
+    estimation: Estimation,
     publish: str | None,
     keys: Path | None,
     new_keys: Path | None,
 ) -> None:
-    """Collect stamps from `jtr node --publish`, write the exchange log DIR/log-001.csv, and show live estimates."""
+    """Collect stamps from `jtr node --publish`, write the exchange log DIR/log-001.csv, and show live estimates.
+
+    With --anchors or --dimensions these include positions, which also go to DIR/positions-001.csv.
+    """
     if new_keys:
         make_keys(new_keys)
         click.echo(f"Wrote keys to {new_keys}; copy fusion.key and node.key_secret to each node's host", err=True)
         return
-    # The tracker may have to compile, so it comes before the first stamp.
-    tracker = Tracker(calibration=calibration, reference=reference)
+    estimators = estimation.estimators()
     with caught_signals() as caught, ExitStack() as stack:
         subscriber = stack.enter_context(closing(Subscriber(listen, keys)))
         publisher = stack.enter_context(closing(EstimatePublisher(publish, keys))) if publish else None
-        log_path = claim_run(out, "log", ".csv") + ".csv"
-        fusion, collector = Fusion(stack.enter_context(LogWriter(log_path)), tracker), Collector()
+        (fusion, log_path), collector = stack.enter_context(fusion_into(out, *estimators)), Collector()
         publishing = f", publishing on {publisher.address}" if publisher else ""
         click.echo(f"Listening on {subscriber.address}{publishing}; writing {log_path}", err=True)
         end_s = time.monotonic() + duration
@@ -75,7 +70,6 @@ def command(
                 elif publisher:
                     publisher.check_peers()
                 refresh()
-    click.echo(f"Wrote {fusion.assembler.counts.rows} rows to {log_path}", err=True)
 
 
 def _draw(fusion: Fusion, collector: Collector, subscriber: Subscriber) -> RenderableType:
@@ -84,7 +78,7 @@ def _draw(fusion: Fusion, collector: Collector, subscriber: Subscriber) -> Rende
         (name, str(source.stamps), str(source.missed), str(source.restarts), f"{time.monotonic() - source.heard_s:.0f}")
         for name, source in sorted(collector.sources.items())
     ]
-    parts = [live_table(fusion.links(), fusion.tracker.clocks()), table("Nodes", headers, rows)]
+    parts = [*estimate_tables(fusion), table("Nodes", headers, rows)]
     dropped = [f"{count} {reason}" for reason, count in sorted(collector.dropped.items())]
     if dropped:
         parts.append(Text(f"Messages dropped: {', '.join(dropped)}"))

@@ -10,17 +10,14 @@ from pathlib import Path
 import click
 from rich.console import Group, RenderableType
 
-from jtr.cli.live import live_table
+from jtr.cli.fusing import Estimation, estimate_tables, estimation_options, fusion_into
 from jtr.cli.node_names import name_option, naming
-from jtr.cli.options import calibration_option, duration_option, keys_option, reference_option, run_folder_option
+from jtr.cli.options import duration_option, keys_option, run_folder_option
 from jtr.cli.running import caught_signals, display
 from jtr.cli.stations import describe, findings_table, open_stations, radio_options
 from jtr.errors import InputError, JtrWarning
-from jtr.estimate.calibration import Calibration
-from jtr.estimate.tracking import Tracker
 from jtr.log.stamp import Stamp
 from jtr.log.stamp_file import StampWriter
-from jtr.log.writer import LogWriter
 from jtr.net.fusion import Fusion
 from jtr.net.health import Health
 from jtr.net.keys import read_client_keys
@@ -40,8 +37,7 @@ _BACKLOG_STAMPS = 100_000
 @name_option
 @run_folder_option
 @duration_option("Stop after this many seconds of radio time.  [default: at Ctrl-C]")
-@calibration_option
-@reference_option
+@estimation_options
 @click.option("--record", is_flag=True, help="Also save each radio's samples as SigMF, 8 bytes each.")
 @click.option("--publish", metavar="[HOST:]PORT", help="Send the stamps to the `jtr fuse` that listens there.")
 @keys_option
@@ -52,8 +48,7 @@ def command(
     names: tuple[str, ...],
     out: Path,
     duration: float,
-    calibration: Calibration | None,
-    reference: str | None,
+    estimation: Estimation,
     record: bool,
     publish: str | None,
     keys: Path | None,
@@ -78,8 +73,7 @@ def command(
             "`jtr fuse`, or join the stamp logs with `jtr assemble`"
         )
         warnings.warn(message, JtrWarning, stacklevel=1)
-    # The tracker may have to compile, so it comes before the first sample.
-    tracker = Tracker(calibration=calibration, reference=reference)
+    estimators = estimation.estimators()
     with caught_signals() as caught, ExitStack() as stack:
         stations, healths = zip(*open_stations(settings, uris, ids, stack, names_of), strict=True)
         by_id = names_of([station.node_id for station in stations])
@@ -93,15 +87,13 @@ def command(
             station.sinks.append(backlog)
             radio = health.radio
             click.echo(f"{station.node.name} is {radio.uri} ({describe(radio)}); writing {stem}.*", err=True)
-        log_path = claim_run(out, "log", ".csv") + ".csv"
-        fusion = Fusion(stack.enter_context(LogWriter(log_path)), tracker)
+        fusion, _ = stack.enter_context(fusion_into(out, *estimators))
         with display(lambda: _draw(fusion, healths)) as refresh:
             with Runner(stations, duration) as runner:
                 while not caught and runner.wait(0.05):
                     fusion.push(backlog.take())
                     refresh()
             fusion.push(backlog.take(everything=True))
-    click.echo(f"Wrote {fusion.assembler.counts.rows} rows to {log_path}", err=True)
 
 
 class _Backlog:
@@ -166,4 +158,4 @@ def _draw(fusion: Fusion, healths: tuple[Health, ...]) -> RenderableType:
     """Ranges, and for each radio whatever is not in order."""
     troubles = {health.node.name: [f for f in health.findings() if f.verdict != "ok"] for health in healths}
     tables = [findings_table(name, findings) for name, findings in troubles.items() if findings]
-    return Group(live_table(fusion.links(), fusion.tracker.clocks()), *tables)
+    return Group(*estimate_tables(fusion), *tables)

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from jtr.errors import InputError
+from jtr.estimate.positions.result import Positions
 from jtr.estimate.tracking.result import ClockReport, LinkReport
 from jtr.log.stamp import SEQ_MODULUS, Stamp
 from jtr.log.time import Time
@@ -71,12 +72,31 @@ def encode_stamps(node: str, run: str, number: int, stamps: Sequence[Stamp]) -> 
     return _encode("stamps", run, number, node=node, stamps=wire)
 
 
-def encode_estimates(run: str, number: int, links: Iterable[LinkReport], clocks: Iterable[ClockReport]) -> bytes:
+def encode_estimates(
+    run: str,
+    number: int,
+    links: Iterable[LinkReport],
+    clocks: Iterable[ClockReport],
+    positions: Positions | None = None,
+) -> bytes:
     def fields(report: LinkReport | ClockReport) -> dict[str, Any]:
         # As text an offset needs its unit, which it has in every file too.
         return {"offset_s" if name == "offset" else name: _plain(value) for name, value in vars(report).items()}
 
-    return _encode("estimates", run, number, links=list(map(fields, links)), clocks=list(map(fields, clocks)))
+    body = {"links": list(map(fields, links)), "clocks": list(map(fields, clocks))}
+    if positions is not None:
+        body["positions"] = [_position(positions, row) for row in range(len(positions))]
+    return _encode("estimates", run, number, **body)
+
+
+def _position(positions: Positions, row: int) -> dict[str, Any]:
+    names = ("position_m", "position_std_m", "velocity_mps")
+    return {
+        "node": positions.nodes[positions.node[row]],
+        "time": str(positions.time.at(row)),
+        **{name: [_plain(value) for value in getattr(positions, name)[row]] for name in names},
+        "status": str(positions.status[row]),
+    }
 
 
 def _encode(kind: str, run: str, number: int, **body: Any) -> bytes:

@@ -17,14 +17,14 @@ def check_run_folder(folder: Path) -> None:
         raise _refusal(folder, error) from None
 
 
-def claim_run(folder: Path, name: str, suffix: str) -> str:
+def claim_run(folder: Path, name: str, suffix: str, least: int = 1) -> str:
     """Create `folder/name-NNN` + `suffix`, empty, with a number above any there; return its path less the suffix."""
     pattern = re.compile(re.escape(name) + r"-([0-9]+)\.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         number = max((int(match[1]) for path in folder.iterdir() if (match := pattern.match(path.name))), default=0)
         while True:
-            number += 1
+            number = max(number + 1, least)
             stem = f"{folder / name}-{number:03d}"
             if _create(stem + suffix):
                 return stem

@@ -1,0 +1,81 @@
+"""What `jtr node` and `jtr fuse` do alike with stamps: the options, the files and the tables of live estimates."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+from rich.console import RenderableType
+
+from jtr.cli.live import live_table
+from jtr.cli.options import calibration_option, reference_option
+from jtr.cli.position_options import anchors_option, positions_table
+from jtr.estimate.calibration import Calibration
+from jtr.estimate.positions.api import Locator
+from jtr.estimate.positions.result import POSITION_COLUMNS
+from jtr.estimate.tracking import Tracker
+from jtr.log.table import TableWriter
+from jtr.log.writer import LogWriter
+from jtr.net.fusion import Fusion
+from jtr.net.run_files import claim_run
+
+_dimensions_option = click.option(
+    "--dimensions",
+    type=click.IntRange(2, 3),
+    metavar="2|3",
+    help="Find positions in so many dimensions, in a relative frame if there are no --anchors.",
+)
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """The options of live estimation."""
+
+    calibration: Calibration | None
+    reference: str | None
+    anchors: dict[str, Any] | None
+    dimensions: int | None
+
+    def estimators(self) -> tuple[Tracker, Locator | None]:
+        """The tracker may have to compile, so call this before the first stamp can come."""
+        locator = None
+        if self.anchors or self.dimensions:
+            locator = Locator(anchors=self.anchors, dimensions=self.dimensions, calibration=self.calibration)
+        return Tracker(calibration=self.calibration, reference=self.reference), locator
+
+
+def estimation_options(function: Callable[..., None]) -> Callable[..., None]:
+    """Add the options of live estimation; the command gets them as one `estimation`."""
+
+    @functools.wraps(function)
+    def with_estimation(**options: Any) -> None:
+        estimation = Estimation(**{name: options.pop(name) for name in Estimation.__annotations__})
+        function(estimation=estimation, **options)
+
+    return calibration_option(reference_option(anchors_option(_dimensions_option(with_estimation))))
+
+
+@contextmanager
+def fusion_into(folder: Path, tracker: Tracker, locator: Locator | None) -> Iterator[tuple[Fusion, str]]:
+    """Yield a fusion that writes new files in the folder, and the log's path. At the end, say what was written."""
+    stem, locating, also = claim_run(folder, "log", ".csv"), None, ""
+    with ExitStack() as stack:
+        writer = stack.enter_context(LogWriter(f"{stem}.csv"))
+        if locator:
+            path = claim_run(folder, "positions", ".csv", least=int(stem.rpartition("-")[2])) + ".csv"
+            locating = locator, stack.enter_context(TableWriter(path, "positions", POSITION_COLUMNS, live=True))
+            also = f", and positions to {path}"
+        fusion = Fusion(writer, tracker, locating)
+        yield fusion, f"{stem}.csv"
+        fusion.flush()
+    click.echo(f"Wrote {fusion.assembler.counts.rows} rows to {stem}.csv{also}", err=True)
+
+
+def estimate_tables(fusion: Fusion) -> list[RenderableType]:
+    tables = [live_table(fusion.links(), fusion.tracker.clocks())]
+    if (positions := fusion.positions()) is not None:
+        tables.append(positions_table("Positions" if positions.anchors else "Relative positions", positions))
+    return tables
