@@ -18,6 +18,7 @@ from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils.monitor import recv_monitor_message
 
 from jtr.errors import InputError, JtrWarning
+from jtr.estimate.positions.result import Positions
 from jtr.estimate.tracking.result import ClockReport, LinkReport
 from jtr.log.stamp import Stamp
 from jtr.net.keys import secure_client, secure_server
@@ -167,8 +168,10 @@ class EstimatePublisher(_Publisher):
     def __init__(self, address: str, keys: Path | None = None) -> None:
         super().__init__(address, keys, bind=True)
 
-    def send(self, links: Iterable[LinkReport], clocks: Iterable[ClockReport]) -> None:
-        self._send(encode_estimates(self._run, self._numbers[None], links, clocks))
+    def send(
+        self, links: Iterable[LinkReport], clocks: Iterable[ClockReport], positions: Positions | None = None
+    ) -> None:
+        self._send(encode_estimates(self._run, self._numbers[None], links, clocks, positions))
 
 
 class Subscriber(_End):
