@@ -1,6 +1,7 @@
 """`jtr fuse`, with nodes in processes of their own that are killed and started again."""
 
 import io
+import json
 import re
 import signal
 import time
@@ -21,7 +22,7 @@ from jtr.log.table import read_columns
 from jtr.log.writer import LogWriter
 from jtr.net.fusion import Fusion
 from jtr.net.messages import encode_stamps
-from jtr.net.transport import Subscriber
+from jtr.net.transport import EstimatePublisher, Subscriber
 from jtr.radio.recording import RecordingRadio
 from jtr.sim.simulate import simulate
 from support.pluto import JTR, emulator, process, profile_file, wait_for
@@ -146,7 +147,7 @@ def still_network():
     return list(stamps_of(simulate({"duration_s": 2, "nodes": nodes}, stamps_only=True).log))
 
 
-def test_positions_are_shown_and_written(jtr, tmp_path, monkeypatch, still_network):
+def test_positions_are_shown_written_and_published(jtr, tmp_path, monkeypatch, still_network):
     def receive(self, period_s):
         return frames.pop(0) if frames else time.sleep(period_s) or signal.raise_signal(signal.SIGINT) or []
 
@@ -156,14 +157,18 @@ def test_positions_are_shown_and_written(jtr, tmp_path, monkeypatch, still_netwo
         for number, part in enumerate(parts)
     ]
     monkeypatch.setattr(Subscriber, "receive", receive)
+    published = []
+    monkeypatch.setattr(EstimatePublisher, "_send", lambda _, frame: published.append(json.loads(frame)))
     (tmp_path / "log-004.csv").touch()
     (tmp_path / "anchors.csv").write_text("node,x_m,y_m\na,0,0\nb,30,0\nc,0,40\nabsent,5,5\n")
-    done = jtr("fuse", "--listen", 0, "--out", tmp_path, "--anchors", tmp_path / "anchors.csv")
+    done = jtr("fuse", "--listen", 0, "--publish", 0, "--out", tmp_path, "--anchors", tmp_path / "anchors.csv")
     shown_m = re.findall(r"van +([\d.]+) +[\d.]+ +([\d.]+) +[\d.]+ +[\d.]+ +ok", done.stdout)[-1]
     assert list(map(float, shown_m)) == pytest.approx([12, 9], abs=0.2) and "absent" in done.stderr
     table = read_columns(tmp_path / "positions-005.csv", {"node": str, "x_m": float, "status": str})
     x_m = table["x_m"][(table["node"] == "van") & (table["status"] == "ok")]
     assert len(x_m) > 12 and x_m == pytest.approx(12, abs=0.5)
+    (van,) = (each for each in published[-1]["positions"] if each["node"] == "van")
+    assert van["status"] == "ok" and van["position_m"] == pytest.approx([12, 9], abs=0.2)
     assert np.abs(read_log(tmp_path / "log-005.csv").wall_time_s - time.time()).max() < 600
 
 

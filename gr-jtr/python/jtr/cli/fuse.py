@@ -66,7 +66,7 @@ def command(
                 stamps = [stamp for frame in frames for stamp in collector.push(frame, time.monotonic())]
                 fusion.push(with_wall_time(stamps, time.time()))
                 if publisher and frames:
-                    publisher.send(fusion.links(), fusion.tracker.clocks())
+                    publisher.send(fusion.links(), fusion.tracker.clocks(), fusion.positions())
                 elif publisher:
                     publisher.check_peers()
                 refresh()
