@@ -12,6 +12,7 @@ from jtr.estimate.tracking import track
 from jtr.net.runner import station_for
 from jtr.radio.pluto.device import TWO_CHANNELS
 from jtr.radio.pluto.profile import load_profile
+from jtr.radio.pluto.radio import PlutoRadio
 from jtr.radio.pluto.snapshots import SnapshotPluto
 from support.pluto import wait_for
 from support.snapshots import emulator, profile, rehearse
@@ -137,3 +138,11 @@ def test_a_cycle_that_the_radio_would_spoil_is_refused():
 def test_a_profile_that_cannot_work_is_refused(key, value):
     with pytest.raises(InputError, match=key):
         load_profile({**load_profile("pluto-wide").model_dump(), key: value})
+
+
+def test_a_profile_of_the_other_mode_is_refused():
+    with emulator() as emulated:
+        with pytest.raises(InputError, match="for snapshot mode"):
+            PlutoRadio(emulated.uris[0], profile())
+        with pytest.raises(InputError, match="for streaming"):
+            SnapshotPluto(emulated.uris[0], "pluto-2400")

@@ -1,12 +1,13 @@
 """From a snapshot's samples to times of arrival."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from jtr.phy.arrival import Arrival, Counts
+from jtr.phy.numbered.cycle import is_quiet
 from jtr.phy.numbered.search import BurstSearch, Found
 from jtr.phy.numbered.toa import BodyFit, NumberedToa
 from jtr.phy.threads import one_blas_thread
@@ -28,7 +29,7 @@ class NumberedTimestamper:
         self.counts = Counts()
 
     def fits(self, samples: np.ndarray, wanted: Callable[[Found], bool] = lambda _: True) -> list[BodyFit]:
-        """Return the single-path fit of each wanted burst, in order of time."""
+        """Return the fit of each wanted burst, in order of time; of quiet ones, only if the loud ones clip."""
         if len(samples) < _DC_SAMPLES:
             return []
         samples = np.ascontiguousarray(samples, np.complex64)
@@ -38,7 +39,14 @@ class NumberedTimestamper:
         means = samples[: len(samples) // _DC_SAMPLES * _DC_SAMPLES].reshape(-1, _DC_SAMPLES).mean(axis=1)
         dc = np.complex64(complex(np.median(means.real), np.median(means.imag)))
         with one_blas_thread:
-            fits = [self._toa.fit(samples, found) for found in self._search.find(samples - dc) if wanted(found)]
+            found = list(filter(wanted, self._search.find(samples - dc)))
+            fits = self._fit_all(samples, (burst for burst in found if not is_quiet(burst.number)))
+            served = {fit.found.sender for fit in fits if not fit.clipped}
+            fits += self._fit_all(samples, (b for b in found if is_quiet(b.number) and b.sender not in served))
+        return sorted(fits, key=lambda fit: fit.first)
+
+    def _fit_all(self, samples: np.ndarray, bursts: Iterable[Found]) -> list[BodyFit]:
+        fits = [self._toa.fit(samples, burst) for burst in bursts]
         self.counts.collided += sum(fit is None for fit in fits)
         return [fit for fit in fits if fit]
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from jtr.errors import RadioError
+from jtr.errors import InputError, RadioError
 from jtr.radio.base import Block
 from jtr.radio.pluto.device import Device
 from jtr.radio.pluto.profile import MAX_BURST_SAMPLES
@@ -160,6 +160,8 @@ class TimestampStream(Stream):
 
 def choose_stream(device: Device, counts: Counts) -> Stream:
     """Return the stream that the profile asks for, or the better one that the firmware allows."""
+    if device.profile.mode == "snapshot":
+        raise InputError("this profile is for snapshot mode, which has no stream; use open_radio or the snapshot node")
     wanted = device.profile.firmware
     if wanted != "stock" and _stamps_advance(device):
         return TimestampStream(device, counts)
