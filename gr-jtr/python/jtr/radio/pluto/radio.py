@@ -46,7 +46,7 @@ class PlutoRadio:
         self.counts = Counts()
         self._blocks: queue.Queue[Block] = queue.Queue(maxsize=1)
         self._lock = threading.Lock()
-        self._waiting: list[tuple[int, np.ndarray]] = []
+        self._waiting: list[tuple[int, np.ndarray, bool]] = []
         self._ends: list[int] = []  # of bursts that the radio has taken and may not have sent yet
         self._closing = threading.Event()
         self._failure: BaseException | None = None
@@ -109,8 +109,11 @@ class PlutoRadio:
                     raise failure from None
         return None
 
-    def transmit(self, burst: np.ndarray, at_sample: int) -> None:
-        """Queue a burst. One that is late goes as soon as it can; `counts` tells of late and unsent ones."""
+    def transmit(self, burst: np.ndarray, at_sample: int, *, exact: bool = False) -> None:
+        """Queue a burst. One that is late goes as soon as it can; `counts` tells of late and unsent ones.
+
+        An `exact` one goes at its count or not at all, so only timestamp firmware can send it.
+        """
         burst = as_samples(burst, "a burst must be one row of samples").astype(np.complex64)
         check_within(at_sample, "the count to send at", "samples", -(2**63), 2**63)
         longest = min(MAX_BURST_SAMPLES, self.profile.block_samples)
@@ -120,7 +123,7 @@ class PlutoRadio:
             if self._closing.is_set() or len(self._waiting) >= _MAX_WAITING_BURSTS:
                 self.counts.unsent_bursts += 1
             else:
-                self._waiting.append((int(at_sample), burst))
+                self._waiting.append((int(at_sample), burst, exact))
                 self._waiting.sort(key=lambda entry: entry[0])
 
     def close(self) -> None:
@@ -171,7 +174,10 @@ class PlutoRadio:
         with self._lock:
             if self._closing.is_set() or not (self._waiting and self._stream.is_due(self._waiting[0][0])):
                 return False
-            at_sample, burst = self._waiting.pop(0)
+            at_sample, burst, exact = self._waiting.pop(0)
+            if exact and not (self.timed_transmit and at_sample >= self._stream.earliest):
+                self.counts.unsent_bursts += 1
+                return False
         # A stock radio begins a little later than asked, by an amount that it does not tell.
         self._ends.append(self._stream.send(burst, at_sample) + len(burst) + self._stream.block_samples)
         return True
