@@ -1,6 +1,9 @@
+import numpy as np
 import pytest
 
+from jtr.blocks.messages import Burst
 from jtr.errors import InputError, JtrWarning, RadioError
+from jtr.log.time import Time
 from support.flowgraph import Graph, blocks, gr, pmt, stock, wait_until
 
 pytestmark = [pytest.mark.gnuradio, pytest.mark.libiio]
@@ -43,6 +46,22 @@ def test_a_radio_that_is_lost_for_good_ends_the_flowgraph_with_its_error(tmp_pat
     graph.record(graph.add(source), stock.null_sink(gr.sizeof_gr_complex))
     with pytest.raises(RadioError):
         graph.finish()
+
+
+def test_a_late_burst_goes_as_soon_as_it_can_unless_it_must_be_exact(tmp_path):
+    from support import pluto
+
+    graph = Graph()
+    with pluto.emulator("timestamp") as emulated:
+        source = graph.add(blocks.pluto_source(uri=emulated.uris[0], profile=pluto.profile_file(tmp_path)))
+        sink, counts = graph.add(blocks.pluto_sink(uri=emulated.uris[0])), source._radio.counts
+        graph.record(source, stock.null_sink(gr.sizeof_gr_complex))
+        graph.msg_connect(graph.add(blocks.transmitter()), "bursts", sink, "bursts")
+        late = [Burst(0, Time(0, 1e-6 * k), np.ones(100, np.complex64), exact=k < 2) for k in range(3)]
+        graph.feed(sink, "bursts", late, end=False)
+        with graph.running():
+            wait_until(lambda: counts.late_bursts)
+            assert counts.late_bursts == 1 and counts.unsent_bursts >= 2
 
 
 def test_a_sink_without_its_source_says_so():

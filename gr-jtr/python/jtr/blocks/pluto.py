@@ -85,6 +85,6 @@ class pluto_sink(Adapter):
         timebase = Timebase(radio.sample_rate_hz, radio.carrier_hz)
         for burst in (message for message in messages if isinstance(message, Burst)):
             try:
-                radio.transmit(burst.samples, timebase.count(burst.tx_time))
+                radio.transmit(burst.samples, timebase.count(burst.tx_time), exact=burst.exact)
             except InputError as error:
                 self._reject(str(error))
