@@ -71,7 +71,7 @@ def command(
             folder.write(log)
             bar.update(task, completed=time_s - settings.start_s)
     if not folder.rows:
-        message = "no node heard another; look at the duration, the links, the distances and channel.snr_db"
+        message = "no node heard another; look at the duration, links and distances, and channel.snr_db or the [budget]"
         warnings.warn(message, JtrWarning, stacklevel=1)
     click.echo(f"Wrote {folder.rows} rows to {out / 'log.csv'}, and their truth to {out / 'truth.csv'}", err=True)
     if settings.speed_mps != SPEED_OF_LIGHT_MPS:
