@@ -94,5 +94,8 @@ def test_repeats_and_one_nodes_stamps_coming_late_change_no_row():
     assert set(rows(paired(late))) <= set(rows(paired(given))) and len(paired(late)) > 100
 
 
-def test_stamps_without_wall_time_give_nothing():
-    assert paired([replace(stamp, wall_time_s=math.nan) for stamp in stamps()]) == []
+@pytest.mark.parametrize(
+    "change", [{"wall_time_s": math.nan}, {"period_s": 1e-320}, {"place_s": 1e308}, {"phase_rad": math.inf}]
+)
+def test_stamps_with_a_missing_or_absurd_figure_give_nothing(change):
+    assert paired([replace(stamp, **change) for stamp in stamps()]) == []

@@ -44,7 +44,7 @@ class PeriodCounter:
 
     def push(self, stamp: Stamp) -> list[tuple[Stamp, Stamp]]:
         """Return the departures and arrivals that this stamp completes. Each departure is of the very burst heard."""
-        if not math.isfinite(stamp.wall_time_s + stamp.place_s + stamp.period_s):
+        if not _is_usable(stamp):
             return []
         if stamp.is_departure:
             self._add_departure(stamp)
@@ -96,6 +96,12 @@ class PeriodCounter:
                 "synchronise the hosts with NTP"
             )
             warnings.warn(message, JtrWarning, stacklevel=1)
+
+
+def _is_usable(stamp: Stamp) -> bool:
+    """Stamps come from files and sockets, so their figures may be missing or absurd."""
+    in_cycle = 1e-6 < stamp.period_s < 1e6 and 0 <= stamp.place_s <= stamp.period_s
+    return in_cycle and abs(stamp.wall_time_s) < 1e12 and not abs(stamp.phase_rad) > 1e6
 
 
 def _index_at(departures: list[Stamp], wall_time_s: float) -> int:

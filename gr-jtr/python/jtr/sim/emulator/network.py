@@ -111,8 +111,8 @@ class _RelabelledPluto(PlutoRadio):
         self._shift = self._shifts[block.segment]
         return replace(block, start=block.start + self._shift)
 
-    def transmit(self, burst: np.ndarray, at_sample: int) -> None:
-        super().transmit(burst, at_sample - self._shift)
+    def transmit(self, burst: np.ndarray, at_sample: int, *, exact: bool = False) -> None:
+        super().transmit(burst, at_sample - self._shift, exact=exact)
 
 
 class _RelabelledSnapshots(SnapshotPluto):
