@@ -13,7 +13,7 @@ import jtr
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("firmware_notes/*.md")])
 FENCE = re.compile(r'^```(\w*)(?: title="([^"]+)")?\n(.*?)^```$', re.M | re.S)
-NEEDS = {"gnuradio.md": pytest.mark.gnuradio, "emulator.md": pytest.mark.libiio}
+NEEDS = {"gnuradio.md": pytest.mark.gnuradio, "emulator.md": pytest.mark.libiio, "snapshots.md": pytest.mark.libiio}
 
 
 def examples(page):

@@ -20,6 +20,9 @@ from .estimate.least_squares.summaries import read_summaries as read_summaries
 from .estimate.least_squares.summaries import summarise as summarise
 from .estimate.least_squares.summaries import write_summaries as write_summaries
 from .estimate.positions import relative_positions as relative_positions
+from .estimate.positions.api import Locator as Locator
+from .estimate.positions.api import locate as locate
+from .estimate.positions.result import Positions as Positions
 from .estimate.tracking import Tracker as Tracker
 from .estimate.tracking import track as track
 from .estimate.tracking.result import ClockReport as ClockReport

@@ -21,6 +21,7 @@ COMMANDS = {
     "assemble": "Pair nodes' stamp logs into an exchange log.",
     "solve": "Fit clocks and ranges to a whole log (MGLS or MPLS).",
     "track": "Follow ranges and clocks through a log.",
+    "locate": "Give positions and velocities over time, with or without anchors.",
     "calibrate": "Find each node's delay from known distances.",
     "report": "Write a log's results as one HTML page, or as figures for a paper.",
     "study": "Run Monte Carlo sweeps beside the Cramér-Rao bound.",

@@ -2,21 +2,25 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
 
 from jtr.cli.log_options import log_options
 from jtr.cli.options import calibration_option, reference_option, speed_option
+from jtr.cli.position_options import anchors_option, dimensions_option
 from jtr.cli.truth_options import TRUTH_HELP, truth_offset_option
 from jtr.errors import JtrWarning
 from jtr.estimate.calibration import Calibration
+from jtr.estimate.positions.api import locate
 from jtr.estimate.tracking import track
 from jtr.estimate.truth import align_truth, read_truth
 from jtr.log.output import check_writable
 from jtr.log.reader import LogSource
 from jtr.log.text import printable, source_name
 from jtr.report.figures import FORMATS, make_folder, save_figures
+from jtr.report.locating import relative_layout
 from jtr.report.page import check_page_name, write_page
 from jtr.report.view import View
 
@@ -33,6 +37,8 @@ from jtr.report.view import View
 )
 @click.option("--truth", multiple=True, metavar="FILE", help=TRUTH_HELP)
 @truth_offset_option
+@anchors_option
+@dimensions_option
 @click.option(
     "--responses",
     multiple=True,
@@ -51,6 +57,8 @@ def command(
     formats: tuple[str, ...],
     truth: tuple[str, ...],
     truth_offset_s: float | None,
+    anchors: dict[str, np.ndarray] | None,
+    dimensions: int | None,
     responses: tuple[str, ...],
     causal: bool,
     reference: str | None,
@@ -60,7 +68,8 @@ def command(
     """Track LOG and chart its ranges, positions, clocks and residuals.
 
     --out writes one page, which needs no network and also has a table of link health. --figures saves the same
-    charts as files. Give either or both.
+    charts as files. Give either or both. With neither --anchors nor --dimensions, the map is in a relative frame,
+    and in 3-D only if the ranges do not fit a plane.
     """
     if out is None and figures is None:
         raise click.UsageError("give --out FILE.html for the page, or --figures DIR for its charts as files")
@@ -74,17 +83,22 @@ def command(
     check_writable(out, source.path, *truth, *responses)
     log = source.read()
     known = read_truth(list(truth), log, source, by_time=truth_offset_s is not None) if truth else None
-    result = track(log, causal=causal, reference=reference, calibration=calibration, speed_mps=speed_mps)
+    shared: dict[str, Any] = {"causal": causal, "calibration": calibration, "speed_mps": speed_mps}
+    result = track(log, reference=reference, **shared)
     if not np.isfinite(result.range_m).any():
         warnings.warn("no row has a range; the page's table of links says why", JtrWarning, stacklevel=1)
     aligned = None
     if known is not None:
-        aligned = align_truth(known, log, result, offset_s=truth_offset_s, speed_mps=speed_mps)
+        aligned = align_truth(known, log, result, offset_s=truth_offset_s, anchors=anchors, speed_mps=speed_mps)
         if aligned.note:
             click.echo(printable(aligned.note), err=True)
-    view = View(log, result, aligned, speed_mps, list(responses))
+    view = View(log, result, aligned, speed_mps, calibration, list(responses), None)
+    if anchors is None and dimensions is None:
+        view.positions = relative_layout(view, causal)
+    else:
+        view.positions = locate(log, track=result, anchors=anchors, dimensions=dimensions, **shared)
     if out is not None:
-        write_page(out, view, "/".join(Path(source_name(source.path)).parts[-2:]).lstrip("/"), calibration)
+        write_page(out, view, "/".join(Path(source_name(source.path)).parts[-2:]).lstrip("/"))
         if out != "-":
             click.echo(f"Wrote {printable(out)}", err=True)
     if folder is not None:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 from scipy.special import erf
 
@@ -28,26 +26,30 @@ def errors(view: View) -> Section | None:
     )
     if not compared.all():
         note += f" {(~compared).sum():,} of {len(compared):,} rows lack a range or a true range, and are left out."
-    each = [view.error_m[link.rows] for link in view.links] if 1 < len(view.links) <= _MOST_FAINT_LINES else []
-    draw = partial(_draw, view.error_m[compared], view.track.range_std_m[compared], each)
-    return Section("Errors", note, [Gallery([Chart("error-cdf", "Range error", _detail(view.error_m), draw)])])
+    each_m = [view.error_m[link.rows] for link in view.links]
+    chart = cdf_chart("error-cdf", "absolute range error", "link", each_m, view.track.range_std_m[compared])
+    return Section("Errors", note, [Gallery([chart])])
 
 
-def _detail(error_m: np.ndarray) -> str:
-    median, most = (length(percentile(np.abs(error_m), percent)) for percent in (50, 95))
-    return f"median {median}, 95% within {most}"
+def cdf_chart(name: str, what: str, part: str, each_m: list[np.ndarray], std_m: np.ndarray | None = None) -> Chart:
+    """Chart the sizes of the errors of each `part`, and of all, beside what normal errors of `std_m` would give."""
+    size_m = np.abs(np.concatenate(each_m))
+    faint_m = each_m if 1 < len(each_m) <= _MOST_FAINT_LINES else []
 
+    def draw(panel: Panel) -> None:
+        widest_m = max(1.3 * percentile(size_m, 99), 1e-6)
+        unit, unit_m = length_unit(widest_m)
+        panel.frame((0, widest_m / unit_m), (0, 1.02), f"{what} ({unit})", "CDF")
+        for one_m in faint_m:
+            panel.curve(*_cdf(one_m / unit_m), "muted", 0.5, alpha=0.5, label=f"each {part}")
+        panel.curve(*_cdf(size_m / unit_m), "estimate", 1.4, label=f"all {part}s" if faint_m else "errors")
+        if std_m is not None:
+            sizes_m, typical_m = np.linspace(0, widest_m, 100), np.nanquantile(std_m, (np.arange(200) + 0.5) / 200)
+            predicted = erf(sizes_m[:, None] / (np.sqrt(2) * np.maximum(typical_m, 1e-12))).mean(axis=1)
+            panel.curve(sizes_m / unit_m, predicted, "truth", linestyle="--", label="predicted")
 
-def _draw(error_m: np.ndarray, std_m: np.ndarray, each_link: list[np.ndarray], panel: Panel) -> None:
-    widest_m = max(1.3 * percentile(np.abs(error_m), 99), 1e-6)
-    unit, unit_m = length_unit(widest_m)
-    panel.frame((0, widest_m / unit_m), (0, 1.02), f"absolute range error ({unit})", "CDF")
-    for link_m in each_link:
-        panel.curve(*_cdf(link_m / unit_m), "muted", 0.5, alpha=0.5, label="each link")
-    panel.curve(*_cdf(error_m / unit_m), "estimate", 1.4, label="all links" if each_link else "errors")
-    sizes_m, typical_m = np.linspace(0, widest_m, 100), np.nanquantile(std_m, (np.arange(200) + 0.5) / 200)
-    predicted = erf(sizes_m[:, None] / (np.sqrt(2) * np.maximum(typical_m, 1e-12))).mean(axis=1)
-    panel.curve(sizes_m / unit_m, predicted, "truth", linestyle="--", label="predicted")
+    detail = f"median {length(percentile(size_m, 50))}, 95% within {length(percentile(size_m, 95))}"
+    return Chart(name, what[0].upper() + what[1:], detail, draw)
 
 
 def _cdf(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

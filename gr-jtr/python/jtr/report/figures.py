@@ -16,6 +16,8 @@ from matplotlib.figure import Figure, FigureBase
 
 from jtr.errors import InputError, JtrWarning
 from jtr.estimate.arguments import LogLike, wrong_kind
+from jtr.estimate.calibration import CalibrationLike
+from jtr.estimate.positions.result import Positions
 from jtr.estimate.tracking.result import Track
 from jtr.estimate.truth import AlignedTruth, TruthLike
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
@@ -64,7 +66,7 @@ class _PaperFigure(Figure):
 class Charts(Mapping[str, Figure]):
     """Each chart of the report, by name, as a new Matplotlib figure: `charts["error-cdf"].savefig("cdf.pdf")`.
 
-    Takes the arguments of `write_report`. A chart is drawn only when it is asked for.
+    Takes the arguments of `write_report`, but for its path and title. A chart is drawn only when it is asked for.
     """
 
     def __init__(
@@ -74,9 +76,11 @@ class Charts(Mapping[str, Figure]):
         truth_m: TruthLike | AlignedTruth | None = None,
         *,
         speed_mps: float = SPEED_OF_LIGHT_MPS,
+        calibration: CalibrationLike | None = None,
         responses: Source | list[Source] | None = None,
+        positions: Positions | None = None,
     ) -> None:
-        self._charts = _by_name(View(log, track, truth_m, speed_mps, responses))
+        self._charts = _by_name(View(log, track, truth_m, speed_mps, calibration, responses, positions))
 
     def __getitem__(self, name: str) -> Figure:
         return _paper_figure(self._chart(name))

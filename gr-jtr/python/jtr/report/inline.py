@@ -109,7 +109,7 @@ class InlineCharts:
 def _key(label: str, artist: Any) -> Markup:
     is_line = isinstance(artist, Line2D)
     colour = to_hex(artist.get_color() if is_line else artist.get_facecolor()[0])
-    shape = _SHAPES.get(artist.get_linestyle(), "") if is_line else "area"
+    shape = _SHAPES.get(artist.get_linestyle(), "triangle" * (artist.get_marker() == "^")) if is_line else "area"
     return key(_VARIABLES.get(colour, colour), label, shape, artist.get_alpha() or 1)
 
 

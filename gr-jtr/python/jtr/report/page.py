@@ -12,7 +12,8 @@ import numpy as np
 from jtr import __version__
 from jtr.errors import InputError
 from jtr.estimate.arguments import LogLike
-from jtr.estimate.calibration import Calibration, CalibrationLike, as_calibration, deviation_note
+from jtr.estimate.calibration import CalibrationLike, deviation_note
+from jtr.estimate.positions.result import Positions
 from jtr.estimate.tracking.result import Track
 from jtr.estimate.truth import AlignedTruth, TruthLike
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS
@@ -40,6 +41,7 @@ def write_report(
     speed_mps: float = SPEED_OF_LIGHT_MPS,
     calibration: CalibrationLike | None = None,
     responses: Source | list[Source] | None = None,
+    positions: Positions | None = None,
 ) -> None:
     """Write the page for a log and its track.
 
@@ -47,14 +49,14 @@ def write_report(
         truth_m: the true range in metres for each row, or NaN; or anything that `align_truth` takes or returns.
         calibration: the one that the track was made with, so that the page can say what the deviations cover.
         responses: one or more files from `jtr detect --responses`, whose delay profiles are drawn.
+        positions: what `locate` returns for this log. Without them the map is in a relative frame.
     """
     check_page_name(path)
-    calibration = as_calibration(calibration)
-    write_page(path, View(log, track, truth_m, speed_mps, responses), str(title), calibration)
+    write_page(path, View(log, track, truth_m, speed_mps, calibration, responses, positions), str(title))
 
 
-def write_page(path: Target, view: View, title: str, calibration: Calibration | None) -> None:
-    notes = [view.truth.note if view.truth else "", deviation_note(calibration)]
+def write_page(path: Target, view: View, title: str) -> None:
+    notes = [view.truth.note if view.truth else "", deviation_note(view.calibration)]
     sections, charts = sections_of(view), InlineCharts()
     contents = tag("nav", *(tag("a", section.title, href=f"#{_anchor(section)}") for section in sections))
     body = tag(

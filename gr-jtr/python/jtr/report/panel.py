@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import FigureBase
+    from matplotlib.transforms import Bbox
 
     from jtr.report.chart import Chart
 
@@ -34,6 +36,7 @@ NODE_COLOURS = (
 )
 # Truth is told from an estimate by its weight too, for readers of a paper in grey.
 TRUTH: dict[str, Any] = {"width": 2.2, "alpha": 0.55, "label": "truth"}
+_PATH_POINTS_A_BIN = 20
 
 
 def limits(*series: np.ndarray, least: float = 1e-9, margin: float = 0.06) -> Limits:
@@ -60,6 +63,7 @@ class Panel:
     def __init__(self, axes: Axes, bins: int, pen: float) -> None:
         self.axes, self._bins, self._pen = axes, bins, pen
         self.keys: dict[str, Artist] = {}
+        self._shown: Bbox | None = None  # what a map must show, which nothing drawn on it may widen
 
     def frame(self, x: Limits, y: Limits, x_label: str, y_label: str, *, log: bool = False) -> None:
         """Set the axes, which must come before anything is drawn on them."""
@@ -70,6 +74,7 @@ class Panel:
     def map_frame(self, x: Limits, y: Limits, x_label: str, y_label: str) -> None:
         """Show at least these limits, with one scale on both axes whatever the figure's shape."""
         self.axes.update_datalim(list(zip(x, y, strict=True)))
+        self._shown = self.axes.dataLim.frozen()
         self.axes.margins(0)
         self.axes.set(xlabel=x_label, ylabel=y_label, aspect="equal", adjustable="datalim")
 
@@ -112,16 +117,33 @@ class Panel:
         y = np.tile([*self.axes.get_ylim(), np.nan], len(x))
         self.curve(np.repeat(x, 3), y, "step", 0.8, linestyle=":", label=label)
 
-    def name(self, x: float, y: float, words: str, corner: tuple[int, int] = (1, 1)) -> None:
-        """Write a name beside a point; `corner` has the signs of its place."""
-        align = {"ha": "left" if corner[0] > 0 else "right", "va": "bottom" if corner[1] > 0 else "top"}
-        offset = (2.5 * self._pen * corner[0], 2.5 * self._pen * corner[1])
-        style: dict[str, Any] = {"textcoords": "offset points", "color": COLOURS["ink"], "usetex": False, **align}
-        self.axes.annotate(as_text(words), (x, y), offset, **style).set_in_layout(False)
+    def path(self, points: np.ndarray, share: float, colour: str, width: float = 1.0, **style: Any) -> None:
+        """Join a map's points, given as rows, keeping at most this share of as many as a chart may have."""
+        stride = math.ceil(len(points) / (_PATH_POINTS_A_BIN * self._bins * share))
+        points = np.r_[points[:-1:stride], points[-1:]]
+        self.curve(points[:, 0], points[:, 1], colour, width, **style)
+
+    def point(self, point: np.ndarray, colour: str, **style: Any) -> None:
+        self._plot(point[:1], point[1:], colour, markersize=4 * self._pen, linestyle="none", zorder=3, **style)
+
+    def names(self, points: np.ndarray, names: list[str]) -> None:
+        """Write each name beside its point: towards the middle, so that it stays inside, and away from a neighbour."""
+        for place, (point, name) in enumerate(zip(points, names, strict=True)):
+            others = np.delete(points, place, axis=0) - point
+            nearest = others[np.hypot(*others.T).argmin()] if len(others) else np.zeros(2)
+            right, above = point[0] <= points[:, 0].mean(), nearest[1] < 0 or (nearest[1] == 0 and place % 2 == 0)
+            if np.hypot(*nearest) > 0.15 * np.ptp(points, axis=0).max():
+                above = True
+            offset = (2.5 * self._pen * (1 if right else -1), 2.5 * self._pen * (1 if above else -1))
+            style: dict[str, Any] = {"ha": "left" if right else "right", "va": "bottom" if above else "top"}
+            style |= {"textcoords": "offset points", "color": COLOURS["ink"], "usetex": False}
+            self.axes.annotate(as_text(name), tuple(point), offset, **style).set_in_layout(False)
 
     def _plot(self, x: np.ndarray, y: np.ndarray, colour: str, label: str = "", **style: Any) -> None:
         if np.isfinite(y).any():
             (line,) = self.axes.plot(x, y, color=COLOURS.get(colour, colour), scalex=False, scaley=False, **style)
+            if self._shown is not None:
+                self.axes.dataLim.set_points(self._shown.get_points().copy())
             if label:
                 line.set_label(label)
                 self.keys[label] = line

@@ -6,9 +6,9 @@ from jtr.report.chart import Section
 from jtr.report.clocks import clocks
 from jtr.report.errors import errors
 from jtr.report.health import health
-from jtr.report.layout import positions
 from jtr.report.links import ranges, residuals
 from jtr.report.multipath import multipath
+from jtr.report.positions import positions
 from jtr.report.view import View
 
 

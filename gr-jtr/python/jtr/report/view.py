@@ -12,6 +12,8 @@ import numpy as np
 
 from jtr.errors import InputError
 from jtr.estimate.arguments import LogLike, as_log, check_number, wrong_kind
+from jtr.estimate.calibration import CalibrationLike, as_calibration
+from jtr.estimate.positions.result import Positions
 from jtr.estimate.tracking.multipath import measures_of
 from jtr.estimate.tracking.result import STATUSES, Track
 from jtr.estimate.truth import AlignedTruth, TruthLike, align_truth
@@ -43,7 +45,9 @@ class View:
         track: Track,
         truth: TruthLike | AlignedTruth | None,
         speed_mps: float,
+        calibration: CalibrationLike | None,
         responses: Source | list[Source] | None,
+        positions: Positions | None,
     ) -> None:
         check_number(speed_mps, "the wave speed")
         check_speed(speed_mps)
@@ -52,9 +56,16 @@ class View:
             raise wrong_kind(track, "the track", "what `jtr.track` returns")
         if not len(log) or len(track) != len(log):
             raise InputError("a report needs a log with rows, and for each row one row of the track")
-        self.log, self.track, self.speed_mps = log, track, speed_mps
+        if not (positions is None or isinstance(positions, Positions)):
+            raise wrong_kind(positions, "the positions", "what `jtr.locate` returns")
+        if positions is not None and (foreign := sorted(set(positions.nodes) - set(track.nodes))):
+            raise InputError(f"the positions are of another log, which has a node {foreign[0]!r}; give this log's")
+        self.log, self.track, self.positions = log, track, positions
+        self.speed_mps, self.calibration = speed_mps, as_calibration(calibration)
         self.profiles = [] if responses is None else read_profiles(responses)
-        self.truth = None if truth is None else align_truth(truth, log, track, speed_mps=speed_mps)
+        self.truth = None
+        if truth is not None:
+            self.truth = align_truth(truth, log, track, anchors=_anchors(positions), speed_mps=speed_mps)
         self.truth_m = truth_m = None if self.truth is None else self.truth.range_m
         self.residual_m = track.residual_s * speed_mps
         self.error_m = None if truth_m is None else track.range_m - truth_m
@@ -161,6 +172,14 @@ def rms(values: np.ndarray) -> float:
 def percentile(values: np.ndarray, percent: float) -> float:
     known = values[np.isfinite(values)]
     return float(np.percentile(known, percent)) if len(known) else math.nan
+
+
+def _anchors(positions: Positions | None) -> dict[str, np.ndarray] | None:
+    """Return the anchors' places, which a truth of the moving nodes alone needs."""
+    if positions is None:
+        return None
+    places = {name: positions.path(name).position_m for name in positions.anchors if name in positions.nodes}
+    return {name: place[0] for name, place in places.items() if len(place)} or None
 
 
 def _extent(times: Times, good: np.ndarray) -> tuple[Time, float]:
