@@ -43,6 +43,7 @@ from .log.time import Time as Time
 from .log.time import Times as Times
 from .log.writer import LogWriter as LogWriter
 from .log.writer import write_log as write_log
+from .net.snapshot_node import SnapshotNode as SnapshotNode
 from .phy.arrival import Arrival as Arrival
 from .phy.burst import modulate as modulate
 from .phy.frame import Frame as Frame
@@ -50,6 +51,7 @@ from .phy.response import Response as Response
 from .phy.timestamper import Timestamper as Timestamper
 from .radio.base import Block as Block
 from .radio.base import Radio as Radio
+from .radio.base import Snapshot as Snapshot
 from .radio.opening import open_radio as open_radio
 from .radio.pluto.profile import Profile as Profile
 from .radio.pluto.profile import load_profile as load_profile
