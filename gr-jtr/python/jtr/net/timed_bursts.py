@@ -14,6 +14,7 @@ from jtr.log.time import Time
 from jtr.phy.corrector import HALF_TAPS, interpolate
 
 _MAX_WAITING = 1000
+_EARLY_S, _LONGEST_NAP_S = 1e-3, 1.0  # over that nap no estimate of a clock moves so far
 _LATENCIES = 8
 _LEAST_LATENCIES = 4
 _STEADY_SAMPLES = 0.5  # a radio that cannot time its bursts moves them by whole samples; noise moves a stamp far less
@@ -38,13 +39,14 @@ class TimedBursts:
         self._rate_hz, self._guard, self._refuse = sample_rate_hz, guard_samples, refuse
         self._waiting: list[_Waiting] = []
         self._latencies: deque[float] = deque(maxlen=_LATENCIES)
-        self._steady_from = self._free_from = -math.inf
+        self._steady_from = self._free_from = self._idle_until = -math.inf
         self._busy: list[tuple[float, float]] = []  # with the user's bursts
 
     def add(self, time: Time, samples: np.ndarray) -> None:
         if len(self._waiting) >= _MAX_WAITING:
             raise InputError(f"{_MAX_WAITING} transmissions are waiting already; is `clocks` connected?")
         bisect.insort(self._waiting, _Waiting(time, samples), key=lambda waiting: waiting.time)
+        self._idle_until = -math.inf
 
     def departed(self, asked: int, latency_samples: float) -> None:
         """Note how late the node heard the burst of its own that was to leave at the count `asked`."""
@@ -55,15 +57,17 @@ class TimedBursts:
         """Forget the latency and what has been sent, because the clock or the stream's delay changes at that count."""
         self._latencies.clear()
         self._steady_from, self._free_from, self._busy = count, -math.inf, []
+        self._idle_until = -math.inf
 
     def merge(self, own: list[Scheduled], earliest: int, until: int, to_count: ToCount) -> list[Scheduled]:
         """Return, in order, the bursts that start from `earliest` to `until`. The node's own give way to the user's."""
         horizon = max([until, *(at + len(samples) + self._guard for samples, at in own)])
         timed: list[Scheduled] = []
-        while self._waiting and (due := to_count(self._waiting[0].time)):
+        while self._waiting and horizon >= self._idle_until and (due := to_count(self._waiting[0].time)):
             start = due[1] - (statistics.median(self._latencies) if self._latencies else 0.0)
             at = due[0] + math.floor(start) - HALF_TAPS
-            if at >= horizon:
+            if at >= horizon:  # a conversion costs more than all else here, so ask again only when it is nearly due
+                self._idle_until = min(at - _EARLY_S * self._rate_hz, horizon + _LONGEST_NAP_S * self._rate_hz)
                 break
             time, samples = self._waiting.pop(0)
             if reason := self._obstacle(at, earliest):
