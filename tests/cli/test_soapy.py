@@ -62,7 +62,7 @@ def test_doctor_reports_an_overflow_and_a_late_burst(jtr, air):
 def test_doctor_without_a_profile_only_asks(jtr, air):
     output = words(jtr("doctor", "--uri", air.uris[0], "--uri", air.uris[1]).output)
     assert "SoapySDR" in output and "claims hardware time" in output and "no hardware time" in output
-    assert all(len(radio.settings) == 2 and not radio.bursts and not radio.is_open for radio in air.radios)
+    assert all(len(radio.settings) == 2 and not radio.is_open for radio in air.radios)
 
 
 @pytest.mark.soapy

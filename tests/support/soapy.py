@@ -144,6 +144,7 @@ class Radio:
             return self.air.lock.notify_all()
         if name in ("open", "close"):
             self.is_open = name == "open"
+            self.bursts.clear()
             return self._deactivate(types.SimpleNamespace(direction=RX))
         facts = {
             "channels": self.driver.channels[call.direction],

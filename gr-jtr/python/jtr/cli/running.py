@@ -17,12 +17,12 @@ _REPRINT_S = 10.0
 
 @contextlib.contextmanager
 def caught_signals() -> Iterator[list[int]]:
-    """Yield a list that Ctrl-C, SIGTERM and SIGHUP add to, so that the caller can end in good order.
+    """Yield a list that Ctrl-C, SIGTERM, SIGHUP and SIGQUIT add to, so that the caller can end in good order.
 
     The same signal a second time has its usual effect. One that was being ignored, as under nohup, still is.
     """
     caught: list[int] = []
-    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT") if hasattr(signal, name)]
     if threading.current_thread() is not threading.main_thread():
         numbers = []
     before = {number: signal.getsignal(number) for number in numbers if signal.getsignal(number) != signal.SIG_IGN}

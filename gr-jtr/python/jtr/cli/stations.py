@@ -11,6 +11,7 @@ from typing import Any
 import click
 from rich.console import RenderableType
 
+from jtr.cli.suspension import muted_while_suspended
 from jtr.cli.terminal import table
 from jtr.errors import InputError
 from jtr.net.health import Finding, Health, WatchedRadio
@@ -58,6 +59,7 @@ def open_stations(
     if not all(map(is_soapy, uris)):
         stack.enter_context(libiio_muted())
     radios = [stack.enter_context(contextlib.closing(open_radio(uri, profile))) for uri in uris]
+    stack.enter_context(muted_while_suspended(radios))
     ids = ids or [_id_from_serial(radio) for radio in radios]
     if len(set(ids)) < len(ids):
         raise InputError("two radios' serial numbers give one id; check the addresses, or give each radio a --node-id")
