@@ -24,7 +24,8 @@ from jtr.radio.base import Block, Snapshot
 
 _SLIP_SAMPLES = 0.5  # the least that can be lost is a whole sample
 _OWN_SIGMA_SAMPLES = 0.07  # an own burst that is timed worse than this, as under a peer's, could feign a slip
-_OWN_CFO_SIGMAS, _OWN_CFO_HZ = 6, 200.0  # own bursts have no frequency offset, beyond noise and phase noise
+# Own bursts have no frequency offset, beyond noise and what a few degrees of phase noise feign in so short a burst.
+_OWN_CFO_SIGMAS, _OWN_CFO_HZ = 6, 1500.0
 _MOST_DOUBTS = 8  # so many periods in doubt in a row mean that the host's clock has stepped
 _RECENT_MISSES = 256
 
