@@ -7,7 +7,7 @@ trap 'rm -rf "$work"' EXIT
 export PIP_QUIET=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=ignore
 
 # The solver takes the newest release; the limit keeps it from passing on an older one unnoticed.
-scripts/conda-environment.sh "$work/env" 'gnuradio-core>=3.10.12' gnuradio-{grc,iio,qtgui,soapy,uhd,zeromq}
+scripts/conda-environment.sh "$work/env" 'gnuradio-core>=3.10.12' gnuradio-{grc,iio,soapy,uhd,zeromq}
 export PATH=$work/env/bin:$PATH CONDA_PREFIX=$work/env
 python -m pip install '.[test]' "numpy==$(python -c 'import numpy; print(numpy.__version__)')"
 python -c 'import numpy; from gnuradio import gr; print("GNU Radio", gr.version(), "with NumPy", numpy.__version__)'

@@ -59,6 +59,15 @@ def test_timed_bursts_leave_at_their_counts(driver):
     assert radio.counts.late_bursts == 0
 
 
+def test_a_burst_queued_early_does_not_hold_up_a_nearer_one_that_keeps_the_lead():
+    with soapy.air("usrp") as air, open_radio(air.uris[0], PROFILE) as radio:
+        now = radio.receive().start + BLOCK
+        radio.transmit(modulate(Frame(1, 1)), now + 6 * BLOCK)
+        now = radio.receive().start + BLOCK
+        radio.transmit(modulate(Frame(1, 0)), now + round(radio.lead_s * RATE_HZ))
+        assert list(heard_starts(radio, 8)) == [0, 1]
+
+
 @pytest.mark.parametrize("driver", TIMED)
 def test_a_late_burst_is_dropped_and_counted_once(driver):
     with soapy.air(driver) as air, open_radio(air.uris[0], PROFILE) as radio:
@@ -73,8 +82,10 @@ def test_without_hardware_time_a_late_burst_goes_as_soon_as_it_can():
     with soapy.air("untimed") as air, open_radio(air.uris[0], PROFILE) as radio:
         radio.receive()
         send(radio, [0, 100_000])
+        radio.transmit(modulate(Frame(1, 2)), 60_000, exact=True)
         starts = heard_starts(radio, 16)
     assert not radio.timed_transmit and radio.counts.late_bursts == 1
+    assert list(starts) == [0, 1] and radio.counts.unsent_bursts == 1
     assert starts[0] < 3 * BLOCK and 100_000 < starts[1] < 103_000
 
 
@@ -82,7 +93,12 @@ def blocks_around_an_overflow(air, radio):
     """Return the blocks; the simulated radio's samples are replaced by their own counts."""
     simulated = air.radios[0]
     render = simulated._render
-    simulated._render = lambda count: (len(render(count)), np.arange(-count, 0) + simulated._cursor)[1] % 2**20 + 0j
+
+    def counts(length):
+        render(length)
+        return (simulated._cursor + np.arange(-length, 0)) % 2**20 + 0j  # as much as a float holds exactly
+
+    simulated._render = counts
     blocks = [radio.receive()]
     simulated.pause_s = 0.25
     return blocks + [radio.receive() for _ in range(20)]

@@ -140,14 +140,18 @@ class SoapyRadio(OpenRadio):
         for at_sample, burst in due:
             stream.send(burst, at_sample)
 
-    def transmit(self, burst: np.ndarray, at_sample: int) -> None:
-        """Queue a burst of any length; `counts` tells of late and unsent ones."""
+    def transmit(self, burst: np.ndarray, at_sample: int, *, exact: bool = False) -> None:
+        """Queue a burst of any length; `counts` tells of late and unsent ones.
+
+        An `exact` one goes at its count or not at all, so it needs hardware time.
+        """
         burst = as_samples(burst, "a burst must be one row of samples").astype(np.complex64)
         check_within(at_sample, "the count to send at", "samples", -(2**63), 2**63)
         if not np.isfinite(burst).all():
             raise InputError("a burst must be one row of finite samples")
         with self._waiting_lock:
-            if self._closing.is_set() or len(self._waiting) >= _MAX_WAITING_BURSTS:
+            has_room = not self._closing.is_set() and len(self._waiting) < _MAX_WAITING_BURSTS
+            if not has_room or (exact and not self.timed_transmit):
                 self.counts.unsent_bursts += 1
             else:
                 self._waiting.append((int(at_sample), burst))

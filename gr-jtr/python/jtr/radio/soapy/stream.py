@@ -88,7 +88,7 @@ class Stream:
 class TimedStream(Stream):
     """The radio's time gives the count, so a gap has a known length; and it holds each burst until its time."""
 
-    horizon_blocks = 6  # past a node's lead, so that its bursts never wait for the host
+    horizon_blocks = 4  # a profile's lead. The radio sends in the order given, so a later burst must not go in sooner
 
     def start(self) -> None:
         super().start()
