@@ -50,18 +50,16 @@ class RecentClocks:
         return bool(self._parts)
 
     def add(self, clocks: ClockTable) -> None:
-        if len(clocks):
-            self._parts.append(clocks)
-            while clocks.time.at(-1) - self._parts[0].time.at(-1) > RECENT_S:
+        if len(clocks) and (timed := _is_timed(clocks)).any():
+            self._parts.append(clocks := _picked(clocks, timed))
+            while abs(clocks.time.at(-1) - self._parts[0].time.at(-1)) > RECENT_S:
                 self._parts.popleft()
 
     def table(self) -> ClockTable:
         if not self._parts:
             raise UndeterminedError("no clock is known until packets have gone both ways")
         clocks = self._parts[0] if len(self._parts) == 1 else type(self._parts[0]).concatenate(self._parts)
-        if not (recent := clocks.time.at(-1) - clocks.time <= RECENT_S).all():
-            columns = {name: value for name, value in vars(clocks).items() if isinstance(value, (np.ndarray, Times))}
-            clocks = replace(clocks, **{name: column[recent] for name, column in columns.items()})  # type: ignore[arg-type]
+        clocks = _picked(clocks, abs(clocks.time.at(-1) - clocks.time) <= RECENT_S)
         self._parts = deque([clocks])
         return clocks
 
@@ -73,9 +71,20 @@ class RecentClocks:
         return to_node_time(self.table(), node, times)
 
 
+def _is_timed(clocks: ClockTable) -> np.ndarray:
+    return np.isfinite(clocks.time.fraction + clocks.offset.fraction + clocks.skew_ppm)
+
+
+def _picked(clocks: ClockTable, kept: np.ndarray) -> ClockTable:
+    if kept.all():
+        return clocks
+    columns: dict[str, Any] = {name: value for name, value in vars(clocks).items() if name != "nodes"}
+    return replace(clocks, **{name: column[kept] for name, column in columns.items()})
+
+
 def _rows_of(clocks: ClockTable, node: str) -> np.ndarray:
     """Return a node's entries in the order of time."""
-    timed = np.isfinite(clocks.time.fraction + clocks.offset.fraction + clocks.skew_ppm)
+    timed = _is_timed(clocks)
     rows = np.flatnonzero(timed & (clocks.node == (clocks.nodes.index(node) if node in clocks.nodes else -1)))
     if not len(rows):
         known = sorted(clocks.nodes[number] for number in np.unique(clocks.node[timed]).tolist())
