@@ -198,6 +198,11 @@ def test_the_truth_of_another_run_is_refused():
         still.align(still.positions())
 
 
+def test_a_moment_of_truth_does_not_pass_for_rest(walk):
+    with pytest.raises(UndeterminedError):
+        walk.align(walk.positions(3, 3.03, rate_hz=100))
+
+
 def test_a_log_with_no_times_is_refused(walk):
     log = walk.log[walk.log.tx > walk.log.rx]
     with pytest.raises(UndeterminedError, match="no row has a network time"):
@@ -209,6 +214,8 @@ def test_motion_that_repeats_is_named_and_wall_time_chooses():
     assert "The motion repeats" in circle.align(circle.positions(-20, 40)).note
     by_wall = circle.align(circle.positions(-20, 40, ahead_s=UNIX_S + 0.5), log=circle.with_wall_time())
     assert by_wall.offset_s == pytest.approx(0.5, abs=0.01)
+    own_clock = circle.align(circle.positions(0, 20), log=circle.with_wall_time())
+    assert own_clock.offset_s == pytest.approx(AHEAD_S - UNIX_S, abs=0.01)
 
 
 def test_delays_do_not_move_the_offset_and_are_calibrated():

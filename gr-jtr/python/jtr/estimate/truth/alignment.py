@@ -140,11 +140,19 @@ class _Alignment:
         cannot = f"offset between the truth's clock and the log's cannot be determined, since {why}"
         if has_wall:
             return self._at(0.0, f"The {cannot}. The truth's clock is taken to be the log's wall time.")
-        if all(np.std(true.samples[1]) <= _STILL_M for _, true in self._links if len(true.samples[1])):
+        if self._is_at_rest():
             return self._timeless(f"The {cannot}. The true ranges hardly vary, so each link is given its median.")
         raise UndeterminedError(
             f"the {cannot}; check the truth's names and units, or give --truth-offset S, by which its clock is ahead "
             f"of {base.name}. {self._spans()}"
+        )
+
+    def _is_at_rest(self) -> bool:
+        """A truth that is much shorter than the log cannot show that, however little it varies."""
+        samples = [true.samples for _, true in self._links if not true.is_still and len(true.samples[0])]
+        ours_s = np.subtract(*np.nanquantile(self._base.seconds(self._track.time), [0.75, 0.25]))
+        return bool(samples) and all(
+            np.std(range_m) <= _STILL_M and np.ptp(at_s) >= ours_s for at_s, range_m in samples
         )
 
     def _tracked(self) -> list[Link]:

@@ -26,6 +26,7 @@ _LEAST_ROWS = 8  # of a link, to fit two unknowns and still see its noise
 _CANDIDATES = 6
 _ITERATIONS = 12
 _DRIFT_STD = 5e-5  # two plain crystals
+_SAME_CLOCK_S = 60.0  # UTC, GPS time and TAI lie within this; a truth that is farther off has a clock of its own
 _HUBER = 2.5  # deviations, beyond which a row counts for less
 _LEAST_NOISE_M = 1e-5  # keeps noise-free data from dividing by zero
 
@@ -133,8 +134,9 @@ def _chosen(fits: list[OffsetFit], step_s: float, expected_s: float | None) -> O
     """Rank by likelihood, against that of a truth which does not move."""
     best = max(fits, key=lambda fit: -fit.rows * math.log(max(1 - fit.explained, 1e-300)))
     alike = [fit for fit in fits if fit.rows >= best.rows / 2 and fit.misfit_m <= 1.25 * best.misfit_m]
-    if expected_s is not None and alike:
-        best = min(alike, key=lambda fit: abs(fit.offset_s - expected_s))
+    if expected_s is not None:
+        near = [fit for fit in alike if abs(fit.offset_s - expected_s) < _SAME_CLOCK_S]
+        best = min(near, key=lambda fit: abs(fit.offset_s - expected_s), default=best)
     rivals_s = [fit.offset_s for fit in alike if abs(fit.offset_s - best.offset_s) > max(step_s, 5 * best.std_s)]
     return replace(best, rival_s=min(rivals_s, key=lambda rival_s: abs(rival_s - best.offset_s), default=None))
 
