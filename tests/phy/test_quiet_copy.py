@@ -8,6 +8,7 @@ import pytest
 from jtr.net.receiver import Receiver
 from jtr.phy import frame as frames
 from jtr.phy.burst import BURST_CENTRE, BURST_POWER, BURST_SAMPLES, modulate
+from jtr.phy.clipping import is_clipped
 from jtr.phy.frame import Frame, QuietFrame
 from jtr.phy.quiet_copy import LEAD_SAMPLES, with_quiet_copy
 from jtr.phy.timestamper import Timestamper
@@ -84,6 +85,21 @@ def test_a_near_peers_leaking_carrier_does_not_move_its_arrivals():
     stream, begins, _ = heard(-6, count=12)
     stream += (0.5 * 10 ** (-50 / 20) * np.exp(2j * np.pi * 0.048 * np.arange(len(stream)))).astype(np.complex64)
     assert starts(detect(stream)) == pytest.approx(begins, abs=0.001)
+
+
+def test_a_weak_burst_on_the_receivers_own_carrier_leak_does_not_pass_for_clipped():
+    rng = np.random.default_rng(0)
+    stream = noise(rng, 200_000, 1.0) + np.complex64(80 - 30j)  # in the converter's steps
+    for start in range(20_000, 190_000, 4000):
+        add(stream, modulate(Frame(1, 1, rng.bytes(48))), start, gain=3 + start / 1e5)
+    found = detect((np.round(stream / 2) / 2048).astype(np.complex64))
+    assert len(found) > 40 and not any(arrival.clipped for arrival in found)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_clipping_at_uneven_rails_on_any_scale_is_still_seen(seed):
+    steps = np.round(300 * modulate(Frame(seed, 0)).view(np.float32)).clip(-128, 127)
+    assert is_clipped((steps / 1000).astype(np.float32).view(np.complex64), noise_like=True)
 
 
 def test_a_receiver_that_knows_only_version_1_reads_the_burst_and_not_the_copy():

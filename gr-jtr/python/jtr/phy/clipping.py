@@ -22,4 +22,9 @@ def is_clipped(samples: np.ndarray, *, noise_like: bool = False) -> bool:
             return bool(np.count_nonzero(parts >= top) >= _RAIL_COUNT)
     at_peak = np.count_nonzero(parts == peak) if noise_like else 0
     # A signal of only a few quantiser steps also repeats its peak, but has no values just below it.
-    return bool(at_peak >= _FLAT_COUNT and np.count_nonzero(parts > 0.9 * peak) > at_peak)
+    if at_peak < _FLAT_COUNT or np.count_nonzero(parts > 0.9 * peak) == at_peak:
+        return False
+    # On a DC offset it has, and the next step down is then the commoner. The other rail may be one step down too.
+    side = samples.view(np.float32) * np.sign(samples.view(np.float32)[parts.argmax()])
+    below = side[side < peak].max(initial=-np.inf)
+    return bool(np.count_nonzero(side == below) < np.count_nonzero(side == peak))

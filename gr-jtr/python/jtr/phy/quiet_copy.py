@@ -18,11 +18,13 @@ import numpy as np
 from jtr.phy.arrival import Arrival, Counts
 from jtr.phy.burst import BURST_CENTRE, BURST_SAMPLES, modulate
 from jtr.phy.frame import Frame, QuietFrame
+from jtr.phy.toa import expected_sfo
 
 LEAD_SAMPLES = BURST_SAMPLES + 48  # the silence keeps the filters' ringing of the loud burst out of the copy
 PAIR_SAMPLES = LEAD_SAMPLES + BURST_SAMPLES
 QUIETEST_DB = 42.0  # a 12-bit DAC then has 8 steps RMS for the copy, whose SNR is 25 dB
 _DISTORTED = 3.0  # times its copy's deviation. Near 1, chance would choose, and the amplifier gives each its own phase
+_SAME_SFO = 5e-6  # phase noise moves a fitted SFO by a few ppm, and each is 1.3 ns of the lead; the CFO's is far better
 _SLACK_SAMPLES = 32  # how far a coarse estimate of a burst's start may be off
 _CANDIDATE_SAMPLES = 512  # a burst is looked at once the search is at most this far into it
 
@@ -49,15 +51,19 @@ class CopyMerger:
     without clipping it. Each waits until the search has passed the place where the other would be.
     """
 
-    def __init__(self, sample_rate_hz: float) -> None:
+    def __init__(self, sample_rate_hz: float, carrier_hz: float | None = None) -> None:
         self.counts = Counts()
-        self._rate_hz = sample_rate_hz
+        self._rate_hz, self._carrier_hz = sample_rate_hz, carrier_hz
         self._copies: list[Arrival] = []  # moved to their bursts' places
         self._failures: list[Failure] = []
 
     def add_copy(self, copy: Arrival) -> None:
         assert copy.frame is not None
         frame = Frame(copy.frame.sender, copy.frame.seq, copy.frame.payload)
+        if self._carrier_hz:
+            expected = BURST_CENTRE * (1 + expected_sfo(copy.cfo_hz, self._carrier_hz))
+            if abs(copy.centre_offset - expected) < _SAME_SFO * BURST_CENTRE:  # the centre stays where it was measured
+                copy = replace(copy, fraction=copy.fraction + copy.centre_offset - expected, centre_offset=expected)
         self._copies.append(_moved(replace(copy, frame=frame, quiet=True), LEAD_SAMPLES, 1, self._rate_hz))
 
     def has_copy_of(self, start: int) -> bool:
