@@ -31,13 +31,17 @@ def relative_layout(view: View, causal: bool = False) -> Positions | None:
         )
 
     flat = fit(2)
-    misfit_m = percentile(flat.misfit_m, 50)
     # Four nodes fit in space whatever their ranges, so that would show nothing.
-    if len(view.nodes) > 4 and misfit_m > 2 * percentile(view.track.range_std_m, 50):
+    if len(view.nodes) > 4 and misses_the_ranges(view, flat):
         solid = fit(3)
-        if percentile(solid.misfit_m, 50) < 0.7 * misfit_m and _placed(solid) >= 0.9 * _placed(flat):
+        is_closer = percentile(solid.misfit_m, 50) < 0.7 * percentile(flat.misfit_m, 50)
+        if is_closer and _placed(solid) >= 0.9 * _placed(flat):
             return solid
     return flat
+
+
+def misses_the_ranges(view: View, positions: Positions) -> bool:
+    return percentile(positions.misfit_m, 50) > 2 * percentile(view.track.range_std_m, 50)
 
 
 def _placed(positions: Positions) -> int:

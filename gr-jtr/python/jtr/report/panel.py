@@ -37,6 +37,7 @@ NODE_COLOURS = (
 # Truth is told from an estimate by its weight too, for readers of a paper in grey.
 TRUTH: dict[str, Any] = {"width": 2.2, "alpha": 0.55, "label": "truth"}
 _PATH_POINTS_A_BIN = 20
+_CORNERS = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1)])
 
 
 def limits(*series: np.ndarray, least: float = 1e-9, margin: float = 0.06) -> Limits:
@@ -127,17 +128,21 @@ class Panel:
         self._plot(point[:1], point[1:], colour, markersize=4 * self._pen, linestyle="none", zorder=3, **style)
 
     def names(self, points: np.ndarray, names: list[str]) -> None:
-        """Write each name beside its point: towards the middle, so that it stays inside, and away from a neighbour."""
-        for place, (point, name) in enumerate(zip(points, names, strict=True)):
-            others = np.delete(points, place, axis=0) - point
-            nearest = others[np.hypot(*others.T).argmin()] if len(others) else np.zeros(2)
-            right, above = point[0] <= points[:, 0].mean(), nearest[1] < 0 or (nearest[1] == 0 and place % 2 == 0)
-            if np.hypot(*nearest) > 0.15 * np.ptp(points, axis=0).max():
-                above = True
-            offset = (2.5 * self._pen * (1 if right else -1), 2.5 * self._pen * (1 if above else -1))
-            style: dict[str, Any] = {"ha": "left" if right else "right", "va": "bottom" if above else "top"}
-            style |= {"textcoords": "offset points", "color": COLOURS["ink"], "usetex": False}
-            self.axes.annotate(as_text(name), tuple(point), offset, **style).set_in_layout(False)
+        """Write each name at the corner of its point where it covers least, and stays inside the map."""
+        low, high = self.axes.dataLim.get_points()
+        letter = np.array([0.025, 0.06]) * (high - low).max()  # a letter's width and height on a small map
+        taken = np.concatenate([line.get_xydata() for line in self.axes.lines])
+        for point, name in zip(points, names, strict=True):
+            size = letter * [len(name) + 1, 1]
+            within = [(taken - point) * corner / size for corner in _CORNERS]
+            covered = np.array([((each > 0.05) & (each < 1)).all(axis=1).sum() for each in within])
+            ends = point[0] + _CORNERS[:, 0] * size[0]
+            corner = _CORNERS[np.lexsort((covered, (ends < low[0]) | (ends > high[0])))[0]]
+            taken = np.r_[taken, point + corner * size * np.c_[np.linspace(0, 1, 50), np.full(50, 0.5)]]
+            style: dict[str, Any] = {"textcoords": "offset points", "color": COLOURS["ink"], "usetex": False}
+            style |= {"ha": "left" if corner[0] > 0 else "right", "va": "bottom" if corner[1] > 0 else "top"}
+            text = self.axes.annotate(as_text(name), tuple(point), tuple(2.5 * self._pen * corner), **style)
+            text.set_in_layout(False)
 
     def _plot(self, x: np.ndarray, y: np.ndarray, colour: str, label: str = "", **style: Any) -> None:
         if np.isfinite(y).any():

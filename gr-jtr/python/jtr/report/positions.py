@@ -10,7 +10,7 @@ from jtr.estimate.positions.result import Positions
 from jtr.estimate.positions.tuning import MOST_NODES
 from jtr.report.chart import Chart, Gallery, Section
 from jtr.report.errors import cdf_chart
-from jtr.report.locating import relative_layout
+from jtr.report.locating import misses_the_ranges, relative_layout
 from jtr.report.markup import SHORT_NAME, Markup, key, label, length, number, paragraph, table
 from jtr.report.panel import Panel, limits
 from jtr.report.view import View, percentile, rms
@@ -57,6 +57,8 @@ def positions(view: View) -> Section | None:
     maps = [_map_chart(view, paths, "map", "Plan", detail, up=1)]
     if dimensions == 3:
         maps.append(_map_chart(view, paths, "map-side", "Side", "", up=2))
+    if dimensions == 2 and not found.anchors and misses_the_ranges(view, found):
+        notes.append(paragraph("The ranges miss a plane by more than their noise. Calibrate, or give --dimensions 3."))
     if (apart_m := rms(np.concatenate([[np.nan], *(path.error_m for path in paths if path.is_anchor)]))) > _SURVEY_M:
         notes.append(paragraph(f"The truth has the anchors {length(apart_m)} from their places. Is it in their frame?"))
     parts: list[Gallery | Markup] = [*notes, Gallery(maps)]
