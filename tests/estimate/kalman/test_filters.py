@@ -61,7 +61,7 @@ def step(states, packets, k, fits):
         kalman.forget(state.mean, state.covariance, model.PATH, 0.0, fits[0].noise[model.SCATTER])
     states[1] = state
     kalman.innovate_stamps(state, packet, fits[0], 0.0)
-    kalman.update(state)
+    kalman.update(state, state)
 
 
 def dense_filter(packets):

@@ -37,6 +37,7 @@ def links_table(
     headers = ["link", "range m", "± m", "rate m/s", "rows", "rejected", "steps", "rms ns"]
     if true_ranges_m is not None:
         headers[3:7] = ["truth m", "error m", "rate m/s", "rows"]
+    headers += ["change mm", "± mm"] * (true_ranges_m is None and any(link.arc >= 0 for link in links))
     headers += ["why no range"] * any(link.reason for link in links)
     rows = []
     for link in links:
@@ -52,7 +53,9 @@ def links_table(
             "rejected": str(link.rejected),
             "steps": str(link.steps),
             "rms ns": number(link.residual_rms_s * 1e9, ".2f"),
+            "change mm": number(link.range_change_m * 1e3, "+.1f"),
+            "± mm": number(link.range_change_std_m * 1e3, ".1f"),
             "why no range": link.reason,
         }
         rows.append([cells[header] for header in headers])
-    return table(title, headers, rows, left=(0, 8))
+    return table(title, headers, rows, left=(0, len(headers) - 1) if "why no range" in headers else (0,))

@@ -39,6 +39,9 @@ run_folder_option = click.option(
 keys_option = click.option(
     "--keys", type=click.Path(path_type=Path), metavar="DIR", help="Use CURVE, with keys from `jtr fuse --make-keys`."
 )
+phase_option = click.option(
+    "--phase/--no-phase", default=True, help="Use the carrier's phase and frequency where there are any.  [default: on]"
+)
 reference_option = click.option(
     "--reference", metavar="NODE|mean", help="Whose clock is network time.  [default: the first node by name]"
 )

@@ -11,17 +11,27 @@ import numpy as np
 
 from jtr.cli.live import links_table
 from jtr.cli.log_options import several_log_options
-from jtr.cli.options import calibration_option, reference_option, speed_option
+from jtr.cli.options import calibration_option, phase_option, reference_option, speed_option
 from jtr.cli.terminal import console
 from jtr.errors import JtrWarning
-from jtr.estimate.calibration import Calibration, deviation_note
+from jtr.estimate.calibration import deviation_note
 from jtr.estimate.least_squares.solve import METHODS
 from jtr.estimate.settings import MODELS, TrackSettings
 from jtr.estimate.tracking import Tracker, track
+from jtr.estimate.tracking.carrier_tally import CarrierTally
 from jtr.estimate.tracking.health import LinkHealth
 from jtr.estimate.tracking.multipath import multipath_note
-from jtr.estimate.tracking.result import CLOCK_COLUMNS, STATUSES, TRACK_COLUMNS, LinkReport, Track
+from jtr.estimate.tracking.result import (
+    ARC_COLUMNS,
+    CARRIER_COLUMNS,
+    CLOCK_COLUMNS,
+    STATUSES,
+    TRACK_COLUMNS,
+    LinkReport,
+    Track,
+)
 from jtr.estimate.tuning import USUAL_SKEW
+from jtr.log.exchanges import ExchangeLog
 from jtr.log.output import check_different, check_writable
 from jtr.log.reader import LogSource
 from jtr.log.table import TableWriter
@@ -78,6 +88,7 @@ _FITTED = "  [default: fitted]"
     metavar="S",
     help="Seconds between entries of --clocks.  [default: 0.1; more for sparse or long logs]",
 )
+@phase_option
 @speed_option
 @several_log_options
 def command(source: LogSource, out: str, clocks: str | None, causal: bool, **options: Any) -> None:
@@ -91,34 +102,39 @@ def command(source: LogSource, out: str, clocks: str | None, causal: bool, **opt
         check_writable(path, *source.paths)
     check_different(out, clocks, "--out and --clocks")
     settings = TrackSettings.among(options)  # a bad option should not wait for a long log to be read
-    health, statuses, ranged = LinkHealth(), Counter[str](), 0
+    health, statuses, ranged, carrier = LinkHealth(), Counter[str](), 0, CarrierTally(settings)
     with contextlib.ExitStack() as files:
-        ranges = files.enter_context(TableWriter(out, "track", TRACK_COLUMNS, placeholders=source.unreadable))
-        offsets = files.enter_context(TableWriter(clocks, "clocks", CLOCK_COLUMNS)) if clocks else None
-        for done in _stream(source, Tracker(**options)) if causal else [track(source.read(), **options)]:
+        ranges = files.enter_context(
+            TableWriter(out, "track", TRACK_COLUMNS + ARC_COLUMNS, placeholders=source.unreadable)
+        )
+        offsets = (
+            files.enter_context(TableWriter(clocks, "clocks", CLOCK_COLUMNS + CARRIER_COLUMNS)) if clocks else None
+        )
+        logs = map(carrier.offered, source.chunks() if causal else [source.read()])
+        for done in _stream(logs, Tracker(**options)) if causal else (track(log, **options) for log in logs):
             health.add(done)
+            carrier.add(done)
             unusual = done.status[done.status != "ok"].tolist()
             statuses += Counter(unusual, ok=len(done) - len(unusual))
             ranged += int(np.isfinite(done.range_m).sum())
             _write(done, ranges, offsets)
         links = health.reports()
         settings.check_reference({node for link in links for node in link.nodes})
-    _summarise(links, statuses, ranged, settings, options["calibration"])
+    _summarise(links, statuses, ranged, settings, (deviation_note(options["calibration"]), carrier.note()))
 
 
-def _stream(source: LogSource, tracker: Tracker) -> Iterator[Track]:
-    for chunk in source.chunks():
+def _stream(chunks: Iterator[ExchangeLog], tracker: Tracker) -> Iterator[Track]:
+    for chunk in chunks:
         yield tracker.push(chunk)
     yield tracker.flush()
 
 
 def _write(done: Track, ranges: TableWriter, offsets: TableWriter | None) -> None:
     names = np.array(done.nodes, dtype=object)
-    numbers = (done.range_m, done.range_std_m, done.range_rate_mps)
-    ranges.write(names[done.tx], names[done.rx], done.time, *numbers, done.status, done.residual_s)
+    ranges.write(names[done.tx], names[done.rx], *(getattr(done, name) for name in TRACK_COLUMNS[2:] + ARC_COLUMNS))
     if offsets:
         table = done.clocks
-        numbers = (table.offset_std_s, table.skew_ppm, table.skew_std_ppm)
+        numbers = (getattr(table, name) for name in CLOCK_COLUMNS[4:] + CARRIER_COLUMNS)
         offsets.write(
             np.array(table.nodes, dtype=object)[table.node], table.time, table.segment, table.offset, *numbers
         )
@@ -129,7 +145,7 @@ def _summarise(
     statuses: Counter[str],
     ranged: int,
     settings: TrackSettings,
-    calibration: Calibration | None,
+    notes: tuple[str, ...],
 ) -> None:
     errors = console(stderr=True)
     if not ranged:
@@ -141,7 +157,7 @@ def _summarise(
     errors.print(links_table(title, sorted(worst, key=lambda link: link.nodes)))
     counts = ", ".join(f"{count:,} {status}" for status, count in statuses.most_common())
     errors.print(f"{ranged:,} of {statuses.total():,} rows have a range ({counts}).")
-    for note in filter(None, (multipath_note(statuses["multipath"]), deviation_note(calibration))):
+    for note in filter(None, (multipath_note(statuses["multipath"]), *notes)):
         errors.print(note, soft_wrap=True)
     if not settings.reference_skew_ppm and any(USUAL_SKEW * link.range_m > link.range_std_m for link in links):
         stretch = f"each ppm by which it runs fast adds {1e-6 * max(np.nan_to_num([k.range_m for k in links])):.2g} m"

@@ -6,6 +6,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+
 from jtr.errors import InputError
 from jtr.estimate.arguments import check_number, wrong_kind
 from jtr.estimate.least_squares.order import check_order
@@ -31,6 +33,7 @@ class TrackSettings:
     wander: float | None = None
     acceleration_mps2: float | None = None
     clock_interval_s: float | None = None
+    phase: bool = True
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> TrackSettings:
@@ -43,7 +46,7 @@ class TrackSettings:
 
     def for_screening(self) -> TrackSettings:
         """Return the settings of the filters that screen the window model's rows."""
-        return TrackSettings(reference=self.reference, speed_mps=self.speed_mps)
+        return TrackSettings(reference=self.reference, speed_mps=self.speed_mps, phase=False)
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -51,6 +54,8 @@ class TrackSettings:
                 check_number(getattr(self, field.name), f"`{field.name}`")
         if not (self.reference is None or isinstance(self.reference, str)):
             raise wrong_kind(self.reference, "the reference", "a node's name as text, or mean")
+        if not isinstance(self.phase, (bool, np.bool_)):
+            raise wrong_kind(self.phase, "`phase`", "True or False")
         if not isinstance(self.model, str) or self.model not in MODELS:
             raise InputError(f"{self.model!r} is not a model; choose {' or '.join(MODELS)}")
         check_method(self.method)

@@ -155,6 +155,44 @@ USUAL_NOISE_S = 1e-9  # for a row that states none: a burst's at 15 dB
 LEAST_FLAGGED_S = 5e-10  # 15 cm; a smaller deviation is added but not flagged, as antenna delays are as large
 MULTIPATH_LONGEST_S = 1e3  # a measure beyond this is damage, and its square must stay finite
 
+# Carrier phase and frequency. Phases are in cycles.
+
+CARRIER_SKEW = 3e-8  # deviation of one carrier's rate against another's, beyond their clocks'; Plutos' PLLs give 27 ppb
+MOST_CARRIER_HZ = 1e15  # light's; more is damage
+USUAL_WHITE_FM = 1e-10  # two crystals at 1 s; the stamps' usual value is only what they cannot rule out
+USUAL_CARRIER_WALK = 2e-12  # of two synthesizers against their sample clocks at 1 s: 0.03 rad at 2.4 GHz
+USUAL_PHASE, LEAST_PHASE = 0.003, 2e-4  # one packet's noise, which is mostly the synthesizers'
+DELAY_WALK_M = (
+    5e-5  # in √s: the radios' own delays move by 3 mm in an hour as they warm, so phase is averaged no longer
+)
+DOPPLER_MEMORY_S = 300.0  # in which the bias of measured frequencies may change by one packet's noise
+WIDE_AMBIGUITY = 1e3  # an arc's prior, in variances of a packet's stamps; wider would cost a phase its digits
+COHERENCE = 3.0  # κ of the von Mises law that a coherent phase is taken to follow; it wins below 0.18 cycles RMS
+COHERENT, MOST_COHERENT = 7.0, 20.0  # log-likelihood over noise that proves a phase, and its cap: three misses undo it
+RESOLVABLE = 0.18  # a prediction that is this sure counts a wrong number of cycles three times in 100,000
+PULL_IN = 0.3  # the same for an arc's second phase: one count in 80 is then wrong, and soon refuted
+APERTURE = 0.25  # a phase must be nearer to a whole number of cycles than to a slip of half a one
+ARC_PACKETS = 4  # each way, before an arc is reported; a phase that is noise passes the aperture half of the time
+LEAST_ACCELERATION = 0.05  # m²/s³ that slips are judged by, or the first movement of a still node would be one
+AGREEMENT = 6.0  # log-likelihood of the stamps that proves the carrier; losing twice this refutes it, once in 160,000
+MOST_AGREEMENT_STEP = 3.0  # so that it takes four packets at least
+REST_S, REST_GROWTH, MOST_REST_S = (
+    4.0,
+    4.0,
+    300.0,
+)  # phases rest from their second refutation on, as each trial may cost
+TRIAL_PACKETS = 120  # at least, after a refutation: a false phase can agree with the stamps for a second or two
+REDEEMING_PACKETS = 400  # after which earlier refutations are forgotten, and a later one does not reach back
+REWIND_PACKETS = 12  # that a refuted filter starts again from, so that it is not judged while it settles
+SLOW = 0.125  # wavelengths a spacing; a miscount looks like four times this at least
+ECHO_ALLOWANCE = 10.0  # times the deviation of multipath is a stamp's noise, since a hundred in a row may stray alike
+ECHO_SHARE = 0.6  # of a small movement, by which echoes make the phase show too much or too little
+ECHO_PHASE = 0.12  # of a large one: the direct path holds the phase within a quarter of a cycle
+CARRIER_STRETCH_PACKETS = 512  # share one fit: phases are telling, and their motion changes from one minute to the next
+CARRIER_LIVE_PACKETS = 256  # of a link's history, for a live fit
+CARRIER_FIT_PASSES = 12  # at most
+SETTLED_CARRIER = 1.0  # squared steps times their dof, below which passes stop
+
 # Network time
 
 CLOCK_INTERVAL_S = 0.1  # between the clocks' entries

@@ -2,9 +2,13 @@
 
 predict:  x ← F x,  P ← F P Fᵀ + Q
 update:   innovation = z - h x,  S = h P hᵀ + R,  x ← x + P hᵀ innovation / S,  P ← P - P hᵀ h P / S
+
+The routines take a state of any size. States beyond the model's seven, which the carrier adds, stand still in them.
 """
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
@@ -14,22 +18,29 @@ from jtr.estimate.kalman import model
 from jtr.estimate.kalman.model import ACCELERATION, DRIFT, OFFSET, PATH, RANGE, RATE, SKEW, STATES
 from jtr.estimate.kalman.packets import NEW_CLOCK, NEW_FAST_TRACK, gap_change_s, seconds_between, way
 
-STATE = record(
-    mean=(float, STATES),
-    covariance=(float, (STATES, STATES)),
-    # When it holds, and the whole seconds that the offset leaves out.
-    near_whole=np.int64,
-    near_fraction=float,
-    coarse_s=float,
-    gap_whole=np.int64,
-    excess=(float, 2),  # by direction: the variance added to R after rejections that may have been noise
-    # The latest prediction and measurement. `cross` is P hᵀ.
-    dt=float,
-    h=(float, STATES),
-    cross=(float, STATES),
-    innovation=float,
-    innovation_variance=float,
-)
+
+def row_fields(states: int) -> dict[str, Any]:
+    """Return the fields that hold one row of H and its comparison with the prediction. `cross` is P hᵀ."""
+    return {"h": (float, states), "cross": (float, states), "innovation": float, "innovation_variance": float}
+
+
+def state_fields(states: int) -> dict[str, Any]:
+    """Return the fields of a state. It is also the row of its latest stamps."""
+    return {
+        "mean": (float, states),
+        "covariance": (float, (states, states)),
+        # When it holds, and the whole seconds that the offset leaves out.
+        "near_whole": np.int64,
+        "near_fraction": float,
+        "coarse_s": float,
+        "gap_whole": np.int64,
+        "excess": (float, 2),  # by direction: the variance added to R after rejections that may have been noise
+        "dt": float,  # of the latest prediction
+        **row_fields(states),
+    }
+
+
+STATE = record(**state_fields(STATES))
 
 
 @routine
@@ -44,9 +55,9 @@ def predict(state: Record, dt: float, parameters: Record) -> None:
     """Move the state by `dt` seconds; a packet that is a little out of order makes that negative."""
     p = state.covariance
     model.transition(state.mean, dt)
-    for k in range(STATES):
+    for k in range(len(p)):
         model.transition(p[:, k], dt)
-    for k in range(STATES):
+    for k in range(len(p)):
         model.transition(p[k], dt)
     for source in range(len(model.DRIVEN)):
         first, driven = model.DRIVEN[source]
@@ -57,37 +68,37 @@ def predict(state: Record, dt: float, parameters: Record) -> None:
 
 
 @routine
-def innovate(state: Record, z: float, variance: float) -> None:
-    """Compare a measurement, whose row of H is `state.h`, with the prediction."""
-    for i in range(STATES):
+def innovate(state: Record, row: Record, z: float, variance: float) -> None:
+    """Compare a measurement, whose row of H is `row.h`, with the prediction."""
+    for i in range(len(row.h)):
         cross = 0.0
-        for j in range(STATES):
-            cross += state.covariance[i, j] * state.h[j]
-        state.cross[i] = cross
-        z -= state.h[i] * state.mean[i]
-        variance += state.h[i] * cross
-    state.innovation, state.innovation_variance = z, variance
+        for j in range(len(row.h)):
+            cross += state.covariance[i, j] * row.h[j]
+        row.cross[i] = cross
+        z -= row.h[i] * state.mean[i]
+        variance += row.h[i] * cross
+    row.innovation, row.innovation_variance = z, variance
 
 
 @routine
-def update(state: Record) -> None:
+def update(state: Record, row: Record) -> None:
     """Take in the measurement that `innovate` has just compared."""
-    _correct(state, state.innovation / state.innovation_variance, -1 / state.innovation_variance)
+    _correct(state, row.cross, row.innovation / row.innovation_variance, -1 / row.innovation_variance)
 
 
 @routine
 def revise(state: Record, member: int, mean: float, variance: float) -> None:
     """Give one state a new mean and variance, and let the others follow as their covariance says."""
     old = state.covariance[member, member]
-    for i in range(STATES):
+    for i in range(len(state.cross)):
         state.cross[i] = state.covariance[i, member]
-    _correct(state, (mean - state.mean[member]) / old, (variance - old) / old**2)
+    _correct(state, state.cross, (mean - state.mean[member]) / old, (variance - old) / old**2)
 
 
 @routine
-def _correct(state: Record, of_mean: float, of_covariance: float) -> None:
-    p, cross = state.covariance, state.cross
-    for i in range(STATES):
+def _correct(state: Record, cross: np.ndarray, of_mean: float, of_covariance: float) -> None:
+    p = state.covariance
+    for i in range(len(cross)):
         state.mean[i] += of_mean * cross[i]
         for j in range(i + 1):
             p[i, j] = p[j, i] = p[i, j] + of_covariance * cross[i] * cross[j]
@@ -96,7 +107,7 @@ def _correct(state: Record, of_mean: float, of_covariance: float) -> None:
 @routine
 def forget(mean: np.ndarray, covariance: np.ndarray, member: int, new_mean: float, variance: float) -> None:
     """Make one state independent of all that went before."""
-    for k in range(STATES):
+    for k in range(len(mean)):
         covariance[member, k] = covariance[k, member] = 0.0
     mean[member], covariance[member, member] = new_mean, variance
 
@@ -110,7 +121,7 @@ def gap_m(state: Record, packet: Record, parameters: Record) -> float:
 @routine
 def innovate_stamps(state: Record, packet: Record, parameters: Record, extra_variance: float) -> None:
     model.stamp_observation(state.h, packet.direction)
-    innovate(state, gap_m(state, packet, parameters), model.stamp_variance(packet, parameters) + extra_variance)
+    innovate(state, state, gap_m(state, packet, parameters), model.stamp_variance(packet, parameters) + extra_variance)
 
 
 @routine

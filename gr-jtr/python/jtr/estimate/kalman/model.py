@@ -82,7 +82,7 @@ def process_noise(a: int, b: int, dt: float) -> float:
 @routine
 def stamp_observation(h: np.ndarray, direction: int) -> None:
     """Fill in the row of H for a packet's stamps; `direction` is +1 if the near end sent. This is MPLS's equation."""
-    for k in range(STATES):
+    for k in range(len(h)):
         h[k] = 0.0
     h[OFFSET], h[RANGE], h[PATH] = 1.0, direction, direction
 

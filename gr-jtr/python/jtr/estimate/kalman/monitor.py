@@ -90,7 +90,7 @@ def take(
         fits = fits and state.dt > -late_s(parameters)
         if fits:
             state.innovation_variance += excess
-            kalman.update(state)
+            kalman.update(state, state)
             passed += 1
         else:
             excess = innovation**2 if innovation**2 < tuning.NOISE_REACH**2 * variance else 0.0
@@ -98,6 +98,7 @@ def take(
             packet.used, packet.innovation_m, packet.excess_variance = fits, innovation, excess
             packet.noisy = tuning.NOISY**2 * variance < innovation**2 < tuning.NOISE_REACH**2 * variance
             packet.path_m, packet.path_variance = 0.0, scatter
+            packet.slope_mps = x[SKEW] + packet.direction * x[RATE]
     if nlos and passed:
         variance = 1 / max(1 / p[PATH, PATH] - 1 / prior, 1 / (tuning.MOST_VARIANCE_RATIO * prior))
         seen_m = x[PATH] * variance / p[PATH, PATH]

@@ -121,10 +121,8 @@ class NoiseFit:
                 (weight * expected).sum(axis=0) + prior * (1 - below),
             )
             step = np.log(up / (down + _TINY))
-            # Convergence is slow where noises resemble each other, so steps lengthen while they keep their sign.
-            stride = np.where(step * last > 0, np.minimum(stride * tuning.STRIDE_GROWTH, tuning.MOST_STRIDE), 1.0)
+            stride, factor = relaxed(step, last, stride)
             last, self.dof = step, float(expected[:, TIMING].sum())
-            factor = np.exp(np.clip(step * stride, -tuning.MOST_STEP, tuning.MOST_STEP))
             self.pool["noise"] = self._limits.limited(self.pool["noise"] * factor)
             if self._move(packets, spans, found, fits, shown / np.exp(step), expected).sum() < tuning.SETTLED_POOL:
                 return
@@ -170,6 +168,15 @@ class NoiseFit:
         old, new = fits["noise"][own], self._limits.limited(self.pool["noise"] * relative, found)
         fits["noise"][own] = new
         return ((np.log(new + _TINY) - np.log(old + _TINY)) ** 2 * expected).sum(axis=1)
+
+
+def relaxed(step: np.ndarray, last: np.ndarray, stride: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the new stride, and the factor for each noise, given this step and the last in its logarithm.
+
+    Convergence is slow where noises resemble each other, so steps lengthen while they keep their sign.
+    """
+    stride = np.where(step * last > 0, np.minimum(stride * tuning.STRIDE_GROWTH, tuning.MOST_STRIDE), 1.0)
+    return stride, np.exp(np.clip(step * stride, -tuning.MOST_STEP, tuning.MOST_STEP))
 
 
 def _evidence(packets: np.ndarray, spans: np.ndarray, fits: np.ndarray) -> np.ndarray:

@@ -34,6 +34,7 @@ PACKET = record(
     blocked=bool,  # as a blocked path would
     jump_m=np.float32,  # if it jumped just before
     innovation_m=np.float32,
+    slope_mps=np.float32,  # at which its direction's gap was growing, as the filter had it
     excess_variance=np.float32,  # of its stamps, if those before it were too noisy to use
     clock_boost=np.float32,  # the variance that a manoeuvre adds to the skew and to the rate, m²/s²
     range_boost=np.float32,
@@ -52,6 +53,15 @@ def spans_of(counts: np.ndarray) -> np.ndarray:
     spans["stop"] = np.cumsum(counts)
     spans["start"] = spans["stop"] - counts
     return spans
+
+
+def stretches_of(spans: np.ndarray, most: int) -> np.ndarray:
+    """Cut spans that lie end to end into stretches of like length, about `most` at the longest."""
+    counts = spans["stop"] - spans["start"]
+    shares = -(-counts // most)
+    lengths = np.repeat(counts // shares, shares)
+    lengths[np.cumsum(shares) - 1] += counts % shares
+    return spans_of(lengths)
 
 
 @routine

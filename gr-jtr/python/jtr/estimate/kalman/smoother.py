@@ -27,64 +27,76 @@ from jtr.estimate.kalman.filter import STATE
 from jtr.estimate.kalman.model import NOISES, OFFSET, PARAMETERS, PATH, RANGE, RATE, SKEW, STATES
 from jtr.estimate.kalman.packets import NEW_CLOCK, NEW_FAST_TRACK, PACKET, SPAN
 
-# For each noise: its sum of squares as the packets show it, and as they would if its present size were right.
-# The second is its degrees of freedom. `unsettled` counts the stand-in Gaussians that changed.
-EVIDENCE = record(shown=(float, NOISES), expected=(float, NOISES), log_likelihood=float, unsettled=np.int64)
 # The smoothed range and its rate at a packet; at an instant that measures nothing, the offset and the skew.
 # The offset leaves out `gap_whole` seconds of the latest restart.
 SMOOTHED = record(
     level_m=float, slope_mps=float, level_variance=np.float32, slope_variance=np.float32, residual_m=np.float32
 )
-_ADJOINT = record(r=(float, STATES), n=(float, (STATES, STATES)), nk=(float, STATES))
-_BLOCK = 4096  # states kept at a time; a longer span is filtered twice, so that memory does not grow with it
+BLOCK = 4096  # states kept at a time; a longer span is filtered twice, so that memory does not grow with it
+
+
+def adjoint_of(states: int) -> np.dtype:
+    return record(r=(float, states), n=(float, (states, states)), nk=(float, states))
+
+
+def evidence_of(noises: int) -> np.dtype:
+    """For each noise: its sum of squares as the packets show it, and as they would if its present size were right.
+
+    The second is its degrees of freedom. `unsettled` counts the stand-in Gaussians that changed.
+    """
+    return record(shown=(float, noises), expected=(float, noises), log_likelihood=float, unsettled=np.int64)
+
+
+EVIDENCE, _ADJOINT = evidence_of(NOISES), adjoint_of(STATES)
 
 
 @routine
-def _renews_path(packet: Record, parameters: Record) -> bool:
-    return packet.restart or model.has_own_path(packet, parameters)
-
-
-@routine
-def _forward(state: Record, packets: np.ndarray, k: int, stop: int, parameters: Record) -> None:
-    packet = packets[k]
-    if packet.restart:
-        kalman.restart(state, packets[k:stop], packet.restart, parameters, False)
+def forward(state: Record, packets: np.ndarray, restart: int, extra_variance: float, parameters: Record) -> None:
+    """Filter the first of these packets as it is marked. A restart looks at the others for its prior."""
+    packet = packets[0]
+    if restart:
+        kalman.restart(state, packets, restart, parameters, False)
     elif packet.used:
         kalman.move_to(state, packet, parameters)
     else:  # its stamps cannot be trusted to say when it was
         kalman.predict(state, max(packet.coarse_s - state.coarse_s, 0.0), parameters)
-    if _renews_path(packet, parameters):
+    if restart or model.has_own_path(packet, parameters):
         if not model.has_nlos(parameters):
             packet.path_m, packet.path_variance = 0.0, parameters.noise[model.SCATTER]
         kalman.forget(state.mean, state.covariance, PATH, packet.path_m, packet.path_variance)
     if packet.used:
-        kalman.innovate_stamps(state, packet, parameters, packet.excess_variance + packet.outlier_variance)
-        kalman.update(state)
+        kalman.innovate_stamps(
+            state, packet, parameters, packet.excess_variance + packet.outlier_variance + extra_variance
+        )
+        kalman.update(state, state)
 
 
 @routine
-def _backward(state: Record, adjoint: Record, packet: Record, parameters: Record, evidence: Record) -> None:
+def backward(
+    state: Record, adjoint: Record, packet: Record, restart: int, parameters: Record, evidence: Record
+) -> None:
+    """Carry r and N back through what `forward` did."""
     r, n, noise = adjoint.r, adjoint.n, parameters.noise
     if packet.used:
-        u, d = _take_back(state, adjoint)
+        u, d = take_back(state, adjoint)
         variance = model.stamp_variance(packet, parameters)
-        _add(evidence, model.TIMING, variance, u * u, d)
+        add_evidence(evidence, model.TIMING, variance, u * u, d)
         surprise = state.innovation**2 / state.innovation_variance
         evidence.log_likelihood -= (math.log(state.innovation_variance) + surprise) / 2
         # A packet far from the rest gets the variance that would make it just tolerable.
         extra = max((u / d / tuning.ROBUST_GATE) ** 2 - (1 / d - packet.outlier_variance), 0.0)
         evidence.unsettled += abs(extra - packet.outlier_variance) > variance + extra / 2
         packet.outlier_variance = extra
-    if _renews_path(packet, parameters):
+    if restart or model.has_own_path(packet, parameters):
         _weigh_path(r[PATH], n[PATH, PATH], packet, parameters, evidence)
         kalman.forget(r, n, PATH, 0.0, 0.0)
-    if packet.restart:
+    if restart:
         for source, member in ((model.INITIAL_DRIFT, model.DRIFT), (model.INITIAL_ACCELERATION, model.ACCELERATION)):
-            if member < RANGE or packet.restart != NEW_CLOCK:
-                _add(evidence, source, noise[source], r[member] ** 2, n[member, member])
-        if packet.restart != NEW_CLOCK and packet.restart != NEW_FAST_TRACK:
-            _add(evidence, model.INITIAL_RATE, noise[model.INITIAL_RATE], r[RATE] ** 2, n[RATE, RATE])
-        for member in range(RANGE if packet.restart == NEW_CLOCK else STATES):
+            if member < RANGE or restart != NEW_CLOCK:
+                add_evidence(evidence, source, noise[source], r[member] ** 2, n[member, member])
+        if restart != NEW_CLOCK and restart != NEW_FAST_TRACK:
+            add_evidence(evidence, model.INITIAL_RATE, noise[model.INITIAL_RATE], r[RATE] ** 2, n[RATE, RATE])
+        for member in range(RANGE if restart == NEW_CLOCK else STATES):
             kalman.forget(r, n, member, 0.0, 0.0)
     for source in range(len(model.DRIVEN)):
         first, driven = model.DRIVEN[source]
@@ -93,27 +105,27 @@ def _backward(state: Record, adjoint: Record, packet: Record, parameters: Record
             for j in range(first, driven + 1):
                 q = model.process_noise(driven - i, driven - j, state.dt)
                 shown, expected = shown + q * r[i] * r[j], expected + q * n[i, j]
-        _add(evidence, source, noise[source], shown, expected)
+        add_evidence(evidence, source, noise[source], shown, expected)
     model.transposed_transition(r, state.dt)
-    for k in range(STATES):
+    for k in range(len(adjoint.r)):
         model.transposed_transition(n[:, k], state.dt)
-    for k in range(STATES):
+    for k in range(len(adjoint.r)):
         model.transposed_transition(n[k], state.dt)
 
 
 @routine
-def _take_back(state: Record, adjoint: Record) -> tuple[float, float]:
+def take_back(row: Record, adjoint: Record) -> tuple[float, float]:
     """Carry r and N back through a measurement, and return its u and D."""
-    r, n, nk, h, precision = adjoint.r, adjoint.n, adjoint.nk, state.h, 1 / state.innovation_variance
-    u, d = state.innovation * precision, precision
-    for i in range(STATES):
+    r, n, nk, h, precision = adjoint.r, adjoint.n, adjoint.nk, row.h, 1 / row.innovation_variance
+    u, d = row.innovation * precision, precision
+    for i in range(len(adjoint.r)):
         total = 0.0
-        for j in range(STATES):
-            total += n[i, j] * state.cross[j]
+        for j in range(len(adjoint.r)):
+            total += n[i, j] * row.cross[j]
         nk[i] = total * precision
-        u -= state.cross[i] * precision * r[i]
-        d += state.cross[i] * precision * nk[i]
-    for i in range(STATES):
+        u -= row.cross[i] * precision * r[i]
+        d += row.cross[i] * precision * nk[i]
+    for i in range(len(adjoint.r)):
         r[i] += h[i] * u
         for j in range(i + 1):
             n[i, j] = n[j, i] = n[i, j] + h[i] * (d * h[j] - nk[j]) - nk[i] * h[j]
@@ -121,7 +133,7 @@ def _take_back(state: Record, adjoint: Record) -> tuple[float, float]:
 
 
 @routine
-def _add(evidence: Record, source: int, size: float, shown: float, expected: float) -> None:
+def add_evidence(evidence: Record, source: int, size: float, shown: float, expected: float) -> None:
     evidence.shown[source] += size * shown
     evidence.expected[source] += size * expected
 
@@ -135,8 +147,8 @@ def _weigh_path(r: float, n: float, packet: Record, parameters: Record, evidence
     nlos, spread = 0.0, variance + noise[model.SCATTER]
     if noise[model.NLOS_SHARE]:
         mean_m, posterior, nlos, delay_m = model.path_posterior(seen_m, variance, parameters)
-        _add(evidence, model.NLOS_SHARE, 1.0, nlos, noise[model.NLOS_SHARE])
-        _add(evidence, model.NLOS_MEAN, nlos, delay_m / noise[model.NLOS_MEAN], 1.0)
+        add_evidence(evidence, model.NLOS_SHARE, 1.0, nlos, noise[model.NLOS_SHARE])
+        add_evidence(evidence, model.NLOS_MEAN, nlos, delay_m / noise[model.NLOS_MEAN], 1.0)
         if model.has_nlos(parameters):
             packet.nlos = model.is_delayed(mean_m, parameters)
             centre_m, prior = model.stand_in(seen_m, variance, mean_m, posterior, parameters)
@@ -147,37 +159,37 @@ def _weigh_path(r: float, n: float, packet: Record, parameters: Record, evidence
             packet.path_m, packet.path_variance = (old * packet.path_m + new * centre_m) / (old + new), 1 / (old + new)
             evidence.unsettled += 1
     shown = min(seen_m**2 / spread, tuning.ROBUST_GATE**2)
-    _add(evidence, model.SCATTER, (1 - nlos) * noise[model.SCATTER], shown / spread, 1 / spread)
+    add_evidence(evidence, model.SCATTER, (1 - nlos) * noise[model.SCATTER], shown / spread, 1 / spread)
 
 
 @routine
 def _report(state: Record, adjoint: Record, packet: Record, parameters: Record, smoothed: Record) -> None:
-    level, slope = (RANGE, RATE) if packet.direction else (OFFSET, SKEW)
-    smoothed.level_m, smoothed.slope_mps = _mean(state, adjoint, level), _mean(state, adjoint, slope)
-    smoothed.level_variance = _variance(state, adjoint, level)
+    (level, slope), p = (RANGE, RATE) if packet.direction else (OFFSET, SKEW), state.covariance
+    smoothed.level_m, smoothed.slope_mps = smoothed_mean(state, adjoint, level), smoothed_mean(state, adjoint, slope)
+    smoothed.level_variance = smoothed_variance(p[level], p[level, level], adjoint)
     if packet.direction:
-        flight_m = packet.direction * (kalman.gap_m(state, packet, parameters) - _mean(state, adjoint, OFFSET))
+        flight_m = packet.direction * (kalman.gap_m(state, packet, parameters) - smoothed_mean(state, adjoint, OFFSET))
         smoothed.residual_m = flight_m - smoothed.level_m
     else:
-        smoothed.slope_variance = _variance(state, adjoint, slope)
+        smoothed.slope_variance = smoothed_variance(p[slope], p[slope, slope], adjoint)
 
 
 @routine
-def _mean(state: Record, adjoint: Record, member: int) -> float:
+def smoothed_mean(state: Record, adjoint: Record, member: int) -> float:
     mean = state.mean[member]
-    for i in range(STATES):
+    for i in range(len(adjoint.r)):
         mean += state.covariance[member, i] * adjoint.r[i]
     return mean
 
 
 @routine
-def _variance(state: Record, adjoint: Record, member: int) -> float:
-    p = state.covariance
-    variance = p[member, member]
-    for i in range(STATES):
-        for j in range(STATES):
-            variance -= p[member, i] * adjoint.n[i, j] * p[member, j]
-    return max(variance, p[member, member] / tuning.MOST_VARIANCE_RATIO)  # below that it is rounding
+def smoothed_variance(cross: np.ndarray, filtered: float, adjoint: Record) -> float:
+    """Return the variance of h x, given the filter's P hᵀ and h P hᵀ."""
+    variance = filtered
+    for i in range(len(adjoint.r)):
+        for j in range(len(adjoint.r)):
+            variance -= cross[i] * adjoint.n[i, j] * cross[j]
+    return max(variance, filtered / tuning.MOST_VARIANCE_RATIO)  # below that it is rounding
 
 
 @kernel(PACKET, SPAN, PARAMETERS, EVIDENCE, SMOOTHED)
@@ -185,27 +197,28 @@ def smooth(
     packets: np.ndarray, spans: np.ndarray, fits: np.ndarray, evidence: np.ndarray, smoothed: np.ndarray
 ) -> None:
     """Make one pass over each span, adding to its `evidence`. `smoothed` is by packet, or empty if not wanted."""
-    states, adjoints = np.empty(_BLOCK + 1, STATE), np.empty(1, _ADJOINT)
+    states, adjoints = np.empty(BLOCK + 1, STATE), np.empty(1, _ADJOINT)
     for number, span in enumerate(spans):
         start = span.start
         while start < span.stop and not packets[start].restart:
             start += 1
-        blocks = (span.stop - start + _BLOCK - 1) // _BLOCK
+        blocks = (span.stop - start + BLOCK - 1) // BLOCK
         checkpoints, adjoint = np.zeros(blocks + 1, STATE), adjoints[0]
         for member in range(STATES):
             kalman.forget(adjoint.r, adjoint.n, member, 0.0, 0.0)
         # Forward through every block, and then back, filtering each but the last once more.
         for turn in range(2 * blocks - 1):
             block = min(turn, 2 * blocks - 2 - turn)
-            first = start + block * _BLOCK
-            count = min(_BLOCK, span.stop - first)
+            first = start + block * BLOCK
+            count = min(BLOCK, span.stop - first)
             states[0] = checkpoints[block]
             for k in range(count):
                 states[k + 1] = states[k]
-                _forward(states[k + 1], packets, first + k, span.stop, fits[packets[first + k].fit])
+                packet = packets[first + k]
+                forward(states[k + 1], packets[first + k : span.stop], packet.restart, 0.0, fits[packet.fit])
             checkpoints[block + 1] = states[count]
             for k in range(count - 1 if turn >= blocks - 1 else -1, -1, -1):
                 packet, state = packets[first + k], states[k + 1]
                 if len(smoothed):
                     _report(state, adjoint, packet, fits[packet.fit], smoothed[first + k])
-                _backward(state, adjoint, packet, fits[packet.fit], evidence[number])
+                backward(state, adjoint, packet, packet.restart, fits[packet.fit], evidence[number])

@@ -5,8 +5,7 @@ The estimators are imported only when one is needed, because that loads, and the
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from jtr.estimate.arguments import LogLike, as_log, check_number
 from jtr.estimate.calibration import CalibrationLike, as_calibration
 from jtr.estimate.repeats import warn_of_repeats, without_repeats
 from jtr.estimate.settings import TrackSettings
+from jtr.estimate.tracking.conversion import RecentClocks
 from jtr.estimate.tracking.finishing import Finishing
 from jtr.estimate.tracking.health import LinkHealth
 from jtr.estimate.tracking.result import ClockReport, LinkReport, Track, blank_track
@@ -46,9 +46,11 @@ class Tracker:
         wander: float | None = None,
         acceleration_mps2: float | None = None,
         clock_interval_s: float | None = None,
+        phase: bool = True,
     ) -> None:
         self._settings = settings = TrackSettings.among(locals())
         self._finishing, self._health = Finishing(as_calibration(calibration), speed_mps, live=True), LinkHealth()
+        self._recent = RecentClocks()
         from jtr.estimate.tracking.live import LiveTracker
         from jtr.estimate.tracking.sliding_window import LiveWindow
 
@@ -76,9 +78,18 @@ class Tracker:
         """Return each node's latest offset and skew."""
         return sorted(self._engine.clocks().reports(), key=lambda report: report.node)
 
+    def to_network_time(self, node: str, times: Any) -> tuple[Any, Any]:
+        """As `Track.to_network_time`, from the last minute's clocks. A later time is predicted, and less certain."""
+        return self._recent.to_network_time(node, times)
+
+    def to_node_time(self, node: str, times: Any) -> tuple[Any, Any]:
+        """As `Track.to_node_time`, from the last minute's clocks."""
+        return self._recent.to_node_time(node, times)
+
     def _finish(self, done: Track) -> Track:
         done = self._finishing.finish(done)
         self._health.add(done)
+        self._recent.add(done.clocks)
         return done
 
 
@@ -98,6 +109,7 @@ def track(
     wander: float | None = None,
     acceleration_mps2: float | None = None,
     clock_interval_s: float | None = None,
+    phase: bool = True,
 ) -> Track:
     """Return the range at every row of a log, and the clocks over time.
 
@@ -118,6 +130,7 @@ def track(
         wander: each clock's Allan deviation at 1 s.
         acceleration_mps2: how much a range rate typically changes in a second. These three are fitted unless given.
         clock_interval_s: time between entries of the table of clocks.
+        phase: use the carrier's phase and frequency, where the log has them. The window model never does.
     """
     settings, log = TrackSettings.among(locals()), as_log(log)
     settings.check_reference([log.nodes[node] for node in np.flatnonzero(np.bincount(np.r_[log.tx, log.rx]))])
@@ -133,8 +146,4 @@ def track(
     distinct, place = without_repeats(log)
     warn_of_repeats(len(log) - len(distinct))
     done = finishing.finish((smooth_log if model == "wander" else slide_over)(finishing.admit(distinct), settings))
-    if len(distinct) == len(log):
-        return done
-    return replace(
-        done, **{name: column[place] for name, column in vars(done).items() if name not in ("nodes", "clocks")}
-    )
+    return done if len(distinct) == len(log) else done[place]

@@ -14,7 +14,7 @@ from jtr.estimate import tuning
 from jtr.estimate.compiled import joined
 from jtr.estimate.kalman.integrity import screen
 from jtr.estimate.kalman.noise_fit import NoiseFit
-from jtr.estimate.kalman.packets import FAR, NEAR, spans_of
+from jtr.estimate.kalman.packets import FAR, NEAR, spans_of, stretches_of
 from jtr.estimate.settings import TrackSettings
 from jtr.estimate.tracking import measurements
 from jtr.estimate.tracking.clock_steps import ClockSteps, Step
@@ -73,6 +73,11 @@ def smooth_links(log: ExchangeLog, settings: TrackSettings) -> SmoothedLinks:
     found, clocks = np.zeros(len(log), FINDING), np.zeros((len(ticks_s), len(spans)), LINK_CLOCK)
     clocks["near"], clocks["far"] = ordering.ends.T
     read_off(packets, spans, fits, ordering.sequence, found, clocks)
+    if measurements.has_carrier(log, settings):
+        from jtr.estimate.tracking.smoothed_carrier import add_carrier  # which a log of times alone need not load
+
+        carriers = measurements.Carriers(settings.speed_mps, live=False).of(log[ordering.sequence])
+        add_carrier(packets, carriers, spans, fits, ordering.sequence, found, clocks, settings)
     found["time_whole"], found["time_fraction"] = log.tx_time.whole, log.tx_time.fraction
     found["std_m"] = np.hypot(found["std_m"], found["rate_mps"] * ordering.doubt_s)
     return SmoothedLinks(found, ordering.time_s, clocks, ticks_s)
@@ -86,11 +91,8 @@ def _release_memory() -> None:
 
 def _fit_and_screen(packets: np.ndarray, spans: np.ndarray, settings: TrackSettings) -> np.ndarray:
     """Mark the packets, and return the fits. A long link has one for each stretch, since its motion may change."""
-    counts = spans["stop"] - spans["start"]
-    shares = -(-counts // tuning.STRETCH_PACKETS)
-    lengths = np.repeat(counts // shares, shares)
-    lengths[np.cumsum(shares) - 1] += counts % shares
-    packets["fit"], stretches = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths), spans_of(lengths)
+    stretches = stretches_of(spans, tuning.STRETCH_PACKETS)
+    packets["fit"] = np.repeat(np.arange(len(stretches), dtype=np.int32), stretches["stop"] - stretches["start"])
     noise, thorough = NoiseFit(settings, live=False), len(packets) <= tuning.THOROUGH_PACKETS
     fits = np.tile(noise.pool, len(stretches))
     for afresh in (True, False) if thorough else (True,):
@@ -120,8 +122,13 @@ def follow_clocks(instants: list[Instant], names: tuple[str, ...], settings: Tra
     if name in names and name not in seen:
         raise UndeterminedError(f"the reference {name!r} has no two-way link; choose another, such as {min(seen)!r}")
     network = NetworkTime(names.index(name) if name in names else MEAN, settings)
+    network.carrier_reference = names.index(name if name in names else min(seen))
     first = int(np.argmax([len(nodes) if network.reference == MEAN else network.reference in nodes for nodes in timed]))
     entries = [network.update(*instants[first])]
     for sweep, rest in ((copy.deepcopy(network), instants[:first][::-1]), (network, instants[first + 1 :])):
         entries += [sweep.update(*instant) for instant in rest]
-    return joined(entries, NODE_CLOCK)
+    clocks = joined(entries, NODE_CLOCK)
+    for node in np.unique(clocks["node"][clocks["depth"] > 0]).tolist():  # the sweep back counted its arcs downwards
+        own = (clocks["node"] == node) & (clocks["depth"] > 0)
+        clocks["carrier_arc"][own] = np.unique(clocks["carrier_arc"][own], return_inverse=True)[1] + 1
+    return clocks

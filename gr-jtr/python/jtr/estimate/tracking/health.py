@@ -8,11 +8,11 @@ import numpy as np
 
 from jtr.estimate import tuning
 from jtr.estimate.tracking.links import LinkIndex, grown
-from jtr.estimate.tracking.result import STATUS_DTYPE, STATUSES, LinkReport, Track
+from jtr.estimate.tracking.result import ARC_COLUMNS, STATUS_DTYPE, STATUSES, LinkReport, Track
 from jtr.log.time import Time
 
 _COUNTS = ("rows", "rejected", "steps", "residuals", "squares")
-_LATEST = ("range_m", "range_std_m", "range_rate_mps", "status")
+_LATEST = ("range_m", "range_std_m", "range_rate_mps", *ARC_COLUMNS, "status")
 # The times are those of the link's latest row that counts, and of its first that had one.
 _LINK = np.dtype(
     [(name, float) for name in (*_COUNTS, *_LATEST[:-1], "fraction", "first_fraction")]
@@ -88,9 +88,26 @@ class LinkHealth:
             reason = "" if isfinite(link["range_m"]) else STATUSES[link["status"]]
             reason = f"nothing has been heard for {silent_s[number]:.0f} s" if silent[number] else reason
             time = Time(link["whole"], link["fraction"]) if isfinite(link["fraction"]) else None
-            range_m, std_m, rate_mps = (nan if reason else link[name] for name in _LATEST[:-1])
+            range_m, std_m, rate_mps, change_m, change_std_m = (nan if reason else link[name] for name in _LATEST[:5])
+            arc = int(link["arc"]) if isfinite(change_m) else -1
             rows, rejected, steps = (int(link[name]) for name in _COUNTS[:3])
             rms_s = sqrt(link["squares"] / link["residuals"]) if link["residuals"] else nan
             nodes = (names[near], names[far])
-            reports.append(LinkReport(nodes, time, range_m, std_m, rate_mps, rows, rejected, steps, rms_s, reason))
+            reports.append(
+                LinkReport(
+                    nodes,
+                    time,
+                    range_m,
+                    std_m,
+                    rate_mps,
+                    rows,
+                    rejected,
+                    steps,
+                    rms_s,
+                    reason,
+                    change_m,
+                    change_std_m,
+                    arc,
+                )
+            )
         return sorted(reports, key=lambda report: report.nodes)

@@ -17,7 +17,8 @@ from jtr.estimate.tracking import measurements
 from jtr.estimate.tracking.clock_steps import ClockSteps
 from jtr.estimate.tracking.coarse_time import CoarseTime
 from jtr.estimate.tracking.links import LinkIndex, by_end, grown, is_outward
-from jtr.estimate.tracking.live_links import CURSOR, HISTORY, LINK, ROW, predict_clocks, take_rows
+from jtr.estimate.tracking.live_carrier import HISTORY, LiveCarrier
+from jtr.estimate.tracking.live_links import CURSOR, LINK, ROW, predict_clocks, take_rows
 from jtr.estimate.tracking.network_time import LINK_CLOCK, MEAN, NODE_CLOCK, NetworkTime
 from jtr.estimate.tracking.result import ClockTable, Track
 from jtr.estimate.tracking.row_times import clock_table
@@ -42,6 +43,7 @@ class LiveTracker:
         self._links, self._history = np.zeros(0, LINK), np.zeros(0, PACKET)
         self._fits, self._revised = np.zeros(0, PARAMETERS), np.zeros(0, PARAMETERS)
         self._rows, self._cursor = np.zeros(0, ROW), np.zeros(1, CURSOR)  # those that have not been returned
+        self._carrier, self._carriers = LiveCarrier(settings), measurements.Carriers(settings.speed_mps, live=True)
         self._entries: list[np.ndarray] = []
         self._tick_s, self._ticks_waited, self._fitted_at, self._check_at = 0.0, 0, 0, tuning.NEW_TRACK_PACKETS
         self._usual_sigma_s, self._repeats = math.nan, 0
@@ -58,10 +60,11 @@ class LiveTracker:
     def take(self, log: ExchangeLog) -> np.ndarray:
         """Take the next rows, and return as `ROW`s those that are now final."""
         packets, self._entries = self._enqueue(log), []
+        carriers = self._carriers_of(log)
         cursor, coarse_s = self._cursor[0], self._rows["coarse_s"]
         serial = int(cursor["serial"])
         while True:
-            self._run(packets, min(len(coarse_s), self._check_at - serial), flush=False)
+            self._run(packets, carriers, min(len(coarse_s), self._check_at - serial), flush=False)
             if (at := int(cursor["next"])) == len(coarse_s):
                 return self._final_rows()
             if serial + at >= self._check_at:
@@ -70,7 +73,7 @@ class LiveTracker:
                 self._tick(float(coarse_s[at]))
 
     def take_rest(self) -> np.ndarray:
-        self._run(self._history[:0], 0, flush=True)
+        self._run(self._history[:0], self._carrier.history[:0], 0, flush=True)
         rows, self._entries = self._final_rows(), []
         warn_of_repeats(self._repeats)
         self._repeats = 0
@@ -81,9 +84,18 @@ class LiveTracker:
         """Say whether the first row that is not yet final comes after this time."""
         return bool(len(self._rows) and self._rows["coarse_s"][0] > coarse_s)
 
-    def _run(self, packets: np.ndarray, stop: int, *, flush: bool) -> None:
+    def _run(self, packets: np.ndarray, carriers: np.ndarray, stop: int, *, flush: bool) -> None:
         state = (self._rows, self._cursor, self._links, self._history, self._fits, self._revised)
-        take_rows(packets, *state, self._network.clocks, self._network.latest, stop, self._tick_s, flush)
+        carrier, clocks = self._carrier, (self._network.clocks, self._network.latest)
+        take_rows(
+            packets, carriers, *state, carrier.links, carrier.history, carrier.fits, *clocks, stop, self._tick_s, flush
+        )
+
+    def _carriers_of(self, log: ExchangeLog) -> np.ndarray:
+        if not (len(log) and (len(self._carrier.links) or measurements.has_carrier(log, self._settings))):
+            return self._carrier.history[:0]
+        self._carrier.make_room(self._links["count"])
+        return self._carriers.of(log)
 
     def _enqueue(self, log: ExchangeLog) -> np.ndarray:
         """Add the rows to those that wait, and return their packets."""
@@ -121,11 +133,18 @@ class LiveTracker:
         self._check_at = rows + max(2, min(int(tuning.REFIT_GROWTH / 2 * rows), tuning.CHECK_PACKETS * len(links)))
         growth = tuning.REFIT_GROWTH if links["count"].sum() <= tuning.THOROUGH_PACKETS else 1.0
         due = since >= min(growth * self._fitted_at, tuning.REFIT_PACKETS * len(links))
-        troubled = links["monitor"]["alarms"] >= tuning.ALARMS_TO_REFIT + tuning.USUAL_ALARMS * since / len(links)
-        if not (due or troubled.any()):
-            return
+        most = tuning.ALARMS_TO_REFIT + tuning.USUAL_ALARMS * since / len(links)
+        troubled = links["monitor"]["alarms"] >= most
         pooled = due or 2 * troubled.sum() > len(links)
-        chosen = np.flatnonzero(pooled | troubled)
+        if pooled or troubled.any():
+            self._fit(np.flatnonzero(pooled | troubled), rows, pooled=pooled)
+        if len(self._carrier.links):
+            troubled |= self._carrier.links["monitor"]["alarms"][: len(links)] >= most
+            if len(chosen := np.flatnonzero(pooled | troubled)):
+                self._carrier.refit(chosen, links["monitor"]["done"][chosen], self._history, self._revised)
+
+    def _fit(self, chosen: np.ndarray, rows: int, *, pooled: bool) -> None:
+        links = self._links[: self._cursor["links"][0]]
         counts = links["count"][chosen]
         spans = spans_of(counts)
         packets = self._history.take(np.arange(counts.sum()) + np.repeat(chosen * HISTORY - spans["start"], counts))
@@ -140,6 +159,7 @@ class LiveTracker:
         self._tick_s = now_s + (self._settings.clock_interval_s or tuning.CLOCK_INTERVAL_S)
         links, network = np.zeros(self._cursor["links"][0], LINK_CLOCK), self._network
         predict_clocks(self._links, self._history, self._fits, now_s, links)
+        self._carrier.revise_clocks(now_s, links)
         self._blame.admit(links, len(self._index.nodes), now_s, network.reference)
         self._cursor["steps"] = len(self.steps)
         if not network.has_begun():

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from jtr.estimate import tuning
+from jtr.estimate.carrier.model import CARRIER, CARRIER_PARAMETERS
 from jtr.estimate.compiled import Record, kernel, record, routine
 from jtr.estimate.kalman import filter as kalman
 from jtr.estimate.kalman import integrity, model
@@ -14,11 +15,11 @@ from jtr.estimate.kalman.filter import STATE
 from jtr.estimate.kalman.model import OFFSET, PARAMETERS, RANGE, RATE, SKEW
 from jtr.estimate.kalman.monitor import MONITOR, late_s
 from jtr.estimate.kalman.packets import FAR, LABELLED, NEAR, PACKET, gap_change_s, joins_exchange, seconds_between
+from jtr.estimate.tracking import live_carrier
+from jtr.estimate.tracking.live_carrier import CARRIER_LINK, HISTORY, SCRATCH
 from jtr.estimate.tracking.network_time import LINK_CLOCK, NODE_CLOCK
 from jtr.estimate.tracking.row_times import convert
 from jtr.estimate.tracking.status import FINDINGS
-
-HISTORY = tuning.HISTORY_PACKETS  # each link has this much room in one long array of packets
 
 # A row on its way through. Its time is the sender's stamp until it is taken. `next` is how many rows on the next
 # one of its exchange is, and `slot` is its packet's place in the link's history.
@@ -87,9 +88,16 @@ def _note(link: Record, packet: Record, row: Record, parameters: Record) -> None
 
 @routine
 def _close(
-    number: int, link: Record, history: np.ndarray, rows: np.ndarray, serial: int, fits: np.ndarray, spare: np.ndarray
+    number: int,
+    link: Record,
+    history: np.ndarray,
+    rows: np.ndarray,
+    serial: int,
+    fits: np.ndarray,
+    spare: np.ndarray,
+    carrier: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    """Filter a link's open exchange, and finish its rows."""
+    """Filter a link's open exchange, and finish its rows. `carrier` has the arrays of `LiveCarrier`, and `SCRATCH`."""
     if not link.is_open:
         return
     packets, monitor, k = history[number * HISTORY :], link.monitor, link.open_rows[0] - serial
@@ -97,8 +105,17 @@ def _close(
     link.is_open, rows[k].jump_m, monitor.jump_m = False, monitor.jump_m, 0.0
     if monitor.step_to_s > link.reported_s:
         rows[k].stepped, link.reported_s = monitor.step_ends, max(monitor.step_to_s, packets[link.count - 1].coarse_s)
+    carrier_links, carriers, carrier_fits = carrier[0], carrier[1][number * HISTORY :], carrier[2]
+    aided = len(carrier_links) > 0 and carrier_fits[number].fitted
+    if aided:
+        live_carrier.follow(carrier_links[number], packets, carriers, link.count, monitor.since_s, carrier_fits)
     while True:
-        _note(link, packets[rows[k].slot], rows[k], fits[number])
+        row, slot = rows[k], rows[k].slot
+        _note(link, packets[slot], row, fits[number])
+        if aided:
+            live_carrier.revise_row(
+                carrier_links[number], packets[slot], carriers[slot], row, carrier_fits[number], carrier[3][0]
+            )
         if not rows[k].next:
             break
         k += rows[k].next
@@ -126,8 +143,9 @@ def _is_late(last: Record, packet: Record, parameters: Record) -> bool:
 
 
 @routine
-def _make_room(link: Record, packets: np.ndarray) -> None:
-    """Forget the oldest packets if another exchange might not fit."""
+def _make_room(link: Record, packets: np.ndarray) -> int:
+    """Forget the oldest packets if another exchange might not fit, and return their number."""
+    dropped = 0
     if link.count > HISTORY - tuning.EXCHANGE_PACKETS:
         dropped = 2 * tuning.EXCHANGE_PACKETS
         while not packets[dropped].opens:
@@ -137,17 +155,25 @@ def _make_room(link: Record, packets: np.ndarray) -> None:
         link.count, link.monitor.done = link.count - dropped, link.monitor.done - dropped
         if link.monitor.doubt_from >= 0:
             link.monitor.doubt_from = max(link.monitor.doubt_from - dropped, 0)
+    return dropped
 
 
-@kernel(PACKET, ROW, CURSOR, LINK, PACKET, PARAMETERS, PARAMETERS, NODE_CLOCK, NODE_CLOCK, int, float, bool)
+@kernel(
+    *(PACKET, CARRIER, ROW, CURSOR, LINK, PACKET, PARAMETERS, PARAMETERS, CARRIER_LINK, CARRIER, CARRIER_PARAMETERS),
+    *(NODE_CLOCK, NODE_CLOCK, int, float, bool),
+)
 def take_rows(
     new: np.ndarray,
+    new_carriers: np.ndarray,
     rows: np.ndarray,
     cursors: np.ndarray,
     links: np.ndarray,
     history: np.ndarray,
     fits: np.ndarray,
     revised_fits: np.ndarray,
+    carrier_links: np.ndarray,
+    carrier_history: np.ndarray,
+    carrier_fits: np.ndarray,
     clocks: np.ndarray,
     latest: np.ndarray,
     stop: int,
@@ -156,6 +182,7 @@ def take_rows(
 ) -> None:
     """Take rows until `stop`, or until one at coarse time `due_s`. `new` has the packets of the last rows."""
     cursor, spare = cursors[0], np.zeros(2, STATE)
+    carrier = (carrier_links, carrier_history, carrier_fits, np.zeros(1, SCRATCH))
     while True:
         at = cursor.next
         while cursor.oldest < at:
@@ -163,7 +190,7 @@ def take_rows(
             if not oldest.final:
                 if not (flush or (at < len(rows) and abs(rows[at].coarse_s - oldest.coarse_s) > tuning.CLOSE_S)):
                     break
-                _close(oldest.link, links[oldest.link], history, rows, cursor.serial, fits, spare)
+                _close(oldest.link, links[oldest.link], history, rows, cursor.serial, fits, spare, carrier)
             cursor.oldest += 1
         if at >= stop or rows[at].coarse_s >= due_s:
             return
@@ -195,8 +222,11 @@ def take_rows(
 
         packet.opens = not (link.is_open and joins_exchange(packets[link.first], link.count - link.first, packet))
         if packet.opens:
-            _close(number, link, history, rows, cursor.serial, fits, spare)
-            _make_room(link, packets)
+            _close(number, link, history, rows, cursor.serial, fits, spare, carrier)
+            dropped = _make_room(link, packets)
+            if len(carrier_links):
+                live_carrier.drop(carrier_links[number], carrier_history[number * HISTORY :], link.count, dropped)
+                live_carrier.adopt_fit(carrier_links[number], carrier_fits, number, link.count)
             if link.revised:  # only now, for the fit may rest on rows after the exchange that has just closed
                 fits[number], link.revised = revised_fits[number], False
                 if link.count <= tuning.REPLAY_PACKETS or link.monitor.doubt_from >= 0:
@@ -207,6 +237,8 @@ def take_rows(
         else:
             rows[link.open_rows[1] - cursor.serial].next = at + cursor.serial - link.open_rows[1]
         packets[link.count] = packet
+        if len(carrier_links):
+            carrier_history[number * HISTORY + link.count] = new_carriers[at - (len(rows) - len(new))]
         link.open_rows[1], row.slot, link.count = at + cursor.serial, link.count, link.count + 1
 
 

@@ -85,19 +85,18 @@ class Multipath:
 
     def allow_for(self, done: Track, measures: np.ndarray, speed_mps: float) -> Track:
         """Return the rows with wider deviations and their status, given `measures_of` their log."""
-        deviation_s = self._deviation_s(done, measures)
+        deviation_s = self.deviation_s(done, measures, None if self._live else done.time.whole + done.time.fraction)
         flagged = deviation_s > tuning.LEAST_FLAGGED_S
         if flagged.any():
             flagged &= np.logical_or.reduce([done.status == status for status in _REPLACED])
             done.status[flagged] = "multipath"
         return replace(done, range_std_m=np.hypot(done.range_std_m, speed_mps * deviation_s))
 
-    def _deviation_s(self, track: Track, measures: np.ndarray) -> np.ndarray:
+    def deviation_s(self, track: Track | ExchangeLog, measures: np.ndarray, time_s: np.ndarray | None) -> np.ndarray:
+        """Return the formula's value at each row. Without `time_s` they are taken to be in order."""
         link = self._index.link_numbers(track.nodes, track.tx, track.rx)
         self._grow()
-        order = (
-            np.arange(len(link)) if self._live else np.argsort(track.time.whole + track.time.fraction, kind="stable")
-        )
+        order = np.arange(len(link)) if time_s is None else np.argsort(time_s, kind="stable")
         order = order[np.argsort(link[order].astype(np.min_scalar_type(len(self._rows))), kind="stable")]  # by radix
         link, outward, deviation_s = link[order], is_outward(track.nodes, track.tx, track.rx), np.empty(len(link))
         starts = np.arange(0, len(link), _PIECE_ROWS)

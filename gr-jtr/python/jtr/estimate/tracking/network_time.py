@@ -14,6 +14,7 @@ import numpy as np
 from jtr.estimate import tuning
 from jtr.estimate.compiled import Record, allocating_routine, kernel, record, routine
 from jtr.estimate.settings import TrackSettings
+from jtr.estimate.tracking.carrier_phases import join_phases
 from jtr.estimate.tracking.links import grown
 
 MEAN = -1  # in place of the reference's number
@@ -39,6 +40,12 @@ LINK_CLOCK = record(
     step_from_s=float,
     step_to_s=float,
     step_ends=np.int8,
+    # The far carrier minus the near one at the near reading, up to a constant of the arc.
+    has_carrier=bool,
+    arc_s=float,
+    cycles=float,
+    cycles_hz=float,
+    cycles_variance=np.float32,
 )
 # At coarse time `coarse_s` a node read network time plus its offset. NaN variances mark a coarse guess.
 NODE_CLOCK = record(
@@ -53,6 +60,15 @@ NODE_CLOCK = record(
     skew=float,
     offset_variance=float,
     skew_variance=float,
+    # Its carrier minus the reference's, unless `depth` is 0; and the link, its arc and the node's arc that it came by.
+    depth=np.int32,
+    carrier_arc=np.int32,
+    cycles=float,
+    cycles_hz=float,
+    cycles_variance=float,
+    via=np.int32,
+    via_arc=np.int32,
+    via_arc_s=float,
 )
 # A node during the fit, against the first node of its part of the network.
 _NODE = record(
@@ -74,6 +90,7 @@ class NetworkTime:
     def __init__(self, reference: int, settings: TrackSettings) -> None:
         self.reference, self._wanted, self._pairwise = reference, settings.reference, settings.method == "mpls"
         self.clocks = np.zeros(0, NODE_CLOCK)
+        self.carrier_reference = 0  # a mean clock has no carrier, so then it is the first node by name
         self.latest = np.zeros(1, NODE_CLOCK)  # of any node, as a guide to network time
         self._skew = settings.reference_skew_ppm * 1e-6
         self._closure = np.array([3.0, 4.0, 3.0, 4.0])  # χ² of loops and its dof, for offset and skew, with a prior
@@ -86,19 +103,22 @@ class NetworkTime:
         heard = {names[node] for node in np.union1d(links["near"], links["far"]).tolist()}
         ready, wanted = {names[node] for node in timed_nodes(links)}, self._wanted
         if wanted == "mean" and wanted not in heard:
+            self.carrier_reference = names.index(min(ready or names))
             return bool(ready) and (ready == heard or not patient)
         if wanted is None and ready:
             wanted = min(heard if patient else ready)
         if wanted is not None and wanted in ready:
-            self.reference = names.index(wanted)
+            self.reference = self.carrier_reference = names.index(wanted)
         return wanted in ready
 
     def update(self, links: np.ndarray, segments: np.ndarray, now_s: float) -> np.ndarray:
         """Return the clocks that are determined at this instant."""
         self.clocks = grown(self.clocks, len(segments))
+        backwards = bool(now_s < self.latest["coarse_s"][0]) and self.has_begun()
         _fit(
             links, segments, self.clocks, self.latest, self._closure, self.reference, self._skew, self._pairwise, now_s
         )
+        _join_phases(links, self.clocks, self.carrier_reference, -1 if backwards else 1, now_s)
         return self.clocks[self.clocks["known"] & (self.clocks["coarse_s"] == now_s)]
 
 
@@ -311,3 +331,8 @@ def _fit(
             clock.skew_variance = skew_base + share * node.variance[1]
         if not (latest.known and latest.coarse_s == now_s):
             latests[0] = clocks[root]
+
+
+@kernel(LINK_CLOCK, NODE_CLOCK, int, int, float)
+def _join_phases(links: np.ndarray, clocks: np.ndarray, root: int, new_arc: int, now_s: float) -> None:
+    join_phases(links, clocks, root, new_arc, now_s)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from math import nan
 from typing import Any, TypeVar
 
 import numpy as np
 
+from jtr.estimate.tracking import conversion
 from jtr.log.exchanges import ExchangeLog, join_nodes
+from jtr.log.rows import LinkRows, Rows
 from jtr.log.time import Time, Times
 
 STATUSES = {
@@ -30,11 +33,26 @@ STATUS_DTYPE = "U12"
 # The two tables as files.
 TRACK_COLUMNS = ("tx_node", "rx_node", "time", "range_m", "range_std_m", "range_rate_mps", "status", "residual_s")
 CLOCK_COLUMNS = ("node", "time", "segment", "offset_s", "offset_std_s", "skew_ppm", "skew_std_ppm")
+# What the carrier adds to each.
+ARC_COLUMNS = ("range_change_m", "range_change_std_m", "arc")
+CARRIER_COLUMNS = ("carrier_phase_rad", "carrier_phase_std_rad", "carrier_offset_hz", "carrier_arc")
+_ABSENT: Any = None
+
+
+def _fill_absent(table: ClockTable | Track, names: tuple[str, ...]) -> None:
+    for name in names:
+        if getattr(table, name) is _ABSENT:
+            object.__setattr__(table, name, np.full(len(table), np.int32(-1) if name.endswith("arc") else nan))
 
 
 @dataclass(frozen=True, eq=False)
-class ClockTable:
-    """Clocks over time: `offset` is the node's reading minus network time, at network time `time`."""
+class ClockTable(Rows):
+    """Clocks over time: `offset` is the node's reading minus network time, at network time `time`.
+
+    `carrier_phase_rad` is the node's carrier minus the reference's, unwrapped, and `carrier_offset_hz` how fast that
+    turns. The phase holds up to a constant, which changes with `carrier_arc`. Where phase is not in use they are NaN,
+    and the arc is -1.
+    """
 
     nodes: tuple[str, ...]
     node: np.ndarray
@@ -44,6 +62,13 @@ class ClockTable:
     offset_std_s: np.ndarray
     skew_ppm: np.ndarray
     skew_std_ppm: np.ndarray
+    carrier_phase_rad: np.ndarray = _ABSENT
+    carrier_phase_std_rad: np.ndarray = _ABSENT
+    carrier_offset_hz: np.ndarray = _ABSENT
+    carrier_arc: np.ndarray = _ABSENT
+
+    def __post_init__(self) -> None:
+        _fill_absent(self, CARRIER_COLUMNS)
 
     @classmethod
     def concatenate(cls, parts: Sequence[ClockTable]) -> ClockTable:
@@ -54,7 +79,7 @@ class ClockTable:
         return len(self.node)
 
     def reports(self) -> list[ClockReport]:
-        numbers = zip(self.offset_std_s.tolist(), self.skew_ppm.tolist(), self.skew_std_ppm.tolist(), strict=True)
+        numbers = zip(*(getattr(self, name).tolist() for name in CLOCK_COLUMNS[4:] + CARRIER_COLUMNS), strict=True)
         return [
             ClockReport(self.nodes[self.node[k]], self.time.at(k), int(self.segment[k]), self.offset.at(k), *rest)
             for k, rest in enumerate(numbers)
@@ -62,10 +87,14 @@ class ClockTable:
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
+class Track(LinkRows):
     """One row for each row of the log, in its order; what is not determined is NaN, and `status` says why.
 
     `time` is the network time of the packet's departure, and `residual_s` how much later it came than fitted.
+
+    An arc is a time through which a link's carrier phase has been followed without a slip. `range_change_m` is the
+    change of range since the arc began, which is far better known than the range. `arc` counts a link's arcs from 0.
+    Where phase is not in use the change is NaN, and the arc is -1.
     """
 
     nodes: tuple[str, ...]
@@ -78,6 +107,12 @@ class Track:
     residual_s: np.ndarray
     status: np.ndarray
     clocks: ClockTable
+    range_change_m: np.ndarray = _ABSENT
+    range_change_std_m: np.ndarray = _ABSENT
+    arc: np.ndarray = _ABSENT
+
+    def __post_init__(self) -> None:
+        _fill_absent(self, ARC_COLUMNS)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Track]) -> Track:
@@ -90,8 +125,17 @@ class Track:
     def __len__(self) -> int:
         return len(self.tx)
 
-    def link_name(self, row: int) -> str:
-        return " - ".join(sorted((self.nodes[self.tx[row]], self.nodes[self.rx[row]])))
+    def to_network_time(self, node: str, times: Any, *, segment: int | None = None) -> tuple[Any, Any]:
+        """Return the network times at which a node's clock read `times`, and their deviations in seconds.
+
+        One time gives a `Time` and a float; several give `Times` and an array, with NaN near a step of the clock.
+        `segment`, from `clocks`, picks among readings that a restarted clock showed twice.
+        """
+        return conversion.to_network_time(self.clocks, node, times, segment)
+
+    def to_node_time(self, node: str, times: Any) -> tuple[Any, Any]:
+        """Return what a node's clock reads at network `times`, and the deviations in seconds."""
+        return conversion.to_node_time(self.clocks, node, times)
 
 
 @dataclass(frozen=True)
@@ -108,6 +152,9 @@ class LinkReport:
     steps: int
     residual_rms_s: float
     reason: str
+    range_change_m: float = field(default=nan, compare=False)
+    range_change_std_m: float = field(default=nan, compare=False)
+    arc: int = field(default=-1, compare=False)
 
 
 @dataclass(frozen=True)
@@ -121,6 +168,10 @@ class ClockReport:
     offset_std_s: float
     skew_ppm: float
     skew_std_ppm: float
+    carrier_phase_rad: float = field(default=nan, compare=False)
+    carrier_phase_std_rad: float = field(default=nan, compare=False)
+    carrier_offset_hz: float = field(default=nan, compare=False)
+    carrier_arc: int = field(default=-1, compare=False)
 
 
 def blank_track(log: ExchangeLog, status: str = "starting") -> Track:
@@ -136,9 +187,9 @@ T = TypeVar("T", ClockTable, Track)
 
 
 def _joined(parts: Sequence[T], **given: Any) -> T:
-    for field in fields(parts[0]):
-        if field.name not in given:
-            columns = [getattr(part, field.name) for part in parts]
+    for name in (each.name for each in fields(parts[0])):
+        if name not in given:
+            columns = [getattr(part, name) for part in parts]
             join = np.concatenate if isinstance(columns[0], np.ndarray) else type(columns[0]).concatenate
-            given[field.name] = join(columns)
+            given[name] = join(columns)
     return replace(parts[0], **given)

@@ -20,6 +20,10 @@ def clock_table(entries: np.ndarray, names: tuple[str, ...]) -> ClockTable:
     entries = entries[np.lexsort((name_ranks(names)[entries["node"]], entries["coarse_s"]))]
     present, first, node = np.unique(entries["node"], return_index=True, return_inverse=True)
     order = np.argsort(first)
+    carrier: tuple[np.ndarray, ...] = ()
+    if (phased := entries["depth"] > 0).any():
+        numbers = (2 * np.pi * entries["cycles"], 2 * np.pi * np.sqrt(entries["cycles_variance"]), entries["cycles_hz"])
+        carrier = (*(np.where(phased, column, np.nan) for column in numbers), entries["carrier_arc"] * phased - 1)
     return ClockTable(
         tuple(names[number] for number in present[order].tolist()),
         np.argsort(order)[node].astype(np.int32),
@@ -29,6 +33,7 @@ def clock_table(entries: np.ndarray, names: tuple[str, ...]) -> ClockTable:
         np.sqrt(entries["offset_variance"]),
         1e6 * entries["skew"],
         1e6 * np.sqrt(entries["skew_variance"]),
+        *carrier,
     )
 
 

@@ -22,6 +22,9 @@ FINDINGS = {
     "residual_m": np.float32,
     "jump_m": np.float32,  # if the range jumped here
     "understated": np.float32,  # by how much, if the stated noise is far too small
+    "change_m": float,  # of the range, since its arc of carrier phase began
+    "change_std_m": np.float32,
+    "arcs": np.int32,  # of the link so far; 0 unless the row is in one
     "stepped": np.int8,  # if a clock stepped here, the ends that it may have been
     "tracked": bool,  # there is an estimate to judge the row by
     "used": bool,
@@ -73,7 +76,11 @@ class StatusPolicy:
             Times(found["time_whole"], found["time_fraction"]),
             np.array([*rules, "ok"], STATUS_DTYPE)[chosen],
         )
-        done = Track(nodes, tx, rx, time, range_m, std_m, rate_mps, residual_s, status, clocks)
+        arcs: tuple[np.ndarray, ...] = ()
+        if (in_arc := ranged & (found["arcs"] > 0)).any():
+            changes_m = (found["change_m"] * scale, found["change_std_m"].astype(float))
+            arcs = (*(np.where(in_arc, column, np.nan) for column in changes_m), found["arcs"] * in_arc - 1)
+        done = Track(nodes, tx, rx, time, range_m, std_m, rate_mps, residual_s, status, clocks, *arcs)
         self._explain(found, done)
         return done
 
