@@ -92,3 +92,9 @@ def test_the_command_maps_in_the_anchors_frame_and_doubts_a_truth_in_another(jtr
     row = page.text[page.text.index("last x (m)") :]
     assert [float(cell) for cell in row[row.index("d") + 1 :][:2]] == pytest.approx([12, 7], abs=0.01)
     assert "The truth has the anchors 2.00 m from their places. Is it in their frame?" in page.text
+
+
+@pytest.mark.slow
+def test_real_drones_are_mapped_in_space(real_data):
+    log = library.read_log(real_data / "uwb-drones" / "log.csv")
+    assert "map-side" in library.Charts(log, library.track(log))

@@ -25,16 +25,18 @@ def relative_layout(view: View, causal: bool = False) -> Positions | None:
             track=view.track,
             dimensions=dimensions,
             causal=causal,
-            interval_s=float(interval_s) if interval_s > INTERVAL_S else None,
+            interval_s=float(interval_s) if interval_s > 2 * INTERVAL_S else None,
             speed_mps=view.speed_mps,
             calibration=view.calibration,
         )
 
     flat = fit(2)
-    # Four nodes fit in space whatever their ranges, so that would show nothing.
-    if len(view.nodes) > 4 and misses_the_ranges(view, flat):
-        solid = fit(3)
-        is_closer = percentile(solid.misfit_m, 50) < 0.7 * percentile(flat.misfit_m, 50)
+    # Links beyond those that a layout needs, in a plane and in space. Fewer leave less misfit even of pure noise.
+    links = sum(view.has_range[link.rows].any() for link in view.links)
+    spare_flat, spare_solid = links - (2 * len(view.nodes) - 3), links - (3 * len(view.nodes) - 6)
+    if spare_solid > 0 and misses_the_ranges(view, flat):
+        solid, by_chance = fit(3), np.sqrt(spare_solid / spare_flat)
+        is_closer = percentile(solid.misfit_m, 50) < by_chance * percentile(flat.misfit_m, 50)
         if is_closer and _placed(solid) >= 0.9 * _placed(flat):
             return solid
     return flat
