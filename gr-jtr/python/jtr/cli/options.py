@@ -45,6 +45,14 @@ phase_option = click.option(
 reference_option = click.option(
     "--reference", metavar="NODE|mean", help="Whose clock is network time.  [default: the first node by name]"
 )
+reference_skew_option = click.option(
+    "--reference-skew",
+    "reference_skew_ppm",
+    type=float,
+    default=0.0,
+    metavar="PPM",
+    help="By how much the reference runs fast, if that is known; lengths are then in true metres.",
+)
 
 
 def _positive(_context: click.Context, _option: click.Parameter, value: float | None) -> float:

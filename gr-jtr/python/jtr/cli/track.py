@@ -11,7 +11,7 @@ import numpy as np
 
 from jtr.cli.live import links_table
 from jtr.cli.log_options import several_log_options
-from jtr.cli.options import calibration_option, phase_option, reference_option, speed_option
+from jtr.cli.options import calibration_option, phase_option, reference_option, reference_skew_option, speed_option
 from jtr.cli.terminal import console
 from jtr.errors import JtrWarning
 from jtr.estimate.calibration import deviation_note
@@ -67,14 +67,7 @@ _FITTED = "  [default: fitted]"
     "--model window are these the paper's MGLS and MPLS; otherwise the ranges are the same.",
 )
 @reference_option
-@click.option(
-    "--reference-skew",
-    "reference_skew_ppm",
-    type=float,
-    default=0.0,
-    metavar="PPM",
-    help="By how much the reference runs fast, if that is known; ranges are then in true metres.",
-)
+@reference_skew_option
 @calibration_option
 @click.option("--sigma", "sigma_s", type=float, metavar="S", help="Each row's timing noise in seconds." + _FITTED)
 @click.option("--wander", type=float, metavar="ADEV", help="Each clock's Allan deviation at 1 s." + _FITTED)
