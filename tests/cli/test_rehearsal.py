@@ -41,7 +41,7 @@ def test_a_nodes_log_agrees_with_the_truth_of_the_served_radios(jtr, tmp_path):
 
 
 def test_in_real_time_the_truth_is_on_unix_time_and_replaces_the_last_runs_at_once(jtr, tmp_path):
-    (tmp_path / "true_positions.csv").write_text("time,node,x,y,z,format\n0,gone,0,0,0,positions/1\n")
+    (tmp_path / "true_positions.csv").write_text("time,node,x,y,z,format\n0,gone,0,0,0,true_positions/1\n")
     began_s = time.time()
     with process(*JTR, "simulate", "pair", *SERVE, "--real-time", "--out", tmp_path) as server:
         server.stdout.readline()

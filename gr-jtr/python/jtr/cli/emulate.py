@@ -18,9 +18,9 @@ from jtr.radio.pluto.profile import load_profile
 from jtr.sim.emulator.network import EmulatedNetwork
 from jtr.sim.emulator.pluto import FIRMWARES
 from jtr.sim.emulator.server import PlutoEmulator
-from jtr.sim.folder import prepare_for_serving
+from jtr.sim.folder import CALIBRATION_FILE, prepare_for_serving
 from jtr.sim.scenario import Scenario
-from jtr.sim.true_positions import PositionWriter
+from jtr.sim.true_positions import POSITIONS_FILE, PositionWriter
 from jtr.sim.world import World
 
 _OPTIONS = (
@@ -110,6 +110,8 @@ def serve_radios(
             positions = files.enter_context(PositionWriter(out, world, epoch_s))
         for uri, name in zip(emulator.uris, scenario.names, strict=True):
             click.echo(f"{uri} {printable(name)}")
+        if out:
+            click.echo(f"The truth is in {out / POSITIONS_FILE} and {out / CALIBRATION_FILE}", err=True)
         click.echo("Serving; Ctrl-C stops", err=True)
         while True:
             stopping, time_s = bool(caught), emulator.time_s

@@ -46,7 +46,7 @@ class BurstReceiver:
         self.cfar = CfarDetector(Template(UP_CHIRP.samples), smallest_of=False)
         self._toa = BurstToa(sample_rate_hz, carrier_hz, first_path)
         self._doppler = DopplerReceiver(sample_rate_hz, carrier_hz, self._toa)
-        self._merger = CopyMerger(sample_rate_hz)
+        self._merger = CopyMerger(sample_rate_hz, carrier_hz)
         self.counts = self._merger.counts
         self.restart()
 

@@ -19,6 +19,7 @@ from jtr.sim.true_positions import POSITION_COLUMNS, POSITIONS_FILE, PositionWri
 from jtr.sim.truth import TRUTH_COLUMNS, truth_of, write_truth
 from jtr.sim.world import World
 
+CALIBRATION_FILE = "true_calibration.toml"
 _STAMPS_ONLY_COLUMNS = ("seq", "tx_segment", "rx_segment")
 
 
@@ -56,7 +57,7 @@ def prepare_for_serving(folder: Path, world: World) -> None:
         raise InputError(f"{folder} holds the truth of another run, in truth.csv; choose another folder")
     folder.mkdir(parents=True, exist_ok=True)
     (folder / POSITIONS_FILE).unlink(missing_ok=True)  # or it would pass for this run's until the server stops
-    write_calibration(folder / "true_calibration.toml", true_calibration(world))
+    write_calibration(folder / CALIBRATION_FILE, true_calibration(world))
 
 
 def _has_columns(path: Path, columns: Sequence[str]) -> bool:

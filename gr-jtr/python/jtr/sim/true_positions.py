@@ -20,7 +20,8 @@ class PositionWriter(ExitStack):
 
     def __init__(self, folder: Path, world: World, epoch_s: float = 0.0) -> None:
         super().__init__()
-        self._table = self.enter_context(TableWriter(folder / POSITIONS_FILE, "positions", POSITION_COLUMNS, live=True))
+        table = TableWriter(folder / POSITIONS_FILE, "true_positions", POSITION_COLUMNS, live=True)
+        self._table = self.enter_context(table)
         self._world, self._epoch_s, self._steps = world, epoch_s, 0
         scenario = world.scenario
         # As often as the nodes range, so that the file is never much larger than the log.
