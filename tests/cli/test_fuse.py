@@ -137,28 +137,42 @@ PLACES_M = {"a": (0, 0), "b": (30, 0), "c": (0, 40), "van": (12, 9)}
 
 def stamps_of(log):
     for row in log.rows():
-        yield Stamp(row.tx_node, row.tx_node, row.seq, row.tx_time)
-        yield Stamp(row.rx_node, row.tx_node, row.seq, row.rx_time)
+        yield Stamp(row.tx_node, row.tx_node, row.seq, row.tx_time, phase_rad=row.tx_phase_rad)
+        measures = {name: getattr(row, name) for name in ("cfo_hz", "phase_rad", "carrier_hz")}
+        yield Stamp(row.rx_node, row.tx_node, row.seq, row.rx_time, **measures)
 
 
 @pytest.fixture(scope="module")
 def still_network():
     nodes = [{"name": name, "position_m": place} for name, place in PLACES_M.items()]
-    return list(stamps_of(simulate({"duration_s": 2, "nodes": nodes}, stamps_only=True).log))
+    return list(stamps_of(simulate({"duration_s": 2, "nodes": nodes, "carrier": {}}, stamps_only=True).log))
 
 
-def test_positions_are_shown_written_and_published(jtr, tmp_path, monkeypatch, still_network):
+@pytest.fixture
+def published(monkeypatch, still_network):
+    """Make `jtr fuse` receive the still network's stamps and then Ctrl-C. Return the list of what it publishes."""
+
     def receive(self, period_s):
-        return frames.pop(0) if frames else time.sleep(period_s) or signal.raise_signal(signal.SIGINT) or []
+        return frames.pop(0) if frames else signal.raise_signal(signal.SIGINT) or []
 
-    parts = [still_network[at : at + 48] for at in range(0, len(still_network), 48)]
+    parts, messages = [still_network[at : at + 48] for at in range(0, len(still_network), 48)], []
     frames = [
         [encode_stamps(node, "r", number, [each for each in part if each.node == node]) for node in PLACES_M]
         for number, part in enumerate(parts)
     ]
     monkeypatch.setattr(Subscriber, "receive", receive)
-    published = []
-    monkeypatch.setattr(EstimatePublisher, "_send", lambda _, frame: published.append(json.loads(frame)))
+    monkeypatch.setattr(EstimatePublisher, "_send", lambda _, frame: messages.append(json.loads(frame)))
+    return messages
+
+
+@pytest.mark.parametrize("options", [(), ("--no-phase",)])
+def test_the_carrier_is_used_unless_turned_off_and_is_always_logged(jtr, tmp_path, published, options):
+    jtr("fuse", "--listen", 0, "--publish", 0, "--out", tmp_path, *options)
+    assert [link["arc"] >= 0 for link in published[-1]["links"]] == [not options] * 6
+    assert "positions" not in published[-1] and np.isfinite(read_log(tmp_path / "log-001.csv").tx_phase_rad).all()
+
+
+def test_positions_are_shown_written_and_published(jtr, tmp_path, published):
     (tmp_path / "log-004.csv").touch()
     (tmp_path / "anchors.csv").write_text("node,x_m,y_m\na,0,0\nb,30,0\nc,0,40\nabsent,5,5\n")
     done = jtr("fuse", "--listen", 0, "--publish", 0, "--out", tmp_path, "--anchors", tmp_path / "anchors.csv")

@@ -11,7 +11,7 @@ import click
 from rich.console import RenderableType
 
 from jtr.cli.live import live_table
-from jtr.cli.options import calibration_option, reference_option
+from jtr.cli.options import calibration_option, phase_option, reference_option
 from jtr.cli.position_options import anchors_option, positions_table
 from jtr.estimate.calibration import Calibration
 from jtr.estimate.positions.api import Locator
@@ -36,6 +36,7 @@ class Estimation:
 
     calibration: Calibration | None
     reference: str | None
+    phase: bool
     anchors: dict[str, Any] | None
     dimensions: int | None
 
@@ -44,7 +45,7 @@ class Estimation:
         locator = None
         if self.anchors or self.dimensions:
             locator = Locator(anchors=self.anchors, dimensions=self.dimensions, calibration=self.calibration)
-        return Tracker(calibration=self.calibration, reference=self.reference), locator
+        return Tracker(calibration=self.calibration, reference=self.reference, phase=self.phase), locator
 
 
 def estimation_options(function: Callable[..., None]) -> Callable[..., None]:
@@ -55,7 +56,7 @@ def estimation_options(function: Callable[..., None]) -> Callable[..., None]:
         estimation = Estimation(**{name: options.pop(name) for name in Estimation.__annotations__})
         function(estimation=estimation, **options)
 
-    return calibration_option(reference_option(anchors_option(_dimensions_option(with_estimation))))
+    return calibration_option(reference_option(phase_option(anchors_option(_dimensions_option(with_estimation)))))
 
 
 @contextmanager

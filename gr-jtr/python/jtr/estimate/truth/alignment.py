@@ -159,8 +159,8 @@ class _Alignment:
         track, links = self._track, []
         time_s = self._base.seconds(track.time) - self._base.middle_s
         sound = np.isfinite(time_s + track.range_m) & ~np.isin(track.status, _DOUBTED)
-        # A row that came late, as an echo does, is no measure of the range.
-        by_time = (track.status != "downweighted") & (getattr(track, "arc", -1) < 0)
+        # A row that came late, as an echo does, is no measure of the range. One with phase has a better.
+        by_time = (track.status != "downweighted") & (track.arc < 0)
         residual_m = np.where(by_time, np.nan_to_num(track.residual_s) * self._speed_mps, 0.0)
         for rows, true in self._links:
             if len(rows := rows[sound[rows]]):
