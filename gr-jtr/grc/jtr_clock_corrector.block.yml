@@ -20,6 +20,12 @@ parameters:
     label: Start Time (s)
     dtype: string
     hide: ${ 'none' if start_time else 'part' }
+-   id: phase
+    label: Follow Phase
+    dtype: bool
+    default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
 
 inputs:
 -   domain: stream
@@ -44,6 +50,7 @@ templates:
             sample_rate_hz=${sample_rate_hz},
             carrier_hz=${carrier_hz},
             start_time=${start_time},
+            phase=${phase},
         )
 
 documentation: |-
@@ -54,5 +61,7 @@ documentation: |-
     Node: the node's name.
     Carrier: the receiver's frequency; an rx_freq tag replaces it. 0 leaves the carrier offset in.
     Start Time: the network time of the first output. If it is given, zeros stand in for whatever is missing, so that several correctors' outputs line up item by item.
+
+    Follow Phase: use the node's carrier phase against the reference, so that several correctors' outputs stay phase-steady. Samples then wait for the next estimate, and a jtr_arc tag marks where the phase's constant may change.
 
 file_format: 1

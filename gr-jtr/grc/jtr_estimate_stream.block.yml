@@ -8,9 +8,10 @@ parameters:
     label: Quantity
     dtype: enum
     default: range_m
-    options: [range_m, range_std_m, range_rate_mps, offset_s, offset_std_s, skew_ppm, skew_std_ppm]
+    options: [range_m, range_std_m, range_rate_mps, offset_s, offset_std_s, skew_ppm, skew_std_ppm,
+        range_change_m, carrier_offset_hz, x_m, y_m, z_m, position_m]
     option_labels: [Range (m), Range deviation (m), Range rate (m/s), Offset (s), Offset deviation (s), Skew (ppm),
-        Skew deviation (ppm)]
+        Skew deviation (ppm), Change of range (m), Carrier offset (Hz), x (m), y (m), z (m), Map (x + jy)]
 -   id: select
     label: Links or Nodes
     dtype: raw
@@ -38,8 +39,8 @@ inputs:
 
 outputs:
 -   domain: stream
-    dtype: float
-    vlen: ${ history }
+    dtype: ${ 'complex' if quantity == 'position_m' else 'float' }
+    vlen: ${ 1 if quantity == 'position_m' else history }
     multiplicity: ${ len(select) }
 
 asserts:
@@ -60,11 +61,12 @@ templates:
         )
 
 documentation: |-
-    Turns ranges or clocks into float streams for the QT GUI sinks. Each holds its latest value, and is 0 before its first.
+    Turns ranges, clocks or positions into streams for the QT GUI sinks. Each holds its latest value, and is 0 before its first.
 
-    Links or Nodes: one output for each. Links for a range, as [('n0', 'n1'), ('n0', 'n2')]; nodes for a clock, as ['n1', 'n2'].
+    Links or Nodes: one output for each. Links for a range, as [('n0', 'n1'), ('n0', 'n2')]; nodes for a clock or a position, as ['n1', 'n2'].
     Points per Second: of network time.
     History: 1 suits a Time Sink or a Number Sink. With more, each item is a vector of the latest points, and a Vector Sink of that size scrolls. Each vector is sent twice, as that sink needs.
+    Map: complex points for a Constellation Sink, whose Number of Points should be the History.
     Relative: subtract each stream's first value. A float resolves only 1 us of a 10 s offset.
 
 file_format: 1

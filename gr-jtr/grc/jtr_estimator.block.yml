@@ -39,6 +39,22 @@ parameters:
     dtype: real
     default: '299792458'
     hide: part
+-   id: phase
+    label: Use Carrier Phase
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
+-   id: anchors
+    label: Anchors File
+    dtype: file_open
+    hide: ${ 'none' if anchors else 'part' }
+-   id: dimensions
+    label: Dimensions
+    dtype: raw
+    default: None
+    hide: part
 
 inputs:
 -   domain: message
@@ -50,6 +66,9 @@ outputs:
     optional: true
 -   domain: message
     id: clocks
+    optional: true
+-   domain: message
+    id: positions
     optional: true
 
 asserts:
@@ -68,6 +87,9 @@ templates:
             reference=${reference},
             calibration=${calibration},
             speed_mps=${speed_mps},
+            phase=${phase},
+            anchors=${anchors},
+            dimensions=${dimensions},
         )
 
 documentation: |-
@@ -80,5 +102,10 @@ documentation: |-
 
     ranges: range_m, range_std_m, range_rate_mps and status, for each exchange.
     clocks: each node's offset_s and skew_ppm, with their deviations.
+
+    positions: each node's position and velocity, 10 times a second. They are worked out only if the port is connected.
+    Use Carrier Phase: smooth the ranges with the carrier's phase and frequency, where the exchanges have them.
+    Anchors File: the nodes at known places, with the columns node, x_m, y_m and perhaps z_m. Without it the frame is relative.
+    Dimensions: 2 or 3. None takes the anchors', or else 2.
 
 file_format: 1

@@ -12,8 +12,8 @@ parameters:
     label: Writes
     dtype: enum
     default: exchanges
-    options: [exchanges, stamps, ranges, clocks, differences]
-    option_labels: [Exchanges, Stamps, Ranges, Clocks, Time Differences]
+    options: [exchanges, stamps, ranges, clocks, positions, differences]
+    option_labels: [Exchanges, Stamps, Ranges, Clocks, Positions, Time Differences]
 -   id: overwrite
     label: Overwrite
     dtype: bool
@@ -35,7 +35,7 @@ templates:
 documentation: |-
     Writes messages to a CSV file as they come, so the file is whole however the program ends.
 
-    Writes: an exchange log for `jtr track`, a stamp log for `jtr assemble`, the tables of ranges and of clocks that `jtr track` writes, or one of time differences.
+    Writes: an exchange log for `jtr track`, a stamp log for `jtr assemble`, the tables of ranges and of clocks that `jtr track` writes, or one of positions or time differences.
     Overwrite: replace an existing file. Otherwise the flowgraph refuses to start.
 
 file_format: 1

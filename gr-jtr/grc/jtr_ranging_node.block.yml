@@ -58,6 +58,13 @@ parameters:
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
+-   id: phase
+    label: Use Carrier Phase
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
 
 inputs:
 -   domain: stream
@@ -115,6 +122,7 @@ templates:
             calibration=${calibration},
             seed=${seed},
             wall_time=${wall_time},
+            phase=${phase},
         )
 
 documentation: |-
@@ -130,5 +138,7 @@ documentation: |-
     Wall-Clock Time: add the host's Unix time to the stamps. Choose it for a live radio.
     data: PDUs of bytes, which come out of the peers' received port.
     transmissions: complex PDUs to send at the network time in their key `time`, if the radio can time them.
+
+    Use Carrier Phase: as in the Estimator.
 
 file_format: 1

@@ -103,3 +103,51 @@ def test_nothing_comes_out_without_an_estimate_of_this_clock_segment():
     assert len(corrected(ONES, [], AHEAD[1:]).data()) == 0
     stepped = corrected(ONES, [rx_time(0, Time(12)), tag(20_000, "jtr_segment", pmt.from_long(1))], AHEAD)
     assert 19_900 < len(stepped.data()) <= 20_000
+
+
+def test_the_phase_is_followed_from_each_estimate_to_the_next_and_through_a_gap():
+    """A steady carrier, as a receiver whose own carrier turns by these amounts in each 10 ms would get it."""
+    knots_s, phases_rad = 0.01 * np.arange(9), np.cumsum([0, 300, 302, 299, 301, 304, 300, 298, 303.0])
+    time_s = np.r_[0:50_000, 90_000:150_000] / RATE
+    samples = np.exp(-1j * np.interp(time_s, knots_s, phases_rad))
+    arcs = [-1, 0, 0, 0, 0, 0, 0, 1, 1]
+    clocks = [
+        Clock("n0", Time(0, at_s), Time(10), 0.0, carrier_phase_rad=phase + 50 * arc, carrier_arc=arc)
+        for at_s, phase, arc in zip(knots_s, phases_rad, arcs, strict=True)
+    ]
+    tags = [rx_time(0, Time(10)), rx_time(50_000, Time(10, 0.045))]
+    sink = corrected(samples, tags, clocks, phase=True, start_time="0")
+    marks = [(t.offset, pmt.to_long(t.value)) for t in sink.tags() if str(t.key) == "jtr_arc"]
+    assert [arc for _, arc in marks] == [0, -1, 1]
+    assert [at for at, _ in marks] == pytest.approx([20_000, 120_000, 140_000], abs=32)
+    output = np.array(sink.data())
+    steady = output[np.r_[20_100:49_900, 90_100:119_900]]
+    assert np.abs(steady - steady[0]).max() < 0.01
+    assert np.abs(output[140_100:] - output[140_100]).max() < 0.01 < len(output[140_100:])
+
+
+@pytest.mark.slow
+def test_two_receivers_hear_a_third_party_with_a_steady_phase_between_them():
+    code = 0.7 * np.repeat(np.random.default_rng(1).choice([1, 1j, -1, -1j], 127), 2)
+    nodes = [{"position_m": [-30, 0], "skew_ppm": 0}, {"position_m": [30, 0], "skew_ppm": 22}]
+    scenario = load_scenario("pair").updated(nodes=[*nodes, {"position_m": [0, 30], "skew_ppm": 0}], duration_s=4)
+    graph = Graph()
+    network = graph.add(blocks.simulated_network(scenario=scenario, nodes=2, signal=code, signal_rate_hz=37))
+    estimator, heard = graph.add(blocks.estimator()), []
+    graph.msg_connect(graph.simulated_nodes(network, 2), "exchanges", estimator, "exchanges")
+    for node, phase in ((0, True), (1, True), (1, False)):
+        corrector = graph.add(blocks.clock_corrector(node=f"n{node}", phase=phase))
+        listener = graph.add(blocks.timestamper(template=code, max_cfo_hz=300))
+        graph.connect((network, node), corrector, listener)
+        graph.msg_connect(estimator, "clocks", corrector, "clocks")
+        heard.append(graph.collect(listener, "stamps"))
+    graph.finish()
+    first, *others = ({round(float(s.time), 4): s.phase_rad for s in stamps()} for stamps in heard)
+    spreads_rad = []
+    for other in others:
+        times = [time for time in sorted(first.keys() & other.keys()) if time > max(first) - 2]
+        turns = np.exp(1j * np.array([other[time] - first[time] for time in times]))
+        assert len(times) > 50
+        spreads_rad.append(np.std(np.angle(turns / turns.mean())))
+    print("the phase between them varies by {:.2f} rad RMS, and by {:.2f} if it is not followed".format(*spreads_rad))
+    assert spreads_rad[0] < 0.5 and spreads_rad[1] > 2 * spreads_rad[0]

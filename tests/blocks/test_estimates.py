@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 
-from jtr.blocks.messages import Clock, Range
+from jtr.blocks.messages import Clock, Position, Range
 from jtr.errors import InputError
 from jtr.log.exchanges import Exchange, ExchangeLog
 from jtr.log.reader import read_log
@@ -147,3 +147,23 @@ def test_a_relative_offset_keeps_its_nanoseconds_and_a_step_of_network_time_make
     clocks = [Clock("b", Time(at), Time(1_800_000_000, 1e-9 * k), 0.0) for k, at in enumerate([0, 1, 2, 10**9])]
     (stream,) = streamed(clocks, 1, quantity="offset_s", select=["b"], relative=True)
     assert stream == pytest.approx([0, 1e-9], abs=1e-15)
+
+
+def test_the_estimator_gives_the_positions_of_jtr_locate(jtr, log, tmp_path):
+    jtr("locate", log, "--causal", "--out", tmp_path / "command.csv")
+    graph = Graph()
+    estimator = graph.add(blocks.estimator())
+    graph.msg_connect(graph.add(blocks.log_source(path=log)), "exchanges", estimator, "exchanges")
+    graph.msg_connect(estimator, "positions", graph.add(blocks.log_sink(path=tmp_path / "p", kind="positions")), "in")
+    graph.finish()
+    assert sum(bool(row["x_m"]) for row in rows(tmp_path / "p")) > 20
+    assert rows(tmp_path / "p") == rows(tmp_path / "command.csv")
+
+
+def test_a_map_has_each_nodes_trail_as_complex_points():
+    graph = Graph()
+    paths = graph.add(blocks.estimate_stream(quantity="position_m", select=["a"], rate_hz=1, history=3))
+    sink = graph.record(paths)
+    graph.feed(paths, "in", [Position(Time(at), "a", 10.0 + at, -5.0) for at in range(3)])
+    graph.finish()
+    assert sink.data() == [x - 5j for x in (10, 10, 10, 10, 10, 11)]

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jtr.blocks.messages import KINDS, Burst, Clock, Data, Range, Tick, Transmission, Trigger, decode, encode
+from jtr.blocks.messages import KINDS, Burst, Clock, Data, Position, Range, Tick, Transmission, Trigger, decode, encode
 from jtr.errors import InputError
 from jtr.estimate.time_differences import Difference
 from jtr.log.exchanges import Exchange
@@ -24,6 +24,7 @@ EXAMPLES = [
     Burst(1, NOW, np.array([1, 0.5j, -0.25], np.complex64)),
     Range("a", "b", 12.5, NOW, 0.01, -1.0, "ok"),
     Range("a", "b", math.nan, None, status="starting"),
+    Position(NOW, "a", 1.0, 2.0, status="mirror"),
     Data(b"\0\xff", "a", "b"),
     Transmission(NOW, np.array([1j], np.complex64)),
     Trigger(NOW, "b", Time(3, 0.5), 1e-10, 2**40, 1e-7),

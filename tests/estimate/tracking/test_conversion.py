@@ -57,7 +57,7 @@ def test_the_deviations_hold_within_the_log_and_beyond_its_end(causal):
     for seed in range(40):
         simulation = simulated(seed)
         network, own = readings(simulation, true_s)
-        found, std_s = to_network_time(track(simulation.log, causal=causal).clocks, "n1", own)
+        found, std_s = track(simulation.log, causal=causal).to_network_time("n1", own)
         errors_s.append((found - network)[:-3])
         ratios.append((found - network) / std_s)
     within, beyond = (np.sqrt(np.mean(part**2, axis=0)) for part in np.split(np.array(ratios), [-3], axis=1))
@@ -73,13 +73,13 @@ def test_no_time_across_a_clock_step_is_wrong():
     simulation = simulated(drops=[{"at_s": 6.0, "samples": 3000}])
     true_s = np.arange(1, 11, 0.007)
     network, own = readings(simulation, true_s)
-    clocks = track(simulation.log).clocks
-    for found, wanted in ((to_node_time(clocks, "n1", network), own), (to_network_time(clocks, "n1", own), network)):
+    result = track(simulation.log)
+    for found, wanted in ((result.to_node_time("n1", network), own), (result.to_network_time("n1", own), network)):
         unknown = np.isnan(found[1])
         assert np.abs(found[0] - wanted)[~unknown].max() < 1e-9
         assert unknown.any() and np.abs(true_s[unknown] - 6).max() < 0.5
     with pytest.raises(UndeterminedError, match="stepped"):
-        to_node_time(clocks, "n1", network[int(np.argmax(unknown)) + 1])
+        result.to_node_time("n1", network[int(np.argmax(unknown)) + 1])
 
 
 def test_a_reading_that_came_twice_needs_its_segment_unless_the_tracker_is_live():
@@ -95,12 +95,18 @@ def test_a_reading_that_came_twice_needs_its_segment_unless_the_tracker_is_live(
         to_network_time(clocks, "b", 11)
 
 
-def test_a_live_table_keeps_a_minute_however_the_rows_are_cut():
-    log, tables = simulated(duration_s=70).log, []
-    for size in (97, len(log)):
-        tracker, recent = Tracker(), RecentClocks()
-        for at in range(0, len(log), size):
-            recent.add(tracker.push(log[at : at + size]).clocks)
-        tables.append(recent.table())
-    assert tables[0].reports() == tables[1].reports()
-    assert tables[0].time[-1] - tables[0].time[0] == pytest.approx(RECENT_S, abs=0.3)
+def test_a_tracker_converts_within_the_last_minute_however_the_rows_are_cut():
+    simulation, answers = simulated(duration_s=70), []
+    network, own = readings(simulation, [70 - RECENT_S - 5, 70 - RECENT_S + 5, 69.9, 70.2])
+    for size in (97, len(simulation.log)):
+        tracker = Tracker()
+        with pytest.raises(UndeterminedError, match="no clock is known"):
+            tracker.to_node_time("n1", 0)
+        for at in range(0, len(simulation.log), size):
+            tracker.push(simulation.log[at : at + size])
+        found, std_s = tracker.to_network_time("n1", own)
+        assert (np.abs(found - network) < 4 * std_s).all()
+        assert np.abs(tracker.to_node_time("n1", found)[0] - own).max() < 1e-13
+        assert std_s[0] > 10 * std_s[1]  # forgotten, and so predicted
+        answers.append((found.texts(), std_s.tolist()))
+    assert answers[0] == answers[1]

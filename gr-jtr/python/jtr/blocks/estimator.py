@@ -1,21 +1,26 @@
 """The streaming estimator block."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from jtr.blocks.base import Adapter
-from jtr.blocks.messages import Clock, Range
+from jtr.blocks.messages import Clock, Position, Range
 from jtr.estimate.calibration import read_calibration
+from jtr.estimate.positions.api import Locator
+from jtr.estimate.positions.result import Positions
 from jtr.estimate.tracking import Tracker
 from jtr.estimate.tracking.result import ClockTable, Track
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, Exchange, ExchangeLog
 
 
 class estimator(Adapter):
-    """Follows ranges and clocks, as `jtr track --causal` does.
+    """Follows ranges, clocks and positions, as `jtr track --causal` and `jtr locate --causal` do.
 
-    In: `exchanges`, in the order of events. Out: `ranges`, one for each exchange, and `clocks`.
+    In: `exchanges`, in the order of events. Out: `ranges`, one for each exchange; `clocks`; and `positions`,
+    which are worked out only if that port is connected.
 
     Args:
         model: "wander" lets clocks and ranges wander; "window" fits polynomials over the last `window_s`.
@@ -23,6 +28,9 @@ class estimator(Adapter):
         order: The coefficients of a range (1 fixed, 2 with a rate, 3 with acceleration), or "auto".
         reference: The node whose clock is network time, or "mean"; by default the one whose name sorts first.
         calibration: A file from `jtr calibrate`.
+        phase: Whether to use the carrier's phase and frequency, where the exchanges have them.
+        anchors: The nodes at known places, as a file or as coordinates by name. Without them the frame is relative.
+        dimensions: Of the positions, 2 or 3; by default the anchors', or else 2.
     """
 
     def __init__(
@@ -35,8 +43,13 @@ class estimator(Adapter):
         reference: str | None = None,
         calibration: str | Path | None = None,
         speed_mps: float = SPEED_OF_LIGHT_MPS,
+        phase: bool = True,
+        anchors: str | Path | Mapping[str, Sequence[float]] | None = None,
+        dimensions: int | None = None,
     ) -> None:
-        super().__init__(ports=["ranges", "clocks"])
+        super().__init__(ports=["ranges", "clocks", "positions"])
+        delays = read_calibration(calibration) if calibration else None
+        self._locator = Locator(anchors=anchors or None, dimensions=dimensions, speed_mps=speed_mps, calibration=delays)
         self._tracker = Tracker(
             model=model,
             method=method,
@@ -44,19 +57,25 @@ class estimator(Adapter):
             window_s=window_s,
             reference=reference or None,
             speed_mps=speed_mps,
-            calibration=read_calibration(calibration) if calibration else None,
+            calibration=delays,
+            phase=phase,
         )
         self._subscribe("exchanges", [Exchange], self._on_exchanges)
 
     def _on_exchanges(self, exchanges: list[Exchange]) -> None:
-        self._report(self._tracker.push(ExchangeLog.from_rows(exchanges)))
+        log = ExchangeLog.from_rows(exchanges)
+        self._report(self._tracker.push(log), log)
 
     def _finish(self) -> None:
-        self._report(self._tracker.flush())
+        self._report(self._tracker.flush(), None)
+        if self._outputs["positions"].subscribers:
+            self._locator.flush()  # it has no rows left, but warns of anchors that were never heard
 
-    def _report(self, track: Track) -> None:
+    def _report(self, track: Track, log: ExchangeLog | None) -> None:
         self._publish("ranges", _ranges(track))
         self._publish("clocks", _clocks(track.clocks))
+        if self._outputs["positions"].subscribers:
+            self._publish("positions", _positions(self._locator.push(track, log)))
 
 
 def _ranges(track: Track) -> Iterator[Range]:
@@ -70,6 +89,9 @@ def _ranges(track: Track) -> Iterator[Range]:
             float(track.range_rate_mps[row]),
             str(track.status[row]),
             float(track.residual_s[row]),
+            float(track.range_change_m[row]),
+            float(track.range_change_std_m[row]),
+            int(track.arc[row]),
         )
 
 
@@ -84,4 +106,18 @@ def _clocks(table: ClockTable) -> Iterator[Clock]:
                 float(table.offset_std_s[row]),
                 float(table.skew_std_ppm[row]),
                 int(table.segment[row]),
+                float(table.carrier_phase_rad[row]),
+                float(table.carrier_phase_std_rad[row]),
+                float(table.carrier_offset_hz[row]),
+                int(table.carrier_arc[row]),
             )
+
+
+def _positions(table: Positions) -> Iterator[Position]:
+    figures = np.full((len(table), 3, 3), np.nan)
+    figures[:, :, : table.position_m.shape[1]] = np.stack(
+        [table.position_m, table.position_std_m, table.velocity_mps], 1
+    )
+    for row, numbers in enumerate(figures.reshape(-1, 9).tolist()):
+        numbers += [str(table.status[row]), float(table.misfit_m[row])]
+        yield Position(table.time.at(row), table.nodes[table.node[row]], *numbers)

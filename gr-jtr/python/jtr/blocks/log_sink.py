@@ -7,10 +7,11 @@ from typing import Any
 
 from jtr.blocks.base import Adapter
 from jtr.blocks.failure import has_failed
-from jtr.blocks.messages import Clock, Range
+from jtr.blocks.messages import Clock, Position, Range
 from jtr.errors import InputError
+from jtr.estimate.positions.result import POSITION_COLUMNS
 from jtr.estimate.time_differences import DIFFERENCE_COLUMNS, Difference
-from jtr.estimate.tracking.result import CLOCK_COLUMNS, TRACK_COLUMNS
+from jtr.estimate.tracking.result import ARC_COLUMNS, CARRIER_COLUMNS, CLOCK_COLUMNS, TRACK_COLUMNS
 from jtr.log.exchanges import Exchange, ExchangeLog
 from jtr.log.file_kinds import EXCHANGE_LOG, RESULT, STAMP_LOG
 from jtr.log.safe_files import check_writable
@@ -19,11 +20,19 @@ from jtr.log.stamp_file import StampWriter
 from jtr.log.table import TableWriter
 from jtr.log.writer import LogWriter
 
-_KINDS = {"exchanges": Exchange, "stamps": Stamp, "ranges": Range, "clocks": Clock, "differences": Difference}
+_KINDS = {
+    "exchanges": Exchange,
+    "stamps": Stamp,
+    "ranges": Range,
+    "clocks": Clock,
+    "positions": Position,
+    "differences": Difference,
+}
 _LOGS = {"exchanges": EXCHANGE_LOG, "stamps": STAMP_LOG}
 _TABLES = {
-    "ranges": ("track", TRACK_COLUMNS),
-    "clocks": ("clocks", CLOCK_COLUMNS),
+    "ranges": ("track", TRACK_COLUMNS + ARC_COLUMNS),
+    "clocks": ("clocks", CLOCK_COLUMNS + CARRIER_COLUMNS),
+    "positions": ("positions", POSITION_COLUMNS),
     "differences": ("differences", DIFFERENCE_COLUMNS),
 }
 
@@ -36,7 +45,7 @@ class log_sink(Adapter):
     Args:
         path: The file. It is not touched before the flowgraph starts.
         kind: "exchanges" or "stamps" for a log of them; "ranges" or "clocks" for that table of `jtr track`;
-            or "differences".
+            "positions" for that of `jtr locate`; or "differences".
         overwrite: Whether to replace an existing file, which happens when the first message comes. Otherwise it is
             refused. A file that another block reads is always refused, and so are measurements of another kind.
     """

@@ -65,6 +65,9 @@ class Range:
     range_rate_mps: float = math.nan
     status: str = "ok"
     residual_s: float = math.nan
+    range_change_m: float = math.nan
+    range_change_std_m: float = math.nan
+    arc: int = -1
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,29 @@ class Clock:
     offset_std_s: float = math.nan
     skew_std_ppm: float = math.nan
     segment: int = 0
+    carrier_phase_rad: float = math.nan
+    carrier_phase_std_rad: float = math.nan
+    carrier_offset_hz: float = math.nan
+    carrier_arc: int = -1
+
+
+@dataclass(frozen=True)
+class Position:
+    """A node at network time `time`, as in a row of `jtr locate`. In two dimensions the figures of z are NaN."""
+
+    time: Time
+    node: str
+    x_m: float
+    y_m: float
+    z_m: float = math.nan
+    x_std_m: float = math.nan
+    y_std_m: float = math.nan
+    z_std_m: float = math.nan
+    vx_mps: float = math.nan
+    vy_mps: float = math.nan
+    vz_mps: float = math.nan
+    status: str = "ok"
+    misfit_m: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -111,7 +137,7 @@ class Trigger:
 
 KINDS: dict[type, str] = {
     kind: kind.__name__.lower()
-    for kind in (Stamp, Exchange, Tick, Burst, Range, Clock, Data, Transmission, Trigger, Difference)
+    for kind in (Stamp, Exchange, Tick, Burst, Range, Clock, Position, Data, Transmission, Trigger, Difference)
 }
 
 _TYPE, _FORMAT = pmt.intern("type"), pmt.intern("format")

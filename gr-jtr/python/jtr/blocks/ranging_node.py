@@ -33,6 +33,7 @@ class ranging_node(gr.hier_block2):
         calibration: str | Path | None = None,
         seed: int | None = None,
         wall_time: bool = False,
+        phase: bool = True,
     ) -> None:
         if stream == "beacon":
             raise InputError("a ranging node listens, so its stream must be none, bursts or continuous")
@@ -52,7 +53,7 @@ class ranging_node(gr.hier_block2):
             seed=seed,
         )
         self._assembler = assembler()
-        self._estimator = estimator(reference=reference, calibration=calibration)
+        self._estimator = estimator(reference=reference, calibration=calibration, phase=phase)
 
         self.connect(self, self._timestamper)
         if streams:

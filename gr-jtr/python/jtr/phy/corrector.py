@@ -27,7 +27,8 @@ class Corrector:
     The node's clock reads r(t) = time + offset + ω (t − time), so that sample lies at input position fs r(m / fs).
     The oscillator that counts samples also makes the carrier, which leaves the input turned by
     exp(−j 2π fc (r − t)). That turn is undone by integrating the skew, not from the offset: at 2.4 GHz a revision
-    of the offset by 0.1 ns would jump the phase by a quarter of a cycle. So the phase is continuous but arbitrary.
+    of the offset by 0.1 ns would jump the phase by a quarter of a cycle. So the phase is continuous but arbitrary,
+    and it wanders unless `carrier_offset_hz` is set from the carrier's own phase (in Hz of the node's clock).
     """
 
     def __init__(self, sample_rate_hz: float, carrier_hz: float) -> None:
@@ -40,6 +41,7 @@ class Corrector:
         self._origin: Fraction | None = None  # the input position of output 0
         self._omega = Fraction(1)
         self._cycles = 0.0
+        self.carrier_offset_hz: float | None = None
         self._held = np.zeros(0, np.complex64)
         self._end: int | None = None  # the count after the last input
         self._next: int | None = None  # the number of the next output
@@ -79,6 +81,8 @@ class Corrector:
     def _hold(self, samples: np.ndarray, start: int) -> None:
         """Keep the samples, with the carrier offset removed."""
         step = self._carrier_cycles * float(1 - 1 / self._omega)
+        if self.carrier_offset_hz is not None:
+            step = self.carrier_offset_hz / float(self._rate)
         if self._end is not None and start != self._end:
             self._cycles += step * (start - self._end)
             self._held, self._next = self._held[:0], None

@@ -12,7 +12,6 @@ clock step to the first after it.
 from __future__ import annotations
 
 from collections import deque
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -51,7 +50,7 @@ class RecentClocks:
 
     def add(self, clocks: ClockTable) -> None:
         if len(clocks) and (timed := _is_timed(clocks)).any():
-            self._parts.append(clocks := _picked(clocks, timed))
+            self._parts.append(clocks := clocks if timed.all() else clocks[timed])
             while abs(clocks.time.at(-1) - self._parts[0].time.at(-1)) > RECENT_S:
                 self._parts.popleft()
 
@@ -59,7 +58,7 @@ class RecentClocks:
         if not self._parts:
             raise UndeterminedError("no clock is known until packets have gone both ways")
         clocks = self._parts[0] if len(self._parts) == 1 else type(self._parts[0]).concatenate(self._parts)
-        clocks = _picked(clocks, abs(clocks.time.at(-1) - clocks.time) <= RECENT_S)
+        clocks = clocks[abs(clocks.time.at(-1) - clocks.time) <= RECENT_S]
         self._parts = deque([clocks])
         return clocks
 
@@ -73,13 +72,6 @@ class RecentClocks:
 
 def _is_timed(clocks: ClockTable) -> np.ndarray:
     return np.isfinite(clocks.time.fraction + clocks.offset.fraction + clocks.skew_ppm)
-
-
-def _picked(clocks: ClockTable, kept: np.ndarray) -> ClockTable:
-    if kept.all():
-        return clocks
-    columns: dict[str, Any] = {name: value for name, value in vars(clocks).items() if name != "nodes"}
-    return replace(clocks, **{name: column[kept] for name, column in columns.items()})
 
 
 def _rows_of(clocks: ClockTable, node: str) -> np.ndarray:
