@@ -6,8 +6,6 @@ import pytest
 from jtr.net.node import Node
 from jtr.net.quiet_level import QuietLevel
 from jtr.phy.burst import BURST_SAMPLES
-from jtr.phy.frame import Frame
-from jtr.phy.quiet_copy import with_quiet_copy
 from jtr.radio.base import Block
 from support.waveforms import noise
 
@@ -35,7 +33,7 @@ def run(coupling_db, duration_s, noise_power=1e-6, **options):
 def test_the_loudest_copy_that_does_not_clip_is_found_and_kept(coupling_db, quiet_db):
     time_s, clipped, levels_db = run(lambda _: coupling_db, 2.5)
     assert not clipped[time_s > 0.9].any() and (time_s > 1).sum() > 20
-    assert levels_db[-25:] == pytest.approx(quiet_db, abs=1.1)
+    assert levels_db[-25:] == pytest.approx(quiet_db, abs=0.1)
 
 
 def test_a_start_at_the_right_level_never_clips_and_none_forbids_a_copy():
@@ -56,17 +54,10 @@ def test_a_copy_that_has_sunk_into_the_noise_beside_a_burst_that_clips_is_raised
 
 
 def test_a_node_that_has_given_up_its_copy_takes_it_up_again_when_its_departures_stop():
-    level = QuietLevel(30, np.random.default_rng(0))
+    level = QuietLevel(30)
     times_s = iter(np.arange(100) / 20)
     while level.next_db(next(times_s)):
         pass
     level.departed(0, clipped=False)
     assert level.quiet_db == 0
     assert {level.next_db(time_s) for time_s in times_s} == set(range(0, 43, 6))
-
-
-def test_the_dacs_rounding_of_the_chirps_is_not_the_same_error_in_every_copy():
-    _, _, levels_db = run(lambda _: 30, 2, quiet_db=40)
-    chirps = np.array([with_quiet_copy(Frame(0, 0), level_db)[50:750] for level_db in levels_db]) * 2048
-    errors = np.round(chirps) - chirps
-    assert errors.mean(axis=0).std() < 0.35 * errors.std()

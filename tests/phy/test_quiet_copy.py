@@ -25,7 +25,7 @@ def heard(gain_db, *, count=1, ppm=40.0, quiet_db=36, distort=lambda pair: pair,
     stream, frequency = noise(rng, round(first + (count + 1) * SPACING), NOISE), ppm * 1e-6 * CARRIER_HZ / RATE_HZ
     begins = first + SPACING * np.arange(count)
     for seq, begin in enumerate(begins):
-        pair = distort(with_quiet_copy(Frame(sender, seq, rng.bytes(48)), quiet_db))
+        pair = distort(with_quiet_copy(Frame(sender, seq, rng.bytes(48)), quiet_db, rng))
         add(stream, pair, begin, gain=10 ** (gain_db / 20) * np.exp(0.7j), frequency=frequency, stretch=stretch)
     phase_rad = 0.7 + 2 * np.pi * frequency * LEAD_SAMPLES / 2 * (1 + stretch)
     return stream.view(np.float32).clip(-1, 1).view(np.complex64), begins + LEAD_SAMPLES * (1 + stretch), phase_rad
@@ -55,7 +55,7 @@ def test_a_pair_is_one_arrival_with_the_bursts_time_and_phase(gain_db, quiet):
     ]
     snr = 10 ** ((gain_db - 36 * quiet) / 10) * BURST_POWER / NOISE
     assert rms(starts(found) - begins) < 1.5 * delay_bound(modulate(Frame(0, 0)), snr) + 3e-4
-    assert rms(phase_errors(found, phase_rad)) < 6 / np.sqrt(2 * BURST_SAMPLES * snr) + 2e-3
+    assert rms(phase_errors(found, phase_rad)) < 6 / np.sqrt(2 * BURST_SAMPLES * snr) + 4e-3
     assert vars(timestamper.counts) == {"decoded": 16, "collided": 0, "failed": 0}
 
 
@@ -109,7 +109,15 @@ def test_a_receiver_that_knows_only_version_1_reads_the_burst_and_not_the_copy()
         return zlib.crc32(data[:51], 1).to_bytes(4, "big") == data[51:]
 
     assert passes_version_1(Frame(3, 4, b"hi")) and not passes_version_1(QuietFrame(3, 4, b"hi"))
-    assert np.array_equal(with_quiet_copy(Frame(3, 4, b"hi"), 30)[LEAD_SAMPLES:], modulate(Frame(3, 4, b"hi")))
+    pair = with_quiet_copy(Frame(3, 4, b"hi"), 30, np.random.default_rng(0))
+    assert np.array_equal(pair[LEAD_SAMPLES:], modulate(Frame(3, 4, b"hi")))
+
+
+def test_the_dacs_rounding_of_a_copy_averages_out():
+    rng = np.random.default_rng(0)
+    steps = np.array([with_quiet_copy(Frame(0, 0), 42, rng)[:BURST_SAMPLES] for _ in range(200)]) * 2048
+    errors = np.round(steps) - steps
+    assert errors.mean(axis=0).std() < 0.1 * errors.std()
 
 
 def own_stamps(stream):

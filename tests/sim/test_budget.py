@@ -91,6 +91,11 @@ def test_nodes_stamp_near_and_far_peers_with_honest_deviations(isolation_db, ran
     assert abs(errors.mean()) < 0.45 and 0.7 < errors.std() < 1.35
 
 
+def test_phase_noise_does_not_mislead_a_peer_that_times_the_copy():
+    simulation = simulate({"duration_s": 2, "budget": {}, "nodes": in_a_row(2, 0.1)}, seed=1)
+    assert abs(row_errors_s(simulation)).max() < 1.3e-9
+
+
 def test_a_near_peer_that_does_not_clip_is_always_timed_from_its_loud_burst():
     keys = {"duration_s": 2, "budget": {"isolation_db": 30}, "nodes": in_a_row(2, 3)}
     assert simulate(keys, seed=2).log.snr_db.min() > 30  # the copy has 26 dB

@@ -1,15 +1,12 @@
 """Keeps a node's quiet copy at a level that its own receiver can time."""
 
-import numpy as np
-
 from jtr.phy.quiet_copy import QUIETEST_DB
 
 _STEP_DB = 6.0
 _LEAST_DB = 3.0  # less is within any receiver's headroom, and not worth the air time
 _PATIENCE_S = 1.0  # longer than any radio's transmit latency, and the timestamper's delay
 _PATIENCE_BURSTS = 8  # so many are seldom all lost to collisions
-_DITHER_DB = 1.0
-_MARGIN_DB = 3.0  # a copy that only just did not clip would do so with the next dither or payload
+_MARGIN_DB = 3.0  # a copy that only just did not clip would do so with the next payload
 
 
 class QuietLevel:
@@ -20,9 +17,8 @@ class QuietLevel:
     search starts again from no copy.
     """
 
-    def __init__(self, quiet_db: float, rng: np.random.Generator) -> None:
+    def __init__(self, quiet_db: float) -> None:
         self.quiet_db = quiet_db if quiet_db >= _LEAST_DB else 0.0
-        self._rng = rng
         self._trying_db: float | None = None  # the latest level of a search
         self._too_loud_db = -1.0
         self._has_sent_copy = False  # from then on the receiver gives no stamp of a clipped burst, only silence
@@ -52,7 +48,3 @@ class QuietLevel:
         is_best = quiet_db >= QUIETEST_DB or (not clipped and quiet_db > self._too_loud_db)
         if self._trying_db is not None and is_best:
             self.quiet_db, self._trying_db = quiet_db and min(quiet_db + _MARGIN_DB, QUIETEST_DB), None
-
-    def dithered(self, quiet_db: float) -> float:
-        """Return nearly that level. The DAC's rounding of the chirps would otherwise be the same error every time."""
-        return quiet_db + self._rng.uniform(-_DITHER_DB, _DITHER_DB)

@@ -91,7 +91,7 @@ class Transmitter:
     def start_level(self, quiet_db: float | None) -> None:
         """Replace the constructor's `quiet_db`, for a radio that tells it only when its samples begin."""
         check_within(quiet_db or 0, "the quiet copy's level", "dB", 0, QUIETEST_DB)
-        self._level = None if quiet_db is None else QuietLevel(quiet_db, self._rng)
+        self._level = None if quiet_db is None else QuietLevel(quiet_db)
 
     @property
     def quiet_db(self) -> float:
@@ -133,4 +133,4 @@ class Transmitter:
         quiet_db = self._level.next_db(at / self._rate_hz) if self._level else 0.0
         self._sent[self._seq] = _Sent(frame, at, quiet_db)
         self._sent.pop((self._seq - _REMEMBERED_BURSTS) % SEQ_MODULUS, None)
-        return with_quiet_copy(frame, self._level.dithered(quiet_db)) if self._level and quiet_db else modulate(frame)
+        return with_quiet_copy(frame, quiet_db, self._rng) if quiet_db else modulate(frame)

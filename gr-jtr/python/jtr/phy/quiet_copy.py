@@ -25,14 +25,20 @@ PAIR_SAMPLES = LEAD_SAMPLES + BURST_SAMPLES
 QUIETEST_DB = 42.0  # a 12-bit DAC then has 8 steps RMS for the copy, whose SNR is 25 dB
 _DISTORTED = 3.0  # times its copy's deviation. Near 1, chance would choose, and the amplifier gives each its own phase
 _SAME_SFO = 5e-6  # phase noise moves a fitted SFO by a few ppm, and each is 1.3 ns of the lead; the CFO's is far better
+_DAC_STEP = 2.0**-11  # of 12 bits, and a whole number of any finer DAC's steps
 _SLACK_SAMPLES = 32  # how far a coarse estimate of a burst's start may be off
 _CANDIDATE_SAMPLES = 512  # a burst is looked at once the search is at most this far into it
 
 
-def with_quiet_copy(frame: Frame, quiet_db: float) -> np.ndarray:
-    """Return PAIR_SAMPLES samples: the frame's quiet copy, that many dB down, and then its burst."""
+def with_quiet_copy(frame: Frame, quiet_db: float, rng: np.random.Generator) -> np.ndarray:
+    """Return PAIR_SAMPLES samples: the frame's quiet copy, that many dB down, and then its burst.
+
+    The DAC would round the chirps alike in every copy, and so bias the departures by centimetres. A random DC offset
+    within one step each way makes that error average out. It adds no noise, since receivers remove a burst's mean.
+    """
     samples = np.zeros(PAIR_SAMPLES, np.complex64)
     samples[:BURST_SAMPLES] = modulate(QuietFrame(frame.sender, frame.seq, frame.payload)) * 10 ** (-quiet_db / 20)
+    samples[:BURST_SAMPLES] += complex(*rng.uniform(-_DAC_STEP, _DAC_STEP, 2))
     samples[LEAD_SAMPLES:] = modulate(frame)
     return samples
 

@@ -5,10 +5,12 @@ A scenario gives its levels either at the converter, where they hold for the nom
 """
 
 import cmath
+import functools
 import math
 import warnings
 
 import numpy as np
+from scipy import fft
 
 from jtr.errors import JtrWarning
 from jtr.phy.burst import BURST_POWER
@@ -24,7 +26,8 @@ HEADROOM_DB = 6.0  # of a simulated radio's quiet copy, as in the shipped profil
 
 _THERMAL_NOISE_DBM_HZ = -174.0
 _LINEAR_TX_GAIN_DB = -10.0  # the modulation error is given for this gain, and grows above it
-_BURST_CUBIC = 0.102  # the RMS of x |x|² that is not along the burst x, over that of x
+_BURST_CUBIC = 0.079  # the RMS of x |x|² that is in the band and not along the burst x, over that of x
+_DISTORTION_TAIL = 64  # samples
 _LEAK_NOISE_DBC = -44.0  # the synthesisers' phase noise, 0.37° RMS, which spreads the leaked carrier over the band
 
 # Each reflection of a node's own burst moves its departure by up to the distance at which a peer is as loud as the
@@ -59,15 +62,14 @@ class Levels:
     def transmitted(self, samples: np.ndarray, tx_gain_db: float) -> np.ndarray:
         """Return what leaves a transmitter that is given these samples, relative to full scale at the nominal gain.
 
-        The DAC rounds them, and the amplifier turns x into x / (1 + k |x|²), with as much AM/PM as AM/AM.
+        The DAC rounds them, and the amplifier distorts them with as much AM/PM as AM/AM.
         """
         if budget := self._budget:
             steps = np.float32(2 ** (budget.tx_bits - 1))
             parts = np.ascontiguousarray(samples).view(np.float32)
             samples = (np.rint(parts * steps).clip(-steps, steps - 1) / steps).view(np.complex64)
             error_db = budget.modulation_error_db + 2 * max(tx_gain_db - _LINEAR_TX_GAIN_DB, 0)
-            k = cmath.rect(10 ** (error_db / 20) / _BURST_CUBIC, math.pi / 4)
-            samples = samples / (1 + np.complex64(k) * (samples.real**2 + samples.imag**2))
+            samples = samples + _distortion(samples, cmath.rect(10 ** (error_db / 20) / _BURST_CUBIC, math.pi / 4))
         return samples * np.float32(10 ** ((tx_gain_db - NOMINAL_TX_GAIN_DB) / 20))
 
     def noise_rms(self, node: int, rx_gain_db: float, tx_gain_db: float) -> float:
@@ -102,6 +104,26 @@ class Levels:
             )
         )
         return thermal + transmitter + leak, max(at_zero_gain - thermal, thermal)
+
+
+def _distortion(samples: np.ndarray, k: complex) -> np.ndarray:
+    """Return what x / (1 + k |x|²) adds to x within the band. It is done at twice the rate, so as not to alias."""
+    size = fft.next_fast_len(len(samples) + _DISTORTION_TAIL)
+    bins, taper = _band(size)
+    spectrum = np.zeros(2 * size, np.complex64)
+    spectrum[bins] = 2 * fft.fft(samples, size)
+    x = fft.ifft(spectrum, overwrite_x=True)
+    cubic = np.complex64(k) * (x.real**2 + x.imag**2)
+    return fft.ifft(fft.fft(x * cubic / (-1 - cubic))[bins] * taper)[: len(samples)] / 2
+
+
+@functools.lru_cache(maxsize=16)
+def _band(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a spectrum's bins in one twice as wide, and a soft edge that keeps a burst from ringing into its copy."""
+    cycles = fft.fftfreq(size)
+    return np.rint(cycles * size).astype(int), (np.sin(np.pi / 2 * np.clip(5 - 10 * abs(cycles), 0, 1)) ** 2).astype(
+        "f4"
+    )
 
 
 def path_amplitude(scenario: Scenario, flight_s: np.ndarray | float) -> np.ndarray:
