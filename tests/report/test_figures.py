@@ -10,14 +10,9 @@ from scipy.stats import halfnorm
 
 import jtr as library
 from jtr.log.writer import write_log
-from support.reports import HOSTILE, Page, network
+from support.reports import HOSTILE, Page, line, network
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
-
-def line(figure, label):
-    (found,) = (one for axes in figure.axes for one in axes.lines if one.get_label() == label)
-    return found.get_xydata().T
 
 
 def test_every_chart_of_the_page_is_a_figure():

@@ -51,3 +51,8 @@ def network(names, rounds):
         Track(log.nodes, tx, rx, time, truth_m + 0.1, 0.06 * ones, 0 * ones, residual_s, status, clocks),
         truth_m,
     )
+
+
+def line(figure, label):
+    (found,) = (one for axes in figure.axes for one in axes.lines if one.get_label() == label)
+    return found.get_xydata().T

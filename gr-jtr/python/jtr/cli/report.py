@@ -8,7 +8,7 @@ import click
 import numpy as np
 
 from jtr.cli.log_options import log_options
-from jtr.cli.options import calibration_option, reference_option, speed_option
+from jtr.cli.options import calibration_option, phase_option, reference_option, reference_skew_option, speed_option
 from jtr.cli.position_options import anchors_option, dimensions_option
 from jtr.cli.truth_options import TRUTH_HELP, truth_offset_option
 from jtr.errors import JtrWarning
@@ -46,7 +46,9 @@ from jtr.report.view import View
     help="Draw the delay profiles in this file from `jtr detect --responses`. May be repeated.",
 )
 @click.option("--causal", is_flag=True, help="Show what a live run would have seen, without smoothing.")
+@phase_option
 @reference_option
+@reference_skew_option
 @calibration_option
 @speed_option
 @log_options
@@ -61,7 +63,9 @@ def command(
     dimensions: int | None,
     responses: tuple[str, ...],
     causal: bool,
+    phase: bool,
     reference: str | None,
+    reference_skew_ppm: float,
     calibration: Calibration | None,
     speed_mps: float,
 ) -> None:
@@ -84,7 +88,7 @@ def command(
     log = source.read()
     known = read_truth(list(truth), log, source, by_time=truth_offset_s is not None) if truth else None
     shared: dict[str, Any] = {"causal": causal, "calibration": calibration, "speed_mps": speed_mps}
-    result = track(log, reference=reference, **shared)
+    result = track(log, reference=reference, reference_skew_ppm=reference_skew_ppm, phase=phase, **shared)
     if not np.isfinite(result.range_m).any():
         warnings.warn("no row has a range; the page's table of links says why", JtrWarning, stacklevel=1)
     aligned = None

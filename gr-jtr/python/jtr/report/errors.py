@@ -22,7 +22,8 @@ def errors(view: View) -> Section | None:
         return Section("Errors", "No row has both a range and a true range.")
     note = (
         "The share of errors that are no larger than each size. The dashed line is what the stated deviations predict: "
-        "where the errors lie to its right, the deviations are too small."
+        "where the errors lie to its right, the deviations are too small. Errors last, so a short log of few links "
+        "can lie far to either side by chance."
     )
     if not compared.all():
         note += f" {(~compared).sum():,} of {len(compared):,} rows lack a range or a true range, and are left out."

@@ -8,11 +8,12 @@ from jtr.report.errors import errors
 from jtr.report.health import health
 from jtr.report.links import ranges, residuals
 from jtr.report.multipath import multipath
+from jtr.report.phase import phase
 from jtr.report.positions import positions
 from jtr.report.view import View
 
 
 def sections_of(view: View) -> list[Section]:
     """Return those that the log has something for."""
-    made = (make(view) for make in (ranges, errors, multipath, positions, clocks, residuals, health))
+    made = (make(view) for make in (ranges, phase, errors, multipath, positions, clocks, residuals, health))
     return [section for section in made if section is not None]
