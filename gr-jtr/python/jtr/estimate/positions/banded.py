@@ -22,6 +22,9 @@ class BandedSystem:
         flat = sides.reshape(self._factor.shape[1], -1)
         return cho_solve_banded((self._factor, True), flat, check_finite=False).reshape(sides.shape)
 
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self._factor[0]).sum())
+
     def covariances(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the inverse's diagonal blocks, and each unknown's covariance with itself 1 and 2 instants later.
 

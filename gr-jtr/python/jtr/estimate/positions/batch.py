@@ -17,6 +17,7 @@ from jtr.estimate.positions.result import Positions
 from jtr.estimate.positions.sampling import Recorded
 from jtr.estimate.positions.smoother import Smoothed, Smoother
 from jtr.estimate.positions.status import Judge, MirrorWatch, verdict
+from jtr.estimate.positions.trials import likeliest
 from jtr.log.time import Time, Times
 
 _MOST_SWEEPS = 4
@@ -42,7 +43,8 @@ def locate_readings(
     sweep = _first_guess(ranges, joined, frame)
     placed = _between(sweep.linked, joined, tuning.COAST_INSTANTS)
     if (placed & ~network.is_anchor).any():
-        fit = Smoother(ranges, placed, np.diff(numbers), sweep.extra_m2).fit(_bridged(sweep.points, sweep.linked))
+        smoother = Smoother(ranges, placed, np.diff(numbers))
+        fit = smoother.finished(likeliest(smoother, _bridged(sweep.points, sweep.linked), sweep.extra_m2))
     else:
         fit = Smoothed(sweep.points, np.zeros_like(sweep.points), network.is_anchor, 0.0)
     instants = _judged(ranges.among(placed), fit, placed, joined, interval_s)

@@ -39,11 +39,11 @@ class PathFilter:
     def __init__(self, side_m: np.ndarray) -> None:
         axes, self._side_m = len(side_m), side_m
         self.points, self.motion_m2 = np.zeros((2, 0, axes)), np.zeros((0, axes))
-        self._covariance, self._lasting = np.zeros((0, 0)), np.zeros((0, tuning.PROBES))
+        self._covariance, self._lasting = np.zeros((0, 0)), np.zeros((0, tuning.PROBES + 1))
         self.placed, self.linked, self._seen = np.zeros((3, 0), dtype=bool)
         self._idle, self._doubt, self._speed_m2 = np.zeros((3, 0))
-        self._value_m, self.weights, self._lasting_m = np.zeros((3, 0))
-        self._probes = noise.probes(0)
+        self._value_m, self.weights = np.zeros((2, 0))
+        self._lasting_m, self._tails = np.zeros((2, 0)), 1.0
         self._pattern, self._age, self._fitted_m2, self.extra_m2 = b"", 0, 0.0, 0.0
         self.images: Images | None = None  # at the instants at which they were looked for
         self.restarted = self.placed.copy()  # the nodes that were placed afresh at this instant
@@ -91,18 +91,16 @@ class PathFilter:
         """Return each coordinate's variance."""
         size = self.points[0].size
         datum = None if network.anchored else (self.still, self.linked)
-        return noise.variances_m2(self.points[0], self._covariance[:size, :size], self._lasting[:size], datum)
+        return noise.widening(self._tails) * noise.variances_m2(self.points[0], self._covariance[:size, :size], self._lasting[:size], datum)
 
     def _grow(self, network: Network) -> None:
         if more := len(network.ends) - len(self.weights):
-            self._value_m, self.weights, self._lasting_m = (
-                np.pad(each, (0, more)) for each in (self._value_m, self.weights, self._lasting_m)
-            )
-            self._probes = noise.probes(len(network.ends))
+            self._value_m, self.weights = (np.pad(each, (0, more)) for each in (self._value_m, self.weights))
+            self._lasting_m = np.pad(self._lasting_m, [(0, 0), (0, more)])
         if more := network.size - len(self.placed):
             old = np.flatnonzero(self._coordinates(np.arange(network.size) < len(self.placed)))
             size = 2 * network.anchors_m.size
-            covariance, lasting = np.zeros((size, size)), np.zeros((size, tuning.PROBES))
+            covariance, lasting = np.zeros((size, size)), np.zeros((size, tuning.PROBES + 1))
             covariance[np.ix_(old, old)], lasting[old] = self._covariance, self._lasting
             self._covariance, self._lasting = covariance, lasting
             new_m = np.where(network.is_anchor[-more:, None], network.anchors_m[-more:], self._side_m)
@@ -247,10 +245,10 @@ class PathFilter:
                 result, self._covariance = other, wider
                 self.motion_m2 = np.maximum(self.motion_m2, (other.points - self.points)[0] ** 2 / tuning.MANOEUVRE)
         self._adapt(ranges, result)
-        pull = np.concatenate([network.jacobian(g).T @ (f[:, None] * self._probes) for g, f in result.lasting])
+        pull = np.concatenate([noise.probed(network, gradient, *errors) for gradient, errors in result.lasting])
         self._lasting = self._lasting + result.covariance @ (pull - result.normal @ self._lasting)
         self.points, self._covariance, self._value_m = result.points, result.covariance, ranges.value_m
-        self.weights, self._lasting_m = result.weights, ranges.lasting_m(result.weights)
+        self.weights, self._lasting_m = result.weights, ranges.lasting_m(result.weights, self.extra_m2)
 
     def _solved(
         self, ranges: Ranges, stated: np.ndarray, before: np.ndarray, prior: np.ndarray, *, trusting: bool = False
@@ -283,7 +281,7 @@ class PathFilter:
             if bent_m < settled_m and (np.abs(weights - used) <= 0.2 * used).all():
                 break
         residual_m = ranges.value_m - value_m[0]
-        unit = now * ranges.lasting_m(used) - then * self._lasting_m  # a lasting error, whitened
+        unit = now * ranges.lasting_m(used, self.extra_m2) - then * self._lasting_m  # a lasting error, whitened
         lasting = ((linear[0], now * unit), (linear[1], -then * unit))
         cost = float(noise.robust_costs(stated, residual_m, network).sum())
         return _Update(points, (covariance + covariance.T) / 2, normal, used, residual_m, cost, lasting)
@@ -307,6 +305,7 @@ class PathFilter:
         self.motion_m2 = np.where(judged, adapted_m2, self.motion_m2)
         self.still = judged[:, 0] & (self.motion_m2.max(axis=1) < (tuning.STILL / tuning.STILLEST) ** 2 * least_m2)
 
-        shown_m2 = noise.extra_variance_m2(ranges, result.points[0], self.extra_m2)
+        shown = noise.misfit(ranges, result.points[0], self.extra_m2)
         share = max(1 - tuning.EXTRA_MEMORY, 1 / (1 + self._age))
-        self._fitted_m2 += share * (shown_m2 - self._fitted_m2)
+        self._fitted_m2 += share * (shown.extra_m2 - self._fitted_m2)
+        self._tails += (1 - tuning.EXTRA_MEMORY) * (shown.tails - self._tails)

@@ -7,11 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jtr.estimate.positions import tuning
-from jtr.estimate.positions.network import NONE, Network
-from jtr.estimate.positions.noise import Ranges, robust, robust_costs
-from jtr.estimate.positions.search import refined
-
-_STEPS = 8
+from jtr.estimate.positions.network import Network
+from jtr.estimate.positions.noise import Ranges
+from jtr.estimate.positions.search import refined, refined_alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +73,14 @@ def planes(points: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndar
     return normals, np.einsum("ij,ij->i", points - centres, normals), np.sqrt(np.abs(spreads_m2[:, 1]))
 
 
+def anchors_relief_m(network: Network) -> float:
+    """Return the most by which mirroring all nodes in the anchors' plane could change a range."""
+    if not network.is_anchor.any():
+        return np.inf
+    heights_m = planes(np.nan_to_num(network.anchors_m), np.tile(network.is_anchor, (network.size, 1)))[1]
+    return 2 * float(np.abs(heights_m[network.is_anchor]).max())
+
+
 def _length(moves: np.ndarray, information: np.ndarray) -> np.ndarray:
     """Return each node's move in deviations."""
     return np.sqrt(np.abs(np.einsum("...i,...ij,...j", moves, information, moves)))
@@ -90,35 +96,7 @@ def _single_images(
     if network.is_difference.any():  # two hyperbolas can also meet twice on one side
         centres = linked @ points / np.maximum(linked.sum(axis=1, keepdims=True), 1)
         starts += [centres + factor * (points - centres) for factor in (0.5, 3.0)]
-    # A copy of each node is measured against the others as they stand.
-    two_way = np.flatnonzero((weights > 0) & ~network.is_difference)
-    links = np.r_[np.flatnonzero(weights > 0), two_way]
-    ends = np.r_[network.ends[weights > 0], network.ends[two_way][:, [1, 0, 2]]]
-    held = np.where(ends[:, 2] == NONE, np.where(network.is_anchor[ends[:, 1]], 1.0, 0.5**0.5), 1.0)
-    copies = Network(ends + np.array([size, 0, 0]), np.full((2 * size, axes), np.nan), True)
-    weights, value_m = weights[links] * held, ranges.value_m[links]  # a neighbour that is not an anchor can give way
-    owner = (ends[:, 0] == np.arange(size)[:, None]).astype(float)
-
-    def judged(moved: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        predicted_m, gradient = copies.predict(np.concatenate([np.broadcast_to(points, moved.shape), moved], axis=1))
-        residual_m, own = value_m - predicted_m, gradient[..., :axes]
-        weighted = own * (robust(weights, residual_m, copies) ** 2)[..., None]
-        products = (weighted[..., :, None] * own[..., None, :]).reshape(len(moved), -1, axes * axes)
-        cost = robust_costs(weights, residual_m, copies) @ owner.T
-        return (owner @ products).reshape(*moved.shape, axes), owner @ (weighted * residual_m[..., None]), cost
-
-    moved = np.stack(starts)
-    information, pull, cost = judged(moved)
-    damping = np.tile(1e-4 * (owner @ weights**2) + 1e-30, (len(moved), 1))
-    for _ in range(_STEPS * (len(moved) // 2)):
-        step = np.linalg.solve(information + damping[..., None, None] * np.eye(axes), pull[..., None])[..., 0]
-        tried = judged(moved + step)
-        gain = cost - tried[2]
-        for kept, new in zip((moved, information, pull, cost), (moved + step, *tried), strict=True):
-            kept[gain > 0] = new[gain > 0]
-        damping *= np.where(gain > 0, 0.2, 20.0)
-        if (np.abs(gain) < 0.05).all():
-            break
+    moved, information, cost = refined_alone(ranges, weights, points, np.stack(starts))
     apart = _length(moved[1:] - moved[0], information[0]) > tuning.APART
     best, nodes = np.argmin(np.where(apart, cost[1:], np.inf), axis=0), np.arange(size)
     heights_m = np.minimum(np.abs(height_m), np.abs(height_m + np.einsum("ij,ij->i", moved[0] - points, normal)))

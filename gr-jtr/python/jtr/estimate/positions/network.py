@@ -7,6 +7,7 @@ A link (j, a, b) measures |p_j − p_a|, or |p_j − p_a| − |p_j − p_b| if j
 from __future__ import annotations
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -145,7 +146,7 @@ def _summed(values: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
 def rigid_motions(points: np.ndarray) -> np.ndarray:
     """Return how each coordinate changes with a shift along each axis and then a turn in each plane, as columns."""
     axes = points.shape[-1]
-    planes = [(0, 1), (0, 2), (1, 2)][: axes * (axes - 1) // 2]
+    planes = list(itertools.combinations(range(axes), 2))
     motions = np.zeros((*points.shape, axes + len(planes)))
     motions[..., :axes] = np.eye(axes)
     for column, (one, other) in enumerate(planes, axes):

@@ -10,7 +10,9 @@ is white for the residuals r. A `weight` is 1 / σ, and 0 where there is no rang
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,7 +43,7 @@ class Ranges:
     def present(self) -> np.ndarray:
         return np.isfinite(self.std_m)
 
-    def __getitem__(self, at: int | slice) -> Ranges:
+    def __getitem__(self, at: int | slice | np.ndarray) -> Ranges:
         columns = (self.value_m[at], self.std_m[at], self.step_m[at], self.multipath[at], self.lasting[at])
         return Ranges(self.network, *columns, self.correlation[at])
 
@@ -50,17 +52,26 @@ class Ranges:
         return replace(self, std_m=np.where(self.network.among(nodes), self.std_m, np.inf))
 
     def weights(self, extra_m2: float) -> np.ndarray:
-        """Return 1 / σ. A difference has the extra error of two ranges, and shares it with the listener's others."""
-        network, shares = self.network, np.ones(1)
-        if network.is_difference.any():
-            pairs = network.by_node(self.present * network.is_difference)[..., network.ends[:, 0]]
-            shares = np.where(network.is_difference, (1 + np.sqrt(1 + 8 * pairs)) / 2, 1.0)
-        return 1 / np.sqrt(self.std_m**2 + shares * extra_m2)
+        """Return 1 / σ."""
+        return 1 / np.sqrt(self.std_m**2 + self.shares() * extra_m2)
 
-    def lasting_m(self, weights: np.ndarray) -> np.ndarray:
-        """Return the deviation of the error that may last: all that the weights allow, less what fades of s."""
-        fading_m2 = (1 - self.lasting) * np.where(weights > 0, self.std_m, 0.0) ** 2
-        return np.sqrt(np.maximum((weights > 0) / np.maximum(weights**2, _TINY) - fading_m2, 0.0))
+    def shares(self) -> np.ndarray:
+        """Return each link's variance in those of one range. For a listener's pairs it is the number of its senders."""
+        network = self.network
+        if not network.is_difference.any():
+            return np.ones(1)
+        pairs = network.by_node(self.present * network.is_difference)[..., network.ends[:, 0]]
+        return np.where(network.is_difference, (1 + np.sqrt(1 + 8 * pairs)) / 2, 1.0)
+
+    def lasting_m(self, weights: np.ndarray, extra_m2: float) -> np.ndarray:
+        """Return the deviations of two errors that may last: each link's own, and one that lengthens them all.
+
+        The first is all that the weights allow, less what fades of s. The second is for delays and echoes.
+        """
+        std_m = np.where(weights > 0, self.std_m, 0.0)
+        own_m2 = np.maximum((weights > 0) / np.maximum(weights**2, _TINY) - (1 - self.lasting) * std_m**2, 0.0)
+        common_m2 = (weights > 0) * ~self.network.is_difference * (extra_m2 + tuning.ECHO_SHARE * self.multipath * std_m**2)
+        return np.sqrt([own_m2, common_m2])
 
     def usual_std_m(self) -> float:
         """Return the median deviation of the ranges that serve to place a node."""
@@ -90,15 +101,22 @@ def whitening(now: np.ndarray, before: np.ndarray, correlation: np.ndarray) -> t
     return now * scale, kept * before * scale
 
 
-def extra_variance_m2(ranges: Ranges, points: np.ndarray, extra_m2: float) -> float:
-    """Return a better e² than the one in use, by one step of variance component estimation.
+class Misfit(NamedTuple):
+    """A better e² than the one in use, and the mean square of the ranges' errors over σ² with their tails included."""
+
+    extra_m2: float
+    tails: float
+
+
+def misfit(ranges: Ranges, points: np.ndarray, extra_m2: float) -> Misfit:
+    """Make one step of variance component estimation.
 
     It rests on what a fit of each instant alone would leave, so that a wrong idea of the motion cannot pass for noise.
     """
     network = ranges.network
     used = ranges.present & ~network.is_difference & ~network.among(network.is_anchor)
     if not used.any():
-        return extra_m2
+        return Misfit(extra_m2, 1.0)
     value_m, gradient = network.predict(points)
     residual_m = ranges.value_m - value_m
     squares = (used * robust(ranges.weights(extra_m2), residual_m, network)) ** 2
@@ -118,7 +136,14 @@ def extra_variance_m2(ranges: Ranges, points: np.ndarray, extra_m2: float) -> fl
         - spare * variance_m2
     )
     shares = (np.median(variance_m2) / np.maximum(variance_m2, np.median(variance_m2))) ** 2
-    return max(extra_m2 + float(shares @ excess_m2 / max(shares @ spare, 1.0)), 0.0)
+    tails = np.minimum(residual_m[used] ** 2 / variance_m2, tuning.GATE**2 * spare) - spare
+    freedoms = max(float(shares @ spare), 1.0)
+    return Misfit(max(extra_m2 + float(shares @ excess_m2) / freedoms, 0.0), 1 + float(shares @ tails) / freedoms)
+
+
+def widening(tails: float) -> float:
+    """Return the factor on the variances for outliers that hide where there is no spare link to show them."""
+    return max(tails / tuning.USUAL_TAILS, 1.0)
 
 
 def survey_variance_m2(ranges: Ranges) -> float:
@@ -131,7 +156,13 @@ def survey_variance_m2(ranges: Ranges) -> float:
     return max(float(np.median(residual_m**2) / _MEDIAN_SQUARE - np.median(ranges.std_m[used]) ** 2), 0.0)
 
 
-def probes(links: int) -> np.ndarray:
+def probed(network: Network, gradient: np.ndarray, own: np.ndarray, common: np.ndarray) -> np.ndarray:
+    """Return Hᵀ times each pattern of lasting errors, as `PROBES` + 1 columns."""
+    return network.jacobian(gradient).T @ np.column_stack([own[:, None] * _patterns(len(own)), common])
+
+
+@functools.lru_cache(maxsize=4)
+def _patterns(links: int) -> np.ndarray:
     """Return patterns of errors as columns, whose products average to those of independent errors of variance 1."""
     if links <= tuning.PROBES:
         return np.eye(links, tuning.PROBES)
@@ -143,7 +174,7 @@ def variances_m2(
 ) -> np.ndarray:
     """Return one instant's variances: the larger of those if the ranges' errors fade, and if they last.
 
-    `lasting` is how the coordinates move for each of the `probes`. For a relative frame, `datum` marks the nodes that
+    `lasting` is how the coordinates move for each pattern of `probed`. For a relative frame, `datum` marks the nodes that
     stand still and those that have enough ranges.
     """
     variance_m2 = np.ones_like(points)

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from jtr.estimate.positions import tuning
-from jtr.estimate.positions.network import Network, aligned
+from jtr.estimate.positions.network import NONE, Network, aligned
 from jtr.estimate.positions.noise import Ranges, robust, robust_costs
 from jtr.estimate.positions.scaling import classical_scaling
+
+_GIVING = 0.5**0.5  # of a range's weight, if the node at its other end could give way
 
 
 def placeable(network: Network, present: np.ndarray, placed: np.ndarray) -> np.ndarray:
@@ -117,6 +119,48 @@ def _scaled(ranges: Ranges, used: np.ndarray, points: np.ndarray, free: np.ndarr
     heard = network.neighbours(used)[free & ~ranged]
     first[free & ~ranged] = heard @ first / np.maximum(heard.sum(axis=1, keepdims=True), 1)
     return first
+
+
+def refined_alone(
+    ranges: Ranges, weights: np.ndarray, points: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fit one place for each node, from each start, to its ranges from the others as they stand at one or more instants.
+
+    Return the places, their Hᵀ W H and their robust costs, each by start and node.
+    """
+    network, (size, axes) = ranges.network, starts.shape[1:]
+    instant, link = np.nonzero(weights.reshape(-1, len(network.ends)))
+    ends, two_way = network.ends[link], ~network.is_difference[link]
+    ends, (instant, link) = np.r_[ends, ends[two_way][:, [1, 0, 2]]], (np.r_[each, each[two_way]] for each in (instant, link))
+    weights, value_m = (each.reshape(-1, len(network.ends))[instant, link] for each in (weights, ranges.value_m))
+    weights = weights * np.where(network.is_anchor[ends[:, 1]] | (ends[:, 2] != NONE), 1.0, _GIVING)
+    owner = (ends[:, 0] == np.arange(size)[:, None]).astype(float)
+    # The places come first in a network of their own, and then the others at each instant.
+    ends[:, 1:] += (ends[:, 1:] != NONE) * size * (1 + instant[:, None])
+    others = np.broadcast_to(points.reshape(-1, axes), (len(starts), points.size // axes, axes))
+    copies = Network(ends, np.full((size + others.shape[1], axes), np.nan), True)
+
+    def judged(places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        predicted_m, gradient = copies.predict(np.concatenate([places, others], axis=1))
+        residual_m, own = value_m - predicted_m, gradient[..., :axes]
+        weighted = own * (robust(weights, residual_m, copies) ** 2)[..., None]
+        products = (weighted[..., :, None] * own[..., None, :]).reshape(len(places), -1, axes * axes)
+        cost = robust_costs(weights, residual_m, copies) @ owner.T
+        return (owner @ products).reshape(*places.shape, axes), owner @ (weighted * residual_m[..., None]), cost
+
+    places = starts.copy()
+    information, pull, cost = judged(places)
+    damping = np.tile(1e-4 * (owner @ weights**2) + 1e-30, (len(places), 1))
+    for _ in range(tuning.SEARCH_STEPS // 2):
+        step = np.linalg.solve(information + damping[..., None, None] * np.eye(axes), pull[..., None])[..., 0]
+        tried = judged(places + step)
+        gain = cost - tried[2]
+        for kept, new in zip((places, information, pull, cost), (places + step, *tried), strict=True):
+            kept[gain > 0] = new[gain > 0]
+        damping *= np.where(gain > 0, 0.2, 20.0)
+        if (np.abs(gain) < 0.05 + 1e-3 * cost).all():
+            break
+    return places, information, cost
 
 
 def principal_frame(points: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -30,47 +30,77 @@ class Smoothed:
     extra_m2: float
 
 
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """A local optimum. `step_m2` is q₁ by node and axis, and `deviance` −2 log of the marginal likelihood."""
+
+    points: np.ndarray
+    step_m2: np.ndarray
+    extra_m2: float
+    still: np.ndarray
+    deviance: float
+
+
 class Smoother:
     """`placed` marks each node's instants. `gaps` has the intervals from each to the next: 1, but in a silence."""
 
-    def __init__(self, ranges: Ranges, placed: np.ndarray, gaps: np.ndarray, extra_m2: float) -> None:
+    def __init__(self, ranges: Ranges, placed: np.ndarray, gaps: np.ndarray) -> None:
         self._network = network = ranges.network
-        self._ranges, self._placed, self._joined = ranges.among(placed), placed, gaps == 1
+        self.ranges, self.placed, self.gaps, self._joined = ranges.among(placed), placed, gaps, gaps == 1
         self._free = np.flatnonzero(placed.any(axis=0) & ~network.is_anchor)
         self._columns = (self._free[:, None] * network.dimensions + np.arange(network.dimensions)).ravel()
         # The weight of each difference. A node is tied across its absences, so that a still one carries the frame on.
         stay = (np.logical_or.accumulate(placed)[:-1] & np.logical_or.accumulate(placed[::-1])[::-1][1:])[:, self._free]
         steps = (stay & self._joined[:, None])[..., None]
         self._spans = ((stay / gaps[:, None] ** 2)[..., None], 1.0 * (steps[1:] & steps[:-1]))
-        self._survey_m2, self._usual_m = noise.survey_variance_m2(self._ranges), self._ranges.usual_std_m()
-        self._extra_m2 = max(extra_m2, self._survey_m2)
-        self._size_m = float(np.abs(ranges.value_m[self._ranges.present]).max(initial=tuning.FINEST_M))
+        self._survey_m2, self._usual_m = noise.survey_variance_m2(self.ranges), self.ranges.usual_std_m()
+        self._extra_m2, self._flatness = self._survey_m2, 0.0
+        self._size_m = float(np.abs(ranges.value_m[self.ranges.present]).max(initial=tuning.FINEST_M))
 
-    def fit(self, start: np.ndarray) -> Smoothed:
-        network, points = self._network, start.copy()
-        motion_m2 = self._noises(
-            self._total(self._squares(points, 0), 0) / np.maximum((self._spans[0] > 0).sum(axis=0), 1)
-        )
+    def fit(self, start: np.ndarray, extra_m2: float, step_m2: np.ndarray | None = None) -> Paths:
+        """Descend from a start. The q begin at the start's own steps, or are held for a while if they are given."""
+        network, points, self._extra_m2 = self._network, start, max(extra_m2, self._survey_m2)
+        counts = np.maximum((self._spans[0] > 0).sum(axis=0), 1)
+        motion_m2 = self._noises(self._total(self._squares(points, 0), 0) / counts if step_m2 is None else step_m2[self._free])
+        stiff_passes = 0 if step_m2 is None else tuning.STIFF_PASSES
         for count in range(tuning.FIT_PASSES):
-            value_m, gradient = network.predict(points)
-            residual_m = self._ranges.value_m - value_m
-            weights = noise.robust(self._ranges.weights(self._extra_m2), residual_m, network)
-            system, pull = self._system(points, gradient, weights, residual_m, motion_m2)
+            weights, system, pull, _ = self._linearised(points, motion_m2)
             step = np.zeros_like(points)
             step[:, self._free] = system.solve(pull).reshape(len(points), len(self._free), -1)
-            moved = self._stepped(points, step, weights, motion_m2)
-            blocks, lagged = system.covariances()
-            change_m = np.linalg.norm(moved - points, axis=2)[:, self._free][self._placed[:, self._free]]
-            points, before_m2 = moved, self._extra_m2
-            shown_m2 = noise.extra_variance_m2(self._ranges, points, self._extra_m2)
-            self._extra_m2 = max(shown_m2, self._survey_m2)
+            before, (points, cost) = points, self._stepped(points, step, weights, motion_m2)
+            if count < stiff_passes:
+                continue
+            refitted_m2, freedoms = self._refitted(points, *system.covariances(), motion_m2)
+            deviance = cost + system.log_determinant() + self._normalisation(weights, motion_m2, freedoms)
+            before_m2, motion_m2 = self._extra_m2, refitted_m2
+            self._extra_m2 = max(noise.misfit(self.ranges, points, self._extra_m2).extra_m2, self._survey_m2)
+            change_m = np.linalg.norm(points - before, axis=2)[self.placed & ~network.is_anchor]
             steady = abs(self._extra_m2 - before_m2) < tuning.SETTLED * self._scale_m**2
-            if count > 3 and steady and np.percentile(change_m, 90) < tuning.SETTLED * self._scale_m:
+            if count > stiff_passes + 3 and steady and np.percentile(change_m, 90) < tuning.SETTLED * self._scale_m:
                 break
-            motion_m2 = self._refitted(points, blocks, lagged, motion_m2)
-        still = network.is_anchor.copy()
-        still[self._free] = motion_m2[0].max(axis=1) < (tuning.STILL * self._scale_m) ** 2
-        return self._finished(points, blocks, self._lasting(system, gradient, weights), still)
+        step_m2 = np.zeros(points.shape[1:])
+        step_m2[self._free] = motion_m2[0]
+        return Paths(points, step_m2, self._extra_m2, step_m2.max(axis=1) < (tuning.STILL * self._scale_m) ** 2, deviance)
+
+    def flattened(self, start: np.ndarray, extra_m2: float, step_m2: np.ndarray) -> np.ndarray:
+        """Descend with the q held, while a growing penalty draws the last axis to zero."""
+        points, self._extra_m2 = start, max(extra_m2, self._survey_m2)
+        motion_m2 = self._noises(step_m2[self._free])
+        for self._flatness in np.geomspace(*tuning.FLATNESS, tuning.FIT_PASSES) / self._scale_m**2:
+            weights, system, pull, _ = self._linearised(points, motion_m2)
+            step = np.zeros_like(points)
+            step[:, self._free] = system.solve(pull).reshape(len(points), len(self._free), -1)
+            points = self._stepped(points, step, weights, motion_m2)[0]
+        return points[..., :-1]
+
+    def _normalisation(self, weights: np.ndarray, motion_m2: np.ndarray, freedoms: np.ndarray) -> float:
+        """Return the log-determinants of the errors' and the steps' covariances, and the odds against moving."""
+        now, counts = self._whitening(weights)[0], (self._spans[0] > 0).sum(axis=0)
+        first, second = 1 / motion_m2
+        root = np.sqrt(first * (first + 4 * second))
+        steps = counts * np.log(second + (first + root) / 2) + (counts > 0) * np.log(first / root)
+        odds = tuning.STILL_ODDS * tuning.STILL_FREEDOMS * np.log1p(freedoms / tuning.STILL_FREEDOMS)
+        return float(-2 * np.log(now[now > 0]).sum() - steps.sum() + odds.sum())
 
     @property
     def _scale_m(self) -> float:
@@ -78,18 +108,16 @@ class Smoother:
 
     def _whitening(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         before = np.pad(weights[:-1] * self._joined[:, None], [(1, 0), (0, 0)])
-        return noise.whitening(weights, before, self._ranges.correlation)
+        return noise.whitening(weights, before, self.ranges.correlation)
 
-    def _system(
-        self,
-        points: np.ndarray,
-        gradient: np.ndarray,
-        weights: np.ndarray,
-        residual_m: np.ndarray,
-        motion_m2: np.ndarray,
-    ) -> tuple[BandedSystem, np.ndarray]:
-        """Return the Gauss-Newton equations for a step of the free coordinates."""
+    def _linearised(
+        self, points: np.ndarray, motion_m2: np.ndarray
+    ) -> tuple[np.ndarray, BandedSystem, np.ndarray, np.ndarray]:
+        """Return the robust weights, the Gauss-Newton equations for a step of the free coordinates, and the gradients."""
         network, columns, count = self._network, self._columns, len(points)
+        value_m, gradient = network.predict(points)
+        residual_m = self.ranges.value_m - value_m
+        weights = noise.robust(self.ranges.weights(self._extra_m2), residual_m, network)
         size, (now, then) = len(columns), self._whitening(weights)
         strips, own = np.zeros((count, 3 * size, size)), np.arange(size)
         strips[:, :size] = network.normal(gradient, now**2 + _next(then) ** 2)[:, columns[:, None], columns]
@@ -104,31 +132,34 @@ class Smoother:
                 pull[first : first + len(spans)] -= tap * force
                 for lag, other in enumerate(taps[first:]):
                     strips[first : first + len(spans), lag * size + own, own] += tap * other * stiffness
+        last = own[network.dimensions - 1 :: network.dimensions]
+        strips[:, last, last] += self._flatness
+        pull[:, last] -= self._flatness * points[:, self._free, -1]
         # What nothing determines, such as a relative frame, stays where it is.
         strips[:, own, own] += np.maximum(1e-12 * strips[:, own, own], max(self._size_m**-2, 1e-8 / self._scale_m**2))
-        return BandedSystem(strips), pull
+        return weights, BandedSystem(strips), pull, gradient
 
-    def _stepped(self, points: np.ndarray, step: np.ndarray, weights: np.ndarray, motion_m2: np.ndarray) -> np.ndarray:
-        """Return the points after as much of the step as lowers the cost."""
+    def _stepped(self, points: np.ndarray, step: np.ndarray, weights: np.ndarray, motion_m2: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the points after as much of the step as lowers the cost, and the cost."""
         cost, whitening = np.inf, self._whitening(weights)
         for share in (0.0, 1.0, 0.5, 0.2, 0.05):
             moved = points + share * step
             if share and not self._network.anchored:
                 # A turn along the tangent would stretch the layout, so its change of shape is made before the turn.
-                shape = points + share * _without_rigid(points, step, self._placed)
+                shape = points + share * _without_rigid(points, step, self.placed)
                 moved = np.where(
-                    self._placed[..., None], aligned(shape, moved, 1.0 * self._placed, mirror=False), moved
+                    self.placed[..., None], aligned(shape, moved, 1.0 * self.placed, mirror=False), moved
                 )
             trial = self._cost(moved, whitening, motion_m2)
             if share and trial < cost:
-                return moved
+                return moved, trial
             cost = min(cost, trial)
-        return points
+        return points, cost
 
     def _cost(self, points: np.ndarray, whitening: tuple[np.ndarray, np.ndarray], motion_m2: np.ndarray) -> float:
-        residual_m = self._ranges.value_m - self._network.predict(points)[0]
+        residual_m = self.ranges.value_m - self._network.predict(points)[0]
         penalty = sum((self._squares(points, order) * self._spans[order] / motion_m2[order]).sum() for order in (0, 1))
-        return float((residual_m * _decorrelated(residual_m, *whitening)).sum() + penalty)
+        return float((residual_m * _decorrelated(residual_m, *whitening)).sum() + penalty + self._flatness * (points[..., -1] ** 2).sum())
 
     def _squares(self, points: np.ndarray, order: int) -> np.ndarray:
         return np.diff(points[:, self._free], order + 1, axis=0) ** 2
@@ -138,7 +169,7 @@ class Smoother:
 
     def _refitted(
         self, points: np.ndarray, blocks: np.ndarray, lagged: np.ndarray, motion_m2: np.ndarray
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Scale each node's q by its penalty, over the degrees of freedom that its path takes from the ranges."""
         shape = (len(points), len(self._free), -1)
         own, (one, two) = np.einsum("kii->ki", blocks).reshape(shape), lagged.reshape(2, *shape)
@@ -149,8 +180,8 @@ class Smoother:
         found = sum(self._total(self._squares(points, order), order) / motion_m2[order] for order in (0, 1))
         left = sum(self._total(left_m2[order], order) / motion_m2[order] for order in (0, 1))
         taken = np.maximum((self._spans[0] > 0).sum(axis=0) - left, 1e-6)
-        taken *= 1 + tuning.STILL_ODDS / (1 + taken / tuning.STILL_FREEDOMS)
-        return self._noises(motion_m2[0] * np.clip(found / taken, 0.1, 10.0))
+        odds = 1 + tuning.STILL_ODDS / (1 + taken / tuning.STILL_FREEDOMS)
+        return self._noises(motion_m2[0] * np.clip(found / (odds * taken), 0.1, 10.0)), taken
 
     def _noises(self, step_m2: np.ndarray) -> np.ndarray:
         both_m2 = np.stack([step_m2, step_m2 / tuning.STRAIGHT_INSTANTS**2])
@@ -158,23 +189,26 @@ class Smoother:
 
     def _lasting(self, system: BandedSystem, gradient: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return how the coordinates move for each probe, if the links' errors last throughout."""
-        network, patterns = self._network, noise.probes(weights.shape[1])
-        unit = _decorrelated(self._ranges.lasting_m(weights), *self._whitening(weights))
-        pulls = np.stack([network.jacobian(g).T @ (u[:, None] * patterns) for g, u in zip(gradient, unit, strict=True)])
+        network, whitening = self._network, self._whitening(weights)
+        own, common = (_decorrelated(each, *whitening) for each in self.ranges.lasting_m(weights, self._extra_m2))
+        pulls = np.stack([noise.probed(network, *instant) for instant in zip(gradient, own, common, strict=True)])
         return system.solve(pulls[:, self._columns])
 
-    def _finished(self, points: np.ndarray, blocks: np.ndarray, lasting: np.ndarray, still: np.ndarray) -> Smoothed:
+    def finished(self, paths: Paths) -> Smoothed:
         """Give a relative frame its principal axes, and find the variances."""
-        network, variance_m2 = self._network, np.zeros_like(points)
+        network, points, still, self._extra_m2 = self._network, paths.points, paths.still, paths.extra_m2
+        weights, system, _, gradient = self._linearised(points, self._noises(paths.step_m2[self._free]))
+        blocks, lasting = system.covariances()[0], self._lasting(system, gradient, weights)
+        variance_m2 = np.zeros_like(points)
         spread = np.eye(network.anchors_m.size)[:, self._columns]  # from the free coordinates to all
         if not network.anchored:
-            centre, axes = principal_frame(points[self._placed], points[self._placed][0])
+            centre, axes = principal_frame(points[self.placed], points[self.placed][0])
             points, spread = (points - centre) @ axes, np.kron(np.eye(network.size), axes.T) @ spread
-        linked = network.by_node(self._ranges.present) >= min(network.dimensions, len(self._free) - 1)
-        for k, usable in enumerate(linked & self._placed):
-            datum = None if network.anchored else (still, usable if usable.any() else self._placed[k])
+        linked = network.by_node(self.ranges.present) >= min(network.dimensions, len(self._free) - 1)
+        for k, usable in enumerate(linked & self.placed):
+            datum = None if network.anchored else (still, usable if usable.any() else self.placed[k])
             variance_m2[k] = noise.variances_m2(points[k], spread @ blocks[k] @ spread.T, spread @ lasting[k], datum)
-        return Smoothed(points, variance_m2, still, self._extra_m2)
+        return Smoothed(points, variance_m2 * noise.widening(noise.misfit(self.ranges, points, self._extra_m2).tails), still, self._extra_m2)
 
 
 def _next(values: np.ndarray) -> np.ndarray:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jtr.estimate.positions import tuning
-from jtr.estimate.positions.mirrors import Images, hinged, planes
-from jtr.estimate.positions.network import Network, datum_transform
+from jtr.estimate.positions.mirrors import Images, anchors_relief_m, hinged, planes
+from jtr.estimate.positions.network import datum_transform
 from jtr.estimate.positions.noise import Ranges, robust
 
 STATUS_DTYPE = "U12"
@@ -51,7 +51,7 @@ class Judge:
 
         misfit_m2 = network.mean_by_node(np.minimum(residual_m**2, 1e100), present)
         usual_m2 = network.mean_by_node(residual_m**2, weights**2)
-        stated_m2 = network.mean_by_node(std_m**2, weights**2)
+        stated_m2 = network.mean_by_node(std_m**2 / ranges.shares(), weights**2)
         spare = network.neighbours(ranges.present & (np.abs(residual_m) * stated < tuning.GATE)).sum(axis=1)
         spare -= network.dimensions + (network.by_node(present * network.is_difference) > 0)
         contradicted = network.by_node(np.abs(residual_m) * stated >= tuning.GATE) > 0
@@ -60,20 +60,12 @@ class Judge:
             weak,
             flat,
             free_m2,
-            self._hinged | _has_flat_anchors(network, noise_m),
+            self._hinged | (anchors_relief_m(network) < noise_m),
             far_off | (contradicted & (spare < 1)),
             network.mean_by_node(ranges.multipath, weights**2) > tuning.MULTIPATH_SHARE,
             np.where(linked.any(axis=1), np.sqrt(misfit_m2), np.nan),
             tuning.COMMON_SHARE * stated_m2,
         )
-
-
-def _has_flat_anchors(network: Network, noise_m: np.ndarray) -> np.ndarray:
-    """Say for each node whether the anchors lie in one plane, as far as its ranges could tell."""
-    if not network.is_anchor.any():
-        return np.zeros(network.size, dtype=bool)
-    heights_m = planes(np.nan_to_num(network.anchors_m), np.tile(network.is_anchor, (network.size, 1)))[1]
-    return 2 * np.abs(heights_m[network.is_anchor]).max() < noise_m
 
 
 def _undetermined(

@@ -27,6 +27,8 @@ FINEST_M = 1e-4  # the least deviation, so that exact stamps divide by nothing s
 FINEST_SHARE = 1e-8  # and of the range, which keeps digits in the normal equations
 LONG_GATE, SHORT_GATE = 2.0, 3.0  # beyond them a range's pull fades; echoes only lengthen it
 EXTRA_CLIP = 1.5  # so that up to a third of the spare links may be bad without widening the deviations of all
+USUAL_TAILS = 1.2  # mean square of the residuals that chance alone gives, as they are so correlated
+ECHO_SHARE = 0.25  # of the variance of a `multipath` range is a delay that all such ranges have
 EXTRA_MEMORY = 0.97  # an instant, live: several correlation times
 COMMON_SHARE = 0.18  # of a range's variance is the tracker's lag behind a node, which no number of links averages out
 PROBES = 48  # patterns of lasting errors; with more links than this they are random, and good to 10%
@@ -41,7 +43,13 @@ STILL = 0.02  # of a range's deviation: a node whose movement in an instant is l
 STILLEST = 3e-3  # of a range's deviation: the least movement, or change of it, in an instant
 MOTION_RISE, MOTION_FALL = 0.3, 0.1  # share of the way that a live process noise goes to what an update shows
 MANOEUVRE = 100.0  # times more process noise for a second try, when a node's ranges all miss
-FIT_PASSES = 40  # at most, which bounds the time if the smoother never settles
+HALT = 2.0  # χ² for each coordinate and instant that standing still may add, to be tried; noise alone adds up to 1
+HALT_SHARE = 0.35  # or its ranges may miss by this share of its movement; a mover's would by a half
+TRIALS = 3  # at most, of such changes to the smoother's paths
+WORTH_ANOTHER_TRIAL = 50.0  # in deviance; less is what further passes would gain anyway
+STIFF_PASSES = 3  # in which the other paths give way to a trial, before it may be undone
+FLATNESS = (1e-4, 0.3)  # of a range's weight: the first and last penalty on a trial's extra axis
+FIT_PASSES = 15  # at most, which bounds the time if the smoother never settles
 SETTLED = 0.05  # deviations of a range; the passes stop when no typical position moves by more
 
 # Starts, mirror images and status
