@@ -261,7 +261,7 @@ class PathFilter:
         measured_m, settled_m = np.stack([ranges.value_m, self._value_m]), tuning.SETTLED * ranges.usual_std_m()
         for _ in range(_ITERATIONS):
             used, linear = weights, gradient
-            now, then = noise.whitening(used, before, ranges.correlation)
+            now, then = noise.whitening(used, before, ranges.correlation(self.extra_m2))
             residual_m = measured_m - value_m
             white = now * residual_m[0] - then * residual_m[1]
             own, cross = (
@@ -305,7 +305,9 @@ class PathFilter:
         self.motion_m2 = np.where(judged, adapted_m2, self.motion_m2)
         self.still = judged[:, 0] & (self.motion_m2.max(axis=1) < (tuning.STILL / tuning.STILLEST) ** 2 * least_m2)
 
-        shown = noise.misfit(ranges, result.points[0], self.extra_m2)
+        shown_m2 = noise.extra_variance_m2(ranges, result.points[0], self.extra_m2)
         share = max(1 - tuning.EXTRA_MEMORY, 1 / (1 + self._age))
-        self._fitted_m2 += share * (shown.extra_m2 - self._fitted_m2)
-        self._tails += (1 - tuning.EXTRA_MEMORY) * (shown.tails - self._tails)
+        self._fitted_m2 += share * (shown_m2 - self._fitted_m2)
+        explained = network.variance(result.lasting[0][0], result.covariance[:size, :size]) * result.weights**2
+        tails = noise.tails(ranges, result.residual_m, explained, self.extra_m2)
+        self._tails += (1 - tuning.EXTRA_MEMORY) * (tails - self._tails)

@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +27,8 @@ _TINY = np.finfo(float).tiny
 class Ranges:
     """Each link at one instant, or at many along a first axis. Where there is no range `std_m` is infinite.
 
-    `step_m` is the change in an instant, `lasting` the share of s² that never fades, and `correlation` is ρ.
+    `step_m` is the change in an instant, and `lasting` the share of s² that no averaging reduces. `memory` is the
+    correlation time of the tracker's noise, and `drift` that of the other errors, both in instants.
     """
 
     network: Network
@@ -37,15 +37,21 @@ class Ranges:
     step_m: np.ndarray
     multipath: np.ndarray
     lasting: np.ndarray
-    correlation: np.ndarray
+    memory: np.ndarray
+    drift: np.ndarray
 
     @property
     def present(self) -> np.ndarray:
         return np.isfinite(self.std_m)
 
+    @property
+    def checks(self) -> np.ndarray:
+        """Mark the ranges whose residuals say how good the ranges are. A listener's pairs are not independent."""
+        return self.present & ~self.network.is_difference & ~self.network.among(self.network.is_anchor)
+
     def __getitem__(self, at: int | slice | np.ndarray) -> Ranges:
         columns = (self.value_m[at], self.std_m[at], self.step_m[at], self.multipath[at], self.lasting[at])
-        return Ranges(self.network, *columns, self.correlation[at])
+        return Ranges(self.network, *columns, self.memory[at], self.drift[at])
 
     def among(self, nodes: np.ndarray) -> Ranges:
         """Keep the ranges between the marked nodes."""
@@ -54,6 +60,11 @@ class Ranges:
     def weights(self, extra_m2: float) -> np.ndarray:
         """Return 1 / σ."""
         return 1 / np.sqrt(self.std_m**2 + self.shares() * extra_m2)
+
+    def correlation(self, extra_m2: float) -> np.ndarray:
+        """Return the ρ that gives the sum of the errors its power at low frequencies."""
+        noise = (1 - self.lasting) / (1 + self.shares() * extra_m2 / self.std_m**2)
+        return np.exp(-1 / (noise * self.memory + (1 - noise) * np.maximum(self.memory, self.drift)))
 
     def shares(self) -> np.ndarray:
         """Return each link's variance in those of one range. For a listener's pairs it is the number of its senders."""
@@ -69,7 +80,7 @@ class Ranges:
         The first is all that the weights allow, less what fades of s. The second is for delays and echoes.
         """
         std_m = np.where(weights > 0, self.std_m, 0.0)
-        own_m2 = np.maximum((weights > 0) / np.maximum(weights**2, _TINY) - (1 - self.lasting) * std_m**2, 0.0)
+        own_m2 = np.maximum((weights > 0) / np.maximum(weights**2, _TINY) - (1 - np.maximum(self.lasting, tuning.LEAST_LASTING)) * std_m**2, 0.0)
         common_m2 = (weights > 0) * ~self.network.is_difference * (extra_m2 + tuning.ECHO_SHARE * self.multipath * std_m**2)
         return np.sqrt([own_m2, common_m2])
 
@@ -101,22 +112,14 @@ def whitening(now: np.ndarray, before: np.ndarray, correlation: np.ndarray) -> t
     return now * scale, kept * before * scale
 
 
-class Misfit(NamedTuple):
-    """A better e² than the one in use, and the mean square of the ranges' errors over σ² with their tails included."""
-
-    extra_m2: float
-    tails: float
-
-
-def misfit(ranges: Ranges, points: np.ndarray, extra_m2: float) -> Misfit:
-    """Make one step of variance component estimation.
+def extra_variance_m2(ranges: Ranges, points: np.ndarray, extra_m2: float) -> float:
+    """Return a better e² than the one in use, by one step of variance component estimation.
 
     It rests on what a fit of each instant alone would leave, so that a wrong idea of the motion cannot pass for noise.
     """
-    network = ranges.network
-    used = ranges.present & ~network.is_difference & ~network.among(network.is_anchor)
+    network, used = ranges.network, ranges.checks
     if not used.any():
-        return Misfit(extra_m2, 1.0)
+        return extra_m2
     value_m, gradient = network.predict(points)
     residual_m = ranges.value_m - value_m
     squares = (used * robust(ranges.weights(extra_m2), residual_m, network)) ** 2
@@ -130,20 +133,34 @@ def misfit(ranges: Ranges, points: np.ndarray, extra_m2: float) -> Misfit:
         residual_m - network.change(gradient, step_m),
         network.variance(gradient, covariance) * squares,
     )
-    variance_m2, spare = ranges.std_m[used] ** 2 + extra_m2, np.clip(1 - explained[used], 0.0, 1.0)
-    excess_m2 = (
-        np.minimum(residual_m[used] ** 2, tuning.EXTRA_CLIP**2 * spare * variance_m2) / _CLIPPED_MEAN
-        - spare * variance_m2
-    )
-    shares = (np.median(variance_m2) / np.maximum(variance_m2, np.median(variance_m2))) ** 2
-    tails = np.minimum(residual_m[used] ** 2 / variance_m2, tuning.GATE**2 * spare) - spare
-    freedoms = max(float(shares @ spare), 1.0)
-    return Misfit(max(extra_m2 + float(shares @ excess_m2) / freedoms, 0.0), 1 + float(shares @ tails) / freedoms)
+    excess_m2 = _excess_m2(ranges, residual_m, explained, extra_m2, tuning.EXTRA_CLIP, _CLIPPED_MEAN)
+    return max(extra_m2 + excess_m2, 0.0)
+
+
+def tails(ranges: Ranges, residual_m: np.ndarray, explained: np.ndarray, extra_m2: float) -> float:
+    """Return the mean square of a fit's residuals, outliers included, over what it should be.
+
+    `explained` is the share of each range's variance that the fit has taken up.
+    """
+    return 1 + _excess_m2(ranges, residual_m, explained, extra_m2, tuning.GATE, 1.0) / (ranges.usual_std_m() ** 2 + extra_m2)
 
 
 def widening(tails: float) -> float:
     """Return the factor on the variances for outliers that hide where there is no spare link to show them."""
     return max(tails / tuning.USUAL_TAILS, 1.0)
+
+
+def _excess_m2(
+    ranges: Ranges, residual_m: np.ndarray, explained: np.ndarray, extra_m2: float, clip: float, clipped_mean: float
+) -> float:
+    """Return by how much the ranges' variance exceeds σ². The finest ranges count no more than the usual ones."""
+    if not (used := ranges.checks).any():
+        return 0.0
+    variance_m2, spare = ranges.std_m[used] ** 2 + extra_m2, np.clip(1 - explained[used], 0.0, 1.0)
+    excess_m2 = np.minimum(residual_m[used] ** 2, clip**2 * spare * variance_m2) / clipped_mean - spare * variance_m2
+    usual_m2 = np.median(variance_m2)
+    shares = (usual_m2 / np.maximum(variance_m2, usual_m2)) ** 2
+    return float(shares @ excess_m2 / max(shares @ spare, 1.0))
 
 
 def survey_variance_m2(ranges: Ranges) -> float:

@@ -73,7 +73,7 @@ class Smoother:
             refitted_m2, freedoms = self._refitted(points, *system.covariances(), motion_m2)
             deviance = cost + system.log_determinant() + self._normalisation(weights, motion_m2, freedoms)
             before_m2, motion_m2 = self._extra_m2, refitted_m2
-            self._extra_m2 = max(noise.misfit(self.ranges, points, self._extra_m2).extra_m2, self._survey_m2)
+            self._extra_m2 = max(noise.extra_variance_m2(self.ranges, points, self._extra_m2), self._survey_m2)
             change_m = np.linalg.norm(points - before, axis=2)[self.placed & ~network.is_anchor]
             steady = abs(self._extra_m2 - before_m2) < tuning.SETTLED * self._scale_m**2
             if count > stiff_passes + 3 and steady and np.percentile(change_m, 90) < tuning.SETTLED * self._scale_m:
@@ -99,16 +99,21 @@ class Smoother:
         first, second = 1 / motion_m2
         root = np.sqrt(first * (first + 4 * second))
         steps = counts * np.log(second + (first + root) / 2) + (counts > 0) * np.log(first / root)
-        odds = tuning.STILL_ODDS * tuning.STILL_FREEDOMS * np.log1p(freedoms / tuning.STILL_FREEDOMS)
+        odds = self._odds * tuning.STILL_FREEDOMS * np.log1p(freedoms / tuning.STILL_FREEDOMS)
         return float(-2 * np.log(now[now > 0]).sum() - steps.sum() + odds.sum())
 
     @property
     def _scale_m(self) -> float:
         return float(np.sqrt(self._usual_m**2 + self._extra_m2))
 
+    @property
+    def _odds(self) -> float:
+        """Multipath drifts as if a node moved a little. So the more of it there is, the more a small move must earn."""
+        return tuning.STILL_ODDS * self._extra_m2 / self._scale_m**2
+
     def _whitening(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         before = np.pad(weights[:-1] * self._joined[:, None], [(1, 0), (0, 0)])
-        return noise.whitening(weights, before, self.ranges.correlation)
+        return noise.whitening(weights, before, self.ranges.correlation(self._extra_m2))
 
     def _linearised(
         self, points: np.ndarray, motion_m2: np.ndarray
@@ -180,7 +185,7 @@ class Smoother:
         found = sum(self._total(self._squares(points, order), order) / motion_m2[order] for order in (0, 1))
         left = sum(self._total(left_m2[order], order) / motion_m2[order] for order in (0, 1))
         taken = np.maximum((self._spans[0] > 0).sum(axis=0) - left, 1e-6)
-        odds = 1 + tuning.STILL_ODDS / (1 + taken / tuning.STILL_FREEDOMS)
+        odds = 1 + self._odds / (1 + taken / tuning.STILL_FREEDOMS)
         return self._noises(motion_m2[0] * np.clip(found / (odds * taken), 0.1, 10.0)), taken
 
     def _noises(self, step_m2: np.ndarray) -> np.ndarray:
@@ -201,6 +206,8 @@ class Smoother:
         blocks, lasting = system.covariances()[0], self._lasting(system, gradient, weights)
         variance_m2 = np.zeros_like(points)
         spread = np.eye(network.anchors_m.size)[:, self._columns]  # from the free coordinates to all
+        explained = network.variance(gradient, spread @ blocks @ spread.T) * weights**2
+        tails = noise.tails(self.ranges, self.ranges.value_m - network.predict(points)[0], explained, self._extra_m2)
         if not network.anchored:
             centre, axes = principal_frame(points[self.placed], points[self.placed][0])
             points, spread = (points - centre) @ axes, np.kron(np.eye(network.size), axes.T) @ spread
@@ -208,7 +215,7 @@ class Smoother:
         for k, usable in enumerate(linked & self.placed):
             datum = None if network.anchored else (still, usable if usable.any() else self.placed[k])
             variance_m2[k] = noise.variances_m2(points[k], spread @ blocks[k] @ spread.T, spread @ lasting[k], datum)
-        return Smoothed(points, variance_m2 * noise.widening(noise.misfit(self.ranges, points, self._extra_m2).tails), still, self._extra_m2)
+        return Smoothed(points, variance_m2 * noise.widening(tails), still, self._extra_m2)
 
 
 def _next(values: np.ndarray) -> np.ndarray:
