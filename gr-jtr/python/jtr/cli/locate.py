@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from jtr.cli.log_options import several_log_options
-from jtr.cli.options import calibration_option, reference_option, speed_option
+from jtr.cli.options import calibration_option, phase_option, reference_option, reference_skew_option, speed_option
 from jtr.cli.position_options import anchors_option, dimensions_option, positions_table
 from jtr.cli.terminal import console
 from jtr.errors import JtrWarning
@@ -34,14 +34,8 @@ from jtr.log.table import TableWriter
     help="Seconds between instants.  [default: 0.1; when smoothing, more for sparse or long logs]",
 )
 @reference_option
-@click.option(
-    "--reference-skew",
-    "reference_skew_ppm",
-    type=float,
-    default=0.0,
-    metavar="PPM",
-    help="By how much the reference runs fast, if that is known; positions are then in true metres.",
-)
+@reference_skew_option
+@phase_option
 @calibration_option
 @speed_option
 @several_log_options

@@ -18,7 +18,10 @@ anchors_option = click.option(
     help="CSV of the nodes that stand at known places: node, x_m, y_m and perhaps z_m. It sets the frame.",
 )
 dimensions_option = click.option(
-    "--dimensions", type=click.IntRange(2, 3), metavar="2|3", help="Of the positions.  [default: the anchors', or 2]"
+    "--dimensions",
+    type=click.Choice(["2", "3"]),
+    callback=lambda _, __, text: text and int(text),
+    help="Of the positions.  [default: the anchors', or 2]",
 )
 
 

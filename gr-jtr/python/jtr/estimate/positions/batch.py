@@ -9,7 +9,7 @@ import numpy as np
 
 from jtr.errors import InputError
 from jtr.estimate.positions import tuning
-from jtr.estimate.positions.filter import PathFilter
+from jtr.estimate.positions.follower import Follower
 from jtr.estimate.positions.frame import Frame, Instant
 from jtr.estimate.positions.mirrors import find_images
 from jtr.estimate.positions.noise import Ranges, robust_costs
@@ -47,7 +47,7 @@ def locate_readings(
         fit = smoother.finished(likeliest(smoother, _bridged(sweep.points, sweep.linked), sweep.extra_m2))
     else:
         fit = Smoothed(sweep.points, np.zeros_like(sweep.points), network.is_anchor, 0.0)
-    instants = _judged(ranges.among(placed), fit, placed, joined, interval_s)
+    instants = _judged(Judge(names), ranges.among(placed), fit, placed, joined, interval_s)
     return frame.table(names, epoch + numbers * interval_s, instants)
 
 
@@ -80,7 +80,7 @@ def _instants(
 
 def _first_guess(ranges: Ranges, joined: np.ndarray, frame: Frame) -> _Sweep:
     """Run the live filter to and fro until a sweep finds nothing to repair, and return the sweep that fits best."""
-    follower, order, sweeps = PathFilter(frame.side_m), list(range(len(ranges.value_m))), list[_Sweep]()
+    follower, order, sweeps = Follower(frame.side_m), list(range(len(ranges.value_m))), list[_Sweep]()
     shape = (len(order), *ranges.network.anchors_m.shape)
     while len(sweeps) < _MOST_SWEEPS:
         points, linked, extras_m2, repairs = np.zeros(shape), np.zeros(shape[:2], dtype=bool), [], follower.repairs
@@ -88,12 +88,12 @@ def _first_guess(ranges: Ranges, joined: np.ndarray, frame: Frame) -> _Sweep:
             if k != before and not joined[min(k, before)]:
                 follower.lose()
             follower.step(ranges[k])
-            points[k], linked[k] = follower.points[0], follower.linked
+            points[k], linked[k] = follower.points, follower.linked
             extras_m2.append(follower.extra_m2)
         sweeps.append(_Sweep(points, linked, float(np.median(extras_m2))))
         if follower.repairs == repairs and len(sweeps) > 1:
             break
-        follower.reverse()
+        follower.filter.reverse()
         order.reverse()
     common = ranges.among(np.logical_and.reduce([sweep.linked for sweep in sweeps]))
     weights = common.weights(min(sweep.extra_m2 for sweep in sweeps))
@@ -125,8 +125,10 @@ def _bridged(points: np.ndarray, linked: np.ndarray) -> np.ndarray:
     return points
 
 
-def _judged(ranges: Ranges, fit: Smoothed, placed: np.ndarray, joined: np.ndarray, interval_s: float) -> list[Instant]:
-    network, count, judge = ranges.network, len(placed), Judge()
+def _judged(
+    judge: Judge, ranges: Ranges, fit: Smoothed, placed: np.ndarray, joined: np.ndarray, interval_s: float
+) -> list[Instant]:
+    network, count = ranges.network, len(placed)
     held_m2 = np.where(fit.still[:, None], fit.variance_m2, np.inf)
     found = [judge.findings(ranges[k], fit.points[k], fit.extra_m2, held_m2[k]) for k in range(count)]
     weak = np.array([each.weak for each in found])

@@ -9,7 +9,7 @@ import numpy as np
 
 from jtr.estimate.calibration import Calibration
 from jtr.estimate.positions import tuning
-from jtr.estimate.positions.filter import PathFilter
+from jtr.estimate.positions.follower import Follower
 from jtr.estimate.positions.frame import Frame, Instant
 from jtr.estimate.positions.listeners import HEARING, NETWORK_TIME, Pairs, hearings_of
 from jtr.estimate.positions.network import NONE
@@ -30,11 +30,12 @@ class LiveLocator:
 
     def __init__(self, frame: Frame, interval_s: float, speed_mps: float, calibration: Calibration | None) -> None:
         self._frame, self.interval_s, self._speed_mps, self._calibration = frame, interval_s, speed_mps, calibration
-        self._latest, self._filter = Latest(interval_s), PathFilter(frame.side_m)
-        self._judge, self._mirrors = Judge(), MirrorWatch()
+        self.names: list[str] = []
+        self._latest, self._follower = Latest(interval_s), Follower(frame.side_m)
+        self._judge, self._mirrors = Judge(self.names), MirrorWatch()
         # Nodes have one number as they are named, for the rows that wait, and another as they are first heard.
         self._named: dict[str, int] = {}
-        self._numbers, self.names = np.zeros(0, dtype=np.int64), list[str]()
+        self._numbers = np.zeros(0, dtype=np.int64)
         self._network = frame.network([], self._latest.ends)
         self._epoch: Time | None = None
         self._next = math.nan  # the instant that is being waited for
@@ -98,7 +99,7 @@ class LiveLocator:
                 silent += not self._latest.fresh(self._next * self.interval_s).any()
                 self._next += 1
             if self._next != due[row]:
-                self._filter.lose()
+                self._follower.lose()
                 self._next = due[row]
         self._readings.append(readings[start:])
         self._hearings.append(hearings[start:])
@@ -117,20 +118,21 @@ class LiveLocator:
         if (len(self.names), len(self._latest.ends)) != (self._network.size, len(self._network.ends)):
             self._network = self._frame.network(self.names, self._latest.ends)
 
-        ranges, follower = self._latest.at(self._network, time_s), self._filter
+        ranges, follower = self._latest.at(self._network, time_s), self._follower
         follower.step(ranges)
-        variance_m2, still = follower.variances_m2(self._network), follower.still
+        datum = None if self._network.anchored else (follower.still, follower.linked)
+        variance_m2, still = follower.filter.variances_m2(datum), follower.still
         held_m2 = np.where(still[:, None], variance_m2, np.inf)
-        found = self._judge.findings(ranges.among(follower.placed), follower.points[0], follower.extra_m2, held_m2)
+        found = self._judge.findings(ranges.among(follower.placed), follower.points, follower.extra_m2, held_m2)
         self._weak_for = np.where(found.weak, np.where(follower.restarted, np.inf, self._weak_for + 1), 0)
         bridged = self._weak_for <= tuning.COAST_INSTANTS
         mirrored = self._mirrors.step(follower.images, follower.restarted | ~bridged, still)
         status, std_m = verdict(found, variance_m2, follower.placed, mirrored, bridged)
         self._was_placed += follower.placed
         status[self._was_placed == 0] = "starting"
-        velocity_mps = (follower.points[0] - follower.points[1]) / self.interval_s
+        velocity_mps = (follower.points - follower.filter.points[1]) / self.interval_s
         velocity_mps[follower.restarted] = np.nan
-        return Instant(follower.points[0].copy(), std_m, velocity_mps, status, found.misfit_m)
+        return Instant(follower.points.copy(), std_m, velocity_mps, status, found.misfit_m)
 
     def _admit(self, named: np.ndarray) -> None:
         self._numbers = np.pad(self._numbers, (0, len(self._named) - len(self._numbers)), constant_values=NONE)

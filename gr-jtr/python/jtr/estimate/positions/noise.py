@@ -80,8 +80,14 @@ class Ranges:
         The first is all that the weights allow, less what fades of s. The second is for delays and echoes.
         """
         std_m = np.where(weights > 0, self.std_m, 0.0)
-        own_m2 = np.maximum((weights > 0) / np.maximum(weights**2, _TINY) - (1 - np.maximum(self.lasting, tuning.LEAST_LASTING)) * std_m**2, 0.0)
-        common_m2 = (weights > 0) * ~self.network.is_difference * (extra_m2 + tuning.ECHO_SHARE * self.multipath * std_m**2)
+        own_m2 = np.maximum(
+            (weights > 0) / np.maximum(weights**2, _TINY)
+            - (1 - np.maximum(self.lasting, tuning.LEAST_LASTING)) * std_m**2,
+            0.0,
+        )
+        common_m2 = (
+            (weights > 0) * ~self.network.is_difference * (extra_m2 + tuning.ECHO_SHARE * self.multipath * std_m**2)
+        )
         return np.sqrt([own_m2, common_m2])
 
     def usual_std_m(self) -> float:
@@ -142,7 +148,9 @@ def tails(ranges: Ranges, residual_m: np.ndarray, explained: np.ndarray, extra_m
 
     `explained` is the share of each range's variance that the fit has taken up.
     """
-    return 1 + _excess_m2(ranges, residual_m, explained, extra_m2, tuning.GATE, 1.0) / (ranges.usual_std_m() ** 2 + extra_m2)
+    return 1 + _excess_m2(ranges, residual_m, explained, extra_m2, tuning.GATE, 1.0) / (
+        ranges.usual_std_m() ** 2 + extra_m2
+    )
 
 
 def widening(tails: float) -> float:
@@ -191,8 +199,8 @@ def variances_m2(
 ) -> np.ndarray:
     """Return one instant's variances: the larger of those if the ranges' errors fade, and if they last.
 
-    `lasting` is how the coordinates move for each pattern of `probed`. For a relative frame, `datum` marks the nodes that
-    stand still and those that have enough ranges.
+    `lasting` is how the coordinates move for each pattern of `probed`. For a relative frame, `datum` marks the nodes
+    that stand still and those that have enough ranges.
     """
     variance_m2 = np.ones_like(points)
     for _ in range(1 if datum is None else 2):  # the first round shows which nodes are loose

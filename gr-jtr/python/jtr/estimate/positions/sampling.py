@@ -60,7 +60,14 @@ def _ranges(
     """
     value_m, std_m, rate_mps, multipath, lasting = np.where(known, figures, 0.0)
     std_m = np.where(known, np.maximum(std_m, tuning.FINEST_M + tuning.FINEST_SHARE * np.abs(value_m)), np.inf)
-    memory = np.clip(tuning.AVERAGED * noise_m2 * row_s / std_m**2, tuning.NOISE_SPACINGS * spacing_s, tuning.LONGEST_CORRELATION * interval_s) / interval_s
+    memory = (
+        np.clip(
+            tuning.AVERAGED * noise_m2 * row_s / std_m**2,
+            tuning.NOISE_SPACINGS * spacing_s,
+            tuning.LONGEST_CORRELATION * interval_s,
+        )
+        / interval_s
+    )
     lasting = np.maximum(lasting, 1 - noise_m2 / (tuning.FEWEST_AVERAGED * std_m**2))
     drift = np.broadcast_to(drift_spacings * spacing_s / interval_s, memory.shape)
     return Ranges(network, value_m, std_m, rate_mps * interval_s, multipath > 0, lasting, memory, drift)
@@ -101,7 +108,7 @@ class Recorded:
             if len(squares_m2 := rows["residual_m"][np.isfinite(rows["residual_m"])] ** 2):
                 heard_s = np.minimum(np.diff(rows["time_s"]), tuning.REACH_SPACINGS * spacing_s[number]).sum()
                 noise_m2[number], row_s[number] = squares_m2.mean(), heard_s / len(squares_m2)
-        return _ranges(network, columns, known, spacing_s, tuning.CORRELATION_SPACINGS, noise_m2, row_s, interval_s)
+        return _ranges(network, columns, known, spacing_s, tuning.DRIFT_SPACINGS, noise_m2, row_s, interval_s)
 
 
 class Latest:
@@ -168,7 +175,8 @@ class Latest:
             network,
             columns,
             self.fresh(time_s),
-            self._spacing_s, tuning.LIVE_CORRELATION_SPACINGS,
+            self._spacing_s,
+            tuning.LIVE_DRIFT_SPACINGS,
             noise_m2,
             row_s,
             self._interval_s,

@@ -124,14 +124,17 @@ def _scaled(ranges: Ranges, used: np.ndarray, points: np.ndarray, free: np.ndarr
 def refined_alone(
     ranges: Ranges, weights: np.ndarray, points: np.ndarray, starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fit one place for each node, from each start, to its ranges from the others as they stand at one or more instants.
+    """Fit one place for each node, from each start, to its ranges from the others at one or more instants.
 
     Return the places, their Hᵀ W H and their robust costs, each by start and node.
     """
     network, (size, axes) = ranges.network, starts.shape[1:]
     instant, link = np.nonzero(weights.reshape(-1, len(network.ends)))
     ends, two_way = network.ends[link], ~network.is_difference[link]
-    ends, (instant, link) = np.r_[ends, ends[two_way][:, [1, 0, 2]]], (np.r_[each, each[two_way]] for each in (instant, link))
+    ends, (instant, link) = (
+        np.r_[ends, ends[two_way][:, [1, 0, 2]]],
+        (np.r_[each, each[two_way]] for each in (instant, link)),
+    )
     weights, value_m = (each.reshape(-1, len(network.ends))[instant, link] for each in (weights, ranges.value_m))
     weights = weights * np.where(network.is_anchor[ends[:, 1]] | (ends[:, 2] != NONE), 1.0, _GIVING)
     owner = (ends[:, 0] == np.arange(size)[:, None]).astype(float)

@@ -61,7 +61,9 @@ class Smoother:
         """Descend from a start. The q begin at the start's own steps, or are held for a while if they are given."""
         network, points, self._extra_m2 = self._network, start, max(extra_m2, self._survey_m2)
         counts = np.maximum((self._spans[0] > 0).sum(axis=0), 1)
-        motion_m2 = self._noises(self._total(self._squares(points, 0), 0) / counts if step_m2 is None else step_m2[self._free])
+        motion_m2 = self._noises(
+            self._total(self._squares(points, 0), 0) / counts if step_m2 is None else step_m2[self._free]
+        )
         stiff_passes = 0 if step_m2 is None else tuning.STIFF_PASSES
         for count in range(tuning.FIT_PASSES):
             weights, system, pull, _ = self._linearised(points, motion_m2)
@@ -80,13 +82,16 @@ class Smoother:
                 break
         step_m2 = np.zeros(points.shape[1:])
         step_m2[self._free] = motion_m2[0]
-        return Paths(points, step_m2, self._extra_m2, step_m2.max(axis=1) < (tuning.STILL * self._scale_m) ** 2, deviance)
+        return Paths(
+            points, step_m2, self._extra_m2, step_m2.max(axis=1) < (tuning.STILL * self._scale_m) ** 2, deviance
+        )
 
     def flattened(self, start: np.ndarray, extra_m2: float, step_m2: np.ndarray) -> np.ndarray:
         """Descend with the q held, while a growing penalty draws the last axis to zero."""
         points, self._extra_m2 = start, max(extra_m2, self._survey_m2)
         motion_m2 = self._noises(step_m2[self._free])
-        for self._flatness in np.geomspace(*tuning.FLATNESS, tuning.FIT_PASSES) / self._scale_m**2:
+        for share in np.geomspace(*tuning.FLATNESS, tuning.FIT_PASSES):
+            self._flatness = share / self._scale_m**2
             weights, system, pull, _ = self._linearised(points, motion_m2)
             step = np.zeros_like(points)
             step[:, self._free] = system.solve(pull).reshape(len(points), len(self._free), -1)
@@ -118,7 +123,7 @@ class Smoother:
     def _linearised(
         self, points: np.ndarray, motion_m2: np.ndarray
     ) -> tuple[np.ndarray, BandedSystem, np.ndarray, np.ndarray]:
-        """Return the robust weights, the Gauss-Newton equations for a step of the free coordinates, and the gradients."""
+        """Return the robust weights, both sides of the Gauss-Newton equations for a step, and the gradients."""
         network, columns, count = self._network, self._columns, len(points)
         value_m, gradient = network.predict(points)
         residual_m = self.ranges.value_m - value_m
@@ -144,7 +149,9 @@ class Smoother:
         strips[:, own, own] += np.maximum(1e-12 * strips[:, own, own], max(self._size_m**-2, 1e-8 / self._scale_m**2))
         return weights, BandedSystem(strips), pull, gradient
 
-    def _stepped(self, points: np.ndarray, step: np.ndarray, weights: np.ndarray, motion_m2: np.ndarray) -> tuple[np.ndarray, float]:
+    def _stepped(
+        self, points: np.ndarray, step: np.ndarray, weights: np.ndarray, motion_m2: np.ndarray
+    ) -> tuple[np.ndarray, float]:
         """Return the points after as much of the step as lowers the cost, and the cost."""
         cost, whitening = np.inf, self._whitening(weights)
         for share in (0.0, 1.0, 0.5, 0.2, 0.05):
@@ -152,9 +159,7 @@ class Smoother:
             if share and not self._network.anchored:
                 # A turn along the tangent would stretch the layout, so its change of shape is made before the turn.
                 shape = points + share * _without_rigid(points, step, self.placed)
-                moved = np.where(
-                    self.placed[..., None], aligned(shape, moved, 1.0 * self.placed, mirror=False), moved
-                )
+                moved = np.where(self.placed[..., None], aligned(shape, moved, 1.0 * self.placed, mirror=False), moved)
             trial = self._cost(moved, whitening, motion_m2)
             if share and trial < cost:
                 return moved, trial
@@ -164,7 +169,11 @@ class Smoother:
     def _cost(self, points: np.ndarray, whitening: tuple[np.ndarray, np.ndarray], motion_m2: np.ndarray) -> float:
         residual_m = self.ranges.value_m - self._network.predict(points)[0]
         penalty = sum((self._squares(points, order) * self._spans[order] / motion_m2[order]).sum() for order in (0, 1))
-        return float((residual_m * _decorrelated(residual_m, *whitening)).sum() + penalty + self._flatness * (points[..., -1] ** 2).sum())
+        return float(
+            (residual_m * _decorrelated(residual_m, *whitening)).sum()
+            + penalty
+            + self._flatness * (points[..., -1] ** 2).sum()
+        )
 
     def _squares(self, points: np.ndarray, order: int) -> np.ndarray:
         return np.diff(points[:, self._free], order + 1, axis=0) ** 2

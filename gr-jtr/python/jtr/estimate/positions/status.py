@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jtr.estimate.plausibility import Findings as Warnings
 from jtr.estimate.positions import tuning
 from jtr.estimate.positions.mirrors import Images, anchors_relief_m, hinged, planes
 from jtr.estimate.positions.network import datum_transform
@@ -30,7 +31,8 @@ class Findings:
 
 
 class Judge:
-    def __init__(self) -> None:
+    def __init__(self, names: list[str]) -> None:
+        self._names, self._warnings, self._missed = names, Warnings(), np.zeros(0)
         self._pattern, self._hinged = b"", np.zeros(0, dtype=bool)
 
     def findings(self, ranges: Ranges, points: np.ndarray, extra_m2: float, held_m2: np.ndarray) -> Findings:
@@ -41,6 +43,7 @@ class Judge:
         weights, std_m = robust(stated, residual_m, network), np.where(ranges.present, ranges.std_m, 0.0)
         if (pattern := ranges.present.tobytes()) != self._pattern or len(self._hinged) != network.size:
             self._pattern, self._hinged = pattern, hinged(network, ranges.present)
+        self._check_anchors(ranges, residual_m)
         linked = network.neighbours(ranges.present)
         distances_m = np.linalg.norm(points[:, None] - points, axis=2)
         reach_m = (distances_m * linked).sum(axis=1) / np.maximum(linked.sum(axis=1), 1)
@@ -62,10 +65,24 @@ class Judge:
             free_m2,
             self._hinged | (anchors_relief_m(network) < noise_m),
             far_off | (contradicted & (spare < 1)),
-            network.mean_by_node(ranges.multipath, weights**2) > tuning.MULTIPATH_SHARE,
+            network.mean_by_node(ranges.multipath, present) > tuning.MULTIPATH_SHARE,
             np.where(linked.any(axis=1), np.sqrt(misfit_m2), np.nan),
             tuning.COMMON_SHARE * stated_m2,
         )
+
+    def _check_anchors(self, ranges: Ranges, residual_m: np.ndarray) -> None:
+        network = ranges.network
+        between = ranges.present & network.among(network.is_anchor) & ~network.is_difference
+        missing = between & (np.abs(residual_m) > tuning.GATE * ranges.std_m + tuning.SURVEY_SLACK_M)
+        self._missed = (np.pad(self._missed, (0, len(missing) - len(self._missed))) + 1) * missing
+        if self._missed.max(initial=0) == tuning.SURVEY_INSTANTS:
+            worst = int(np.argmax(np.abs(residual_m) * missing))
+            ends = " - ".join(sorted(self._names[node] for node in network.ends[worst, :2]))
+            self._warnings.warn(
+                "anchors",
+                f"{missing.sum()} of {between.sum()} ranges between anchors miss their distances, {ends} by "
+                f"{residual_m[worst]:+.2f} m; check the anchors' coordinates, or run `jtr calibrate --anchors`",
+            )
 
 
 def _undetermined(

@@ -17,10 +17,12 @@ BACKWARD_S = 2.0  # a live row this much earlier than the instant means that net
 
 # The error of a tracked range
 
-CORRELATION_SPACINGS = 10.0  # its correlation time: a tracker averages about twice as many exchanges
-LIVE_CORRELATION_SPACINGS = 2.5  # a filter's error changes much faster than a smoother's
-NOISE_SPACINGS = 2.0
-AVERAGED = 0.6  # or this many times the span that the tracker must have averaged, on a still link or with the carrier
+AVERAGED = 0.6  # of the span that a tracker must have averaged is its noise's correlation time; 0.5 if flat
+NOISE_SPACINGS = 2.0  # and no less than this, since it always averages a few exchanges
+DRIFT_SPACINGS = (
+    10.0  # the correlation time of multipath, and of whatever else the tracker follows as if it were motion
+)
+LIVE_DRIFT_SPACINGS = 2.5  # a filter passes on much quicker changes of those than a smoother does
 LONGEST_CORRELATION = 1e4  # instants; a longer one would cost digits
 LEAST_LASTING = 0.12  # of the variance never fades: a tracker's lag has one sign for as long as a turn lasts
 FEWEST_AVERAGED = 4  # rows. Variance beyond what the mean of so few has is not noise, and is taken to last
@@ -39,19 +41,25 @@ PROBES = 48  # patterns of lasting errors; with more links than this they are ra
 VELOCITY_MEMORY = 0.99  # an instant, live, so that a node with no ranges does not coast far
 SPEED_MEMORY = 0.9  # an instant, for the mean speeds that say which nodes hold a live relative frame
 STRAIGHT_INSTANTS = 30  # for which the smoother expects a node to keep its velocity
-STILL_ODDS, STILL_FREEDOMS = 4.0, 4.0  # a path with so few freedoms must earn that much more, for multipath drifts too
+STILL_ODDS, STILL_FREEDOMS = 4.0, 4.0  # in multipath, a path of so few freedoms must earn that much more
 STILL = 0.02  # of a range's deviation: a node whose movement in an instant is less stands still
 STILLEST = 3e-3  # of a range's deviation: the least movement, or change of it, in an instant
+FIRST_MOTION = 0.1  # of a new node's squared step is its process noise: ample, since that falls within seconds
 MOTION_RISE, MOTION_FALL = 0.3, 0.1  # share of the way that a live process noise goes to what an update shows
-MANOEUVRE = 100.0  # times more process noise for a second try, when a node's ranges all miss
+MANOEUVRE = 100.0  # times more process noise for a second try, when a node has left its predicted path
+MANOEUVRE_SHARE = 1 / 3  # of its ranges must miss for that; fewer are outliers
+
+# The smoother
+
 HALT = 2.0  # χ² for each coordinate and instant that standing still may add, to be tried; noise alone adds up to 1
 HALT_SHARE = 0.35  # or its ranges may miss by this share of its movement; a mover's would by a half
-TRIALS = 3  # at most, of such changes to the smoother's paths
+TRIALS = 3  # at most, of such starts for the smoother
 WORTH_ANOTHER_TRIAL = 50.0  # in deviance; less is what further passes would gain anyway
 STIFF_PASSES = 3  # in which the other paths give way to a trial, before it may be undone
 FLATNESS = (1e-4, 0.3)  # of a range's weight: the first and last penalty on a trial's extra axis
 FIT_PASSES = 15  # at most, which bounds the time if the smoother never settles
-SETTLED = 0.05  # deviations of a range; the passes stop when no typical position moves by more
+SETTLED = 0.05  # deviations of a range; passes and iterations stop when no typical position moves by more
+SETTLED_WEIGHT = 0.2  # share by which a weight may still change in the filter's last iteration
 
 # Starts, mirror images and status
 
@@ -64,4 +72,6 @@ DECISIVE = 12.0  # in χ², between a position and its image; the wrong one wins
 APART = 3.0  # deviations, within which an image is the same position
 GATE = 4.0  # a range beyond it contradicts the position
 INCONSISTENT_SHARE = 0.1  # of its ranges: with more misfit a node is not where a noise would leave it
-MULTIPATH_SHARE = 0.25  # of the weight of a node's ranges must have that status for the node to get it
+MULTIPATH_SHARE = 0.25  # of a node's ranges must have that status for it to get it; the others outweigh fewer
+SURVEY_SLACK_M = 0.05  # by which anchors may miss their distance, beyond the gate, with no warning: a tape's error
+SURVEY_INSTANTS = 15  # for which they must miss it by more, so that a passer-by gives none
