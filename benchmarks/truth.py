@@ -18,9 +18,9 @@ def _positions(run: jtr.Simulation) -> dict[str, np.ndarray]:
     return {"time": time_s + _AHEAD_S, "node": np.take(world.names, node), "x": x, "y": y, "z": z}
 
 
-def _trial(run: jtr.Simulation, causal: bool) -> tuple[float, float, float]:
+def _trial(run: jtr.Simulation, **options: bool) -> tuple[float, float, float]:
     """Return the offset's error and stated deviation, and the RMSE as a share of that from row-by-row truth."""
-    track = jtr.track(run.log, causal=causal)
+    track = jtr.track(run.log, **options)
     aligned = align_truth(_positions(run), run.log, track)
     assert aligned.offset_s is not None and aligned.offset_std_s is not None
     true_s = np.nanmedian(run.truth.time_s + _AHEAD_S - np.asarray(track.time))
@@ -32,8 +32,8 @@ def run() -> list[Figure]:
     figures = []
     for name in ("demo", "walk", "pair"):
         runs = [jtr.simulate(name, seed=seed, stamps_only=True) for seed in SEEDS]
-        for form in ("smoothed", "causal"):
-            error_s, std_s, share = np.array([_trial(each, form == "causal") for each in runs]).T
+        for form, options in (("smoothed", {}), ("causal", {"causal": True}), ("times alone", {"phase": False})):
+            error_s, std_s, share = np.array([_trial(each, **options) for each in runs]).T
             scatter = (
                 f"RMS {1e3 * np.sqrt(np.mean(error_s**2)):.2g} ms, stated {1e3 * np.sqrt(np.mean(std_s**2)):.2g} ms"
             )

@@ -93,6 +93,19 @@ def test_truth_at_7_hz_on_another_clock_gives_the_offset_and_the_same_rmse(walk,
     )
 
 
+@pytest.mark.parametrize("causal", [False, True])
+def test_with_the_carrier_millimetres_of_rmse_are_kept_too(causal):
+    run = jtr.simulate("pair", seed=2, stamps_only=True)
+    track, time_s = jtr.track(run.log, causal=causal), np.arange(0, 5.1, 1 / 7)
+    truth = {"time": time_s + AHEAD_S, "range_m": run._world.true_range_m(0, 1, time_s)}
+    aligned = align_truth(truth, run.log, track)
+    assert aligned.offset_s == pytest.approx(
+        np.nanmedian(run.truth.time_s + AHEAD_S - np.asarray(track.time)), abs=1e-3
+    )
+    assert np.isfinite(aligned.range_m[np.isfinite(track.range_m)]).all()
+    assert rms(track.range_m - aligned.range_m) == pytest.approx(rms(track.range_m - run.truth.range_m), rel=0.1)
+
+
 def test_a_given_offset_leaves_only_the_error_of_interpolation(walk):
     aligned = walk.align(walk.positions(), offset_s=AHEAD_S)
     assert aligned.offset_std_s is None and np.abs(aligned.range_m - walk.range_m).max() < 1e-3

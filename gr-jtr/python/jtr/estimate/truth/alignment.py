@@ -13,15 +13,17 @@ from jtr.errors import InputError, UndeterminedError
 from jtr.estimate.arguments import LogLike, as_log, as_times, check_number, wrong_kind
 from jtr.estimate.positions.anchors import AnchorsLike, read_anchors
 from jtr.estimate.tracking.result import Track
+from jtr.estimate.truth.correlation import Link
 from jtr.estimate.truth.forms import TruthLike, no_link_error, read_truth, with_surveyed
-from jtr.estimate.truth.offset import Link, OffsetFit, fit_offset
+from jtr.estimate.truth.offset import OffsetFit, fit_offset
 from jtr.estimate.truth.series import TimedTruth, TrueRange
-from jtr.estimate.truth.time_base import TimeBase, log_time_base
+from jtr.estimate.truth.time_base import TimeBase, log_time_base, row_times
 from jtr.log.checks import check_speed
 from jtr.log.exchanges import SPEED_OF_LIGHT_MPS, ExchangeLog, link_codes
 from jtr.log.text import listed, printable
 
 _WALL_STD_S = 0.05  # a host on NTP, with the radio's buffers; a vaguer fit has nothing to add to it
+_LEAST_STD_S = 1e-4  # what interpolation and the scale of the reference's metres leave, which the fit does not see
 _STILL_M = 0.05  # a truth that varies by no more, as RTK and motion capture do at rest, needs no time
 _DOUBTED = ("outlier", "unchecked", "step")
 
@@ -117,6 +119,7 @@ class _Alignment:
     def __init__(self, truth: TimedTruth, log: ExchangeLog, track: Track, speed_mps: float) -> None:
         self._speed_mps = speed_mps
         self._truth, self._track, self._base = truth, track, log_time_base(log, track)
+        self._time = row_times(log, track)
         self._nodes = [log.nodes[node] for node in np.unique([log.tx, log.rx])]
         self._links = list(_links(truth, log))
         if not self._links:
@@ -125,7 +128,7 @@ class _Alignment:
     def run(self, offset_s: float | None, calibrated: bool) -> AlignedTruth:
         if all(true.is_still for _, true in self._links):
             return self._timeless("")
-        if np.isnan(self._track.time.fraction).all():
+        if np.isnan(self._time.fraction).all():
             raise UndeterminedError("no row has a network time to look the truth up by; `jtr track` says why")
         if offset_s is not None:
             return self._at(offset_s, f"The truth's clock was given as {self._ahead(offset_s)}.")
@@ -150,26 +153,24 @@ class _Alignment:
     def _is_at_rest(self) -> bool:
         """A truth that is much shorter than the log cannot show that, however little it varies."""
         samples = [true.samples for _, true in self._links if not true.is_still and len(true.samples[0])]
-        ours_s = np.subtract(*np.nanquantile(self._base.seconds(self._track.time), [0.75, 0.25]))
+        ours_s = np.subtract(*np.nanquantile(self._base.seconds(self._time), [0.75, 0.25]))
         return bool(samples) and all(
             np.std(range_m) <= _STILL_M and np.ptp(at_s) >= ours_s for at_s, range_m in samples
         )
 
     def _tracked(self) -> list[Link]:
         track, links = self._track, []
-        time_s = self._base.seconds(track.time) - self._base.middle_s
+        time_s = self._base.seconds(self._time) - self._base.middle_s
         sound = np.isfinite(time_s + track.range_m) & ~np.isin(track.status, _DOUBTED)
-        # A row that came late, as an echo does, is no measure of the range. One with phase has a better.
-        by_time = (track.status != "downweighted") & (track.arc < 0)
-        residual_m = np.where(by_time, np.nan_to_num(track.residual_s) * self._speed_mps, 0.0)
         for rows, true in self._links:
             if len(rows := rows[sound[rows]]):
-                rows = rows[np.argsort(time_s[rows])]
+                rows, range_m, residual_s = _best_measure(track, rows[np.argsort(time_s[rows])])
                 std_m = float(np.median(np.nan_to_num(track.range_std_m[rows])))
-                links.append(Link(time_s[rows], track.range_m[rows], residual_m[rows], std_m, true))
+                links.append(Link(time_s[rows], range_m, self._speed_mps * residual_s, std_m, true))
         return links
 
     def _fitted(self, fit: OffsetFit, std_m: float) -> AlignedTruth:
+        fit = replace(fit, std_s=max(fit.std_s, _LEAST_STD_S))
         doubt_m = fit.std_s * fit.rate_mps
         ahead, std_ms = self._ahead(fit.offset_s), _short(1e3 * fit.std_s)
         words = [f"The motion shows that the truth's clock is {ahead}, with a standard deviation of {std_ms} ms."]
@@ -197,7 +198,7 @@ class _Alignment:
         return AlignedTruth(range_m, note=(note + self._coverage(range_m)).strip(), _truth=self._truth)
 
     def _ranges_m(self, clock: TimeBase) -> np.ndarray:
-        range_m, time_s = np.full(len(self._track), np.nan), clock.seconds(self._track.time)
+        range_m, time_s = np.full(len(self._track), np.nan), clock.seconds(self._time)
         for rows, true in self._links:
             range_m[rows] = true.at(time_s[rows])
         return range_m
@@ -213,7 +214,7 @@ class _Alignment:
         return covers + (f" The log has nothing on {unknown}." if unknown else "")
 
     def _spans(self) -> str:
-        ours_s = self._base.seconds(self._track.time)
+        ours_s = self._base.seconds(self._time)
         theirs_s = np.concatenate([each.time_s for _, true in self._links for each in true.series])
         ours, theirs = (f"{np.nanmin(time_s):.3f} to {np.nanmax(time_s):.3f} s" for time_s in (ours_s, theirs_s))
         return f"The log runs from {ours}, and the truth from {theirs}"
@@ -227,6 +228,21 @@ def _links(truth: TimedTruth, log: ExchangeLog) -> Iterator[tuple[np.ndarray, Tr
     for each, rows in zip(codes.tolist(), np.split(order, starts[1:]), strict=False):
         if true := truth.link(*(log.nodes[end] for end in divmod(each, len(log.nodes)))):
             yield rows, true
+
+
+def _best_measure(track: Track, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return those of a link's rows that show its motion best, their ranges, and the residuals to add to those."""
+    in_arc = np.isfinite(track.range_change_m[rows])
+    if in_arc.mean() < 0.5:
+        # A row that came late, as an echo does, is no measure of the range.
+        late = track.status[rows] == "downweighted"
+        return rows, track.range_m[rows], np.where(late, 0.0, np.nan_to_num(track.residual_s[rows]))
+    # A live range settles during an arc, which would pass for motion. Its change does not, so tie that to the last row.
+    rows = rows[in_arc]
+    _, from_end, arc = np.unique(track.arc[rows][::-1], return_index=True, return_inverse=True)
+    last = rows[::-1][from_end]
+    start_m = track.range_m[last] - track.range_change_m[last]
+    return rows, track.range_change_m[rows] + start_m[arc[::-1]], np.zeros(len(rows))
 
 
 def _short(value: float) -> str:

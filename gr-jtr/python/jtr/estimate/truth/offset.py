@@ -13,65 +13,21 @@ the ranges' stated deviations.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from jtr.estimate.truth.series import Series, TrueRange
+from jtr.estimate.truth.correlation import LEAST_NOISE_M, Link, correlation_peaks, with_rate
 
-_MOST_LINKS, _MOST_ROWS, _MOST_LAGS = 16, 4000, 1 << 18  # these bound the cost; more would add little
+_MOST_LINKS = 16  # this bounds the cost; more would add little
 _LEAST_ROWS = 8  # of a link, to fit two unknowns and still see its noise
-_CANDIDATES = 6
+_BATCHES = 64
 _ITERATIONS = 12
 _DRIFT_STD = 5e-5  # two plain crystals
 _SAME_CLOCK_S = 60.0  # UTC, GPS time and TAI lie within this; a truth that is farther off has a clock of its own
 _HUBER = 2.5  # deviations, beyond which a row counts for less
-_LEAST_NOISE_M = 1e-5  # keeps noise-free data from dividing by zero
-
-
-@dataclass(frozen=True, eq=False)
-class Link:
-    """A link's tracked ranges in time order, their usual stated deviation, and its truth.
-
-    Each row's own range is the tracked one plus `residual_m`. That is what is fitted, since it does not lag, and its
-    noise can be measured even in a short log. Where the carrier smooths the range, the residual should be given as 0.
-    """
-
-    time_s: np.ndarray
-    range_m: np.ndarray
-    residual_m: np.ndarray
-    std_m: float
-    true: TrueRange
-
-    @cached_property
-    def tracked(self) -> Series:
-        return Series(self.time_s, self.range_m[:, None])
-
-    @cached_property
-    def step_s(self) -> float:
-        """The time over which rates are taken: long enough for either side's noise to be new."""
-        return max(self.true.interval_s, self.tracked.interval_s)
-
-    @cached_property
-    def rows(self) -> np.ndarray:
-        """The times, ranges, rates and residuals of the rows that are fitted."""
-        every = -(-len(self.time_s) // _MOST_ROWS)
-        time_s = self.time_s[::every]
-        _, rate_mps = _with_rate(lambda at_s: self.tracked.at(at_s)[:, 0], time_s, self.step_s)
-        starts = np.arange(0, len(self.time_s), every)
-        residual_m = np.add.reduceat(self.residual_m, starts) / every
-        return np.stack([time_s, self.range_m[::every], rate_mps, residual_m])
-
-
-def _with_rate(
-    range_at: Callable[[np.ndarray], np.ndarray], time_s: np.ndarray, step_s: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return ranges and their rates. A difference is one-sided only at an end, where the rows tell most."""
-    before_m, range_m, after_m = (range_at(time_s + shift_s) for shift_s in (-step_s, 0, step_s))
-    falling, rising = (range_m - before_m) / step_s, (after_m - range_m) / step_s
-    return range_m, (np.where(np.isnan(falling), rising, falling) + np.where(np.isnan(rising), falling, rising)) / 2
 
 
 @dataclass(frozen=True)
@@ -116,7 +72,7 @@ def fit_offset(links: Sequence[Link], *, may_be_unbiased: bool, expected_s: floa
     links = moving[:_MOST_LINKS]
     if not links:
         return OffsetFit(0.0)
-    starts_s, step_s = _correlation_peaks(links)
+    starts_s, step_s = correlation_peaks(links)
     fits = [
         _refined(links, OffsetFit(start_s), step_s)
         for start_s in [*starts_s, *([] if expected_s is None else [expected_s])]
@@ -141,49 +97,6 @@ def _chosen(fits: list[OffsetFit], step_s: float, expected_s: float | None) -> O
     return replace(best, rival_s=min(rivals_s, key=lambda rival_s: abs(rival_s - best.offset_s), default=None))
 
 
-def _correlation_peaks(links: Sequence[Link]) -> tuple[list[float], float]:
-    """Return the likeliest offsets on a grid, and its step."""
-    from scipy.signal import find_peaks
-
-    ours_s = _extent([link.time_s for link in links])
-    theirs_s = _extent([link.true.samples[0] for link in links])
-    lengths_s = np.ptp(ours_s), np.ptp(theirs_s)
-    step_s = max(min(min(link.step_s for link in links) / 2, min(lengths_s) / 50), sum(lengths_s) / _MOST_LAGS, 1e-9)
-    ours, theirs = (np.arange(start_s, end_s + step_s, step_s) for start_s, end_s in (ours_s, theirs_s))
-    score = sum(_gain(link.tracked.at(ours)[:, 0], link.true.at(theirs), link.std_m) for link in links)
-    peaks, _ = find_peaks(np.pad(score, 1), distance=4)
-    best = sorted(peaks - 1, key=lambda lag: -np.asarray(score)[lag])[:_CANDIDATES]
-    return [float(theirs[0] - ours[-1] + lag * step_s) for lag in best], step_s
-
-
-def _extent(times_s: list[np.ndarray]) -> tuple[float, float]:
-    """Return the first and last time, but for wild ones far from the rest."""
-    time_s = np.concatenate(times_s)
-    low_s, high_s = np.quantile(time_s, [0.05, 0.95])
-    near_s = time_s[(time_s >= 2 * low_s - high_s) & (time_s <= 2 * high_s - low_s)]
-    return float(near_s.min()), float(near_s.max())
-
-
-def _gain(tracked_m: np.ndarray, true_m: np.ndarray, std_m: float) -> np.ndarray:
-    """Return for each lag the log-likelihood that the truth's motion gains over none. Either series may have NaNs."""
-    from scipy.signal import fftconvolve
-
-    def powers(values: np.ndarray) -> list[np.ndarray]:
-        known = np.isfinite(values)
-        centred = np.where(known, values - np.mean(values[known] if known.any() else 0.0), 0.0)
-        return [known.astype(float), centred, centred**2]
-
-    x, y = powers(tracked_m[::-1]), powers(true_m)
-    count = np.rint(fftconvolve(x[0], y[0])).clip(1)
-    sum_x, sum_y, sum_xx, sum_yy, sum_xy = (
-        fftconvolve(x[i], y[j]) for i, j in ((1, 0), (0, 1), (2, 0), (0, 2), (1, 1))
-    )
-    varies = sum_xx - sum_x**2 / count
-    differs = sum_xx + sum_yy - 2 * sum_xy - (sum_x - sum_y) ** 2 / count
-    floor = count * max(std_m, _LEAST_NOISE_M) ** 2 + 1e-12 * (x[2].sum() + y[2].sum())  # the latter for rounding
-    return (count - 1) * np.log((varies.clip(0) + floor) / (differs.clip(0) + floor)).clip(0)
-
-
 def _refined(links: Sequence[Link], fit: OffsetFit, longest_step_s: float) -> OffsetFit:
     for _ in range(_ITERATIONS):
         parts = [part for link in links if (part := _Comparison.of(link, fit))]
@@ -199,18 +112,27 @@ def _refined(links: Sequence[Link], fit: OffsetFit, longest_step_s: float) -> Of
         fit = replace(
             fit,
             offset_s=fit.offset_s + float(np.clip(step_s, -longest_step_s, longest_step_s)),
-            std_s=math.sqrt((inverse @ (scatter + prior) @ inverse.T)[0, 0]) if slope[0, 0] > 0 else math.inf,
+            std_s=math.sqrt((inverse @ (_design_effect(parts) * scatter + prior) @ inverse.T)[0, 0])
+            if slope[0, 0] > 0
+            else math.inf,
             drift=fit.drift + float(np.clip(drift_step, -5 * _DRIFT_STD, 5 * _DRIFT_STD)),
             rows=rows,
             span_s=max(float(np.ptp(part.time_s)) for part in parts),
             explained=1 - left / moved if moved > left else 0.0,
-            misfit_m=max(math.sqrt(left / rows), _LEAST_NOISE_M),
+            misfit_m=max(math.sqrt(left / rows), LEAST_NOISE_M),
             bias_misfit=float(np.mean([part.mean(part.error_m) ** 2 / part.bias_variance for part in parts])),
             rate_mps=max(abs(part.mean(part.true_mps)) for part in parts),
         )
         if abs(step_s) < 0.02 * fit.std_s:
             break
     return fit
+
+
+def _design_effect(parts: Sequence[_Comparison]) -> float:
+    """Return by how much links' errors add up beyond independent ones. They share departures and true positions."""
+    span_s = min(part.time_s[0] for part in parts), max(part.time_s[-1] for part in parts)
+    pulls = np.array([np.histogram(part.time_s, _BATCHES, span_s, weights=part.pulls())[0] for part in parts])
+    return max(float((pulls.sum(axis=0) ** 2).sum() / ((pulls**2).sum() + 1e-300)), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,7 +150,7 @@ class _Comparison:
     @classmethod
     def of(cls, link: Link, fit: OffsetFit) -> _Comparison | None:
         time_s, range_m, rate_mps, residual_m = link.rows
-        true_m, true_mps = _with_rate(link.true.at, time_s + fit.offset_s + fit.drift * time_s, link.step_s)
+        true_m, true_mps = with_rate(link.true.at, time_s + fit.offset_s + fit.drift * time_s, link.step_s)
         known = np.isfinite(true_m + true_mps + rate_mps)
         if known.sum() < _LEAST_ROWS:
             return None
@@ -239,7 +161,7 @@ class _Comparison:
     def weights(self) -> np.ndarray:
         """Huber's. The scale is a trimmed RMS and not a median, since all the motion may lie in a few of the rows."""
         size_m = np.abs(self.error_m - np.median(self.error_m))
-        scale_m = math.sqrt(np.mean(np.minimum(size_m, np.quantile(size_m, 0.95)) ** 2)) + _LEAST_NOISE_M
+        scale_m = math.sqrt(np.mean(np.minimum(size_m, np.quantile(size_m, 0.95)) ** 2)) + LEAST_NOISE_M
         return 1 / np.maximum(size_m / (_HUBER * scale_m), 1)
 
     def mean(self, values: np.ndarray) -> float:
@@ -260,11 +182,16 @@ class _Comparison:
         # The bias and the offset have taken up two of the independent samples, of which there may be few.
         samples = len(error_m) * products[0] / total if total > 0 else math.inf
         lasting = total / len(error_m) / max(1 - 2 / samples, 0.25)
-        return max(lasting, self.residual_m.var(), _LEAST_NOISE_M**2)
+        return max(lasting, self.residual_m.var(), LEAST_NOISE_M**2)
 
     @property
     def bias_variance(self) -> float:
         return self.std_m**2 + self.noise_variance / len(self.time_s)
+
+    def pulls(self) -> np.ndarray:
+        """Return each row's term of the equation for the offset."""
+        rate_mps, error_m = (each - self.mean(each) for each in (self.true_mps, self.error_m + self.residual_m))
+        return rate_mps * error_m * self.weights / self.noise_variance
 
     def equations(self, unbiased: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the normal equations for offset and drift: their matrix, their covariance and their right-hand side.

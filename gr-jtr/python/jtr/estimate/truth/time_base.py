@@ -13,6 +13,7 @@ from jtr.log.time import Time, Times
 
 _PROMPT = 0.05  # a host learns of stamps late and never early, so the promptest of them show its clock
 _MOST_DELAY_S = 0.25  # if a quarter of the rows are not within this of those, the radios did not run in real time
+_NEAR_S = 1.0  # over which a sender's clock can stand in for network time
 
 
 @dataclass(frozen=True)
@@ -50,3 +51,22 @@ def log_time_base(log: ExchangeLog, track: Track) -> TimeBase:
         if usual_s - prompt_s < _MOST_DELAY_S:
             return TimeBase(middle, float(prompt_s), 1 + skew, is_wall_time=True)
     return TimeBase(middle, float(middle))
+
+
+def row_times(log: ExchangeLog, track: Track) -> Times:
+    """Return each row's network time.
+
+    A live link has its first ranges before there is a network time. They are its worst, so leaving them without truth
+    would flatter it. They are dated by their sender's clock from its next row that has one.
+    """
+    time = Times(track.time.whole, track.time.fraction)
+    timed = np.isfinite(time.fraction)
+    lacking = ~timed & np.isfinite(track.range_m)
+    for sender in np.unique(log.tx[lacking]):
+        rows, known = (np.flatnonzero((log.tx == sender) & which) for which in (lacking, timed))
+        if len(known):
+            beside = known[np.searchsorted(known, rows).clip(max=len(known) - 1)]
+            later_s = log.tx_time[rows] - log.tx_time[beside]
+            dated = time[beside] + np.where(np.abs(later_s) < _NEAR_S, later_s, np.nan)
+            time.whole[rows], time.fraction[rows] = dated.whole, dated.fraction
+    return time
