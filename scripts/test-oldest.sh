@@ -13,4 +13,4 @@ python -m pip install --constraint "$work/oldest.txt" '.[test]'
 python --version
 xargs <"$work/oldest.txt"
 (cd "$work" && jtr demo >/dev/null)
-python -m pytest -p no:cacheprovider -m "not (gnuradio or libiio or soapy or chromium or slow)" "$@"
+python -m pytest -p no:cacheprovider -n auto --dist worksteal -m "not (gnuradio or libiio or soapy or chromium or slow)" "$@"
