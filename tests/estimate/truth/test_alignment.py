@@ -117,7 +117,7 @@ def test_a_given_offset_leaves_only_the_error_of_interpolation(walk):
 def test_truth_may_cover_a_part_or_far_more_or_be_noisy(walk, start_s, stop_s, noise_m):
     aligned = walk.align(walk.positions(start_s, stop_s, noise_m=noise_m))
     assert abs(aligned.offset_s - AHEAD_S) < 3 * aligned.offset_std_s < 0.04
-    assert np.isnan(aligned.range_m).any() == ("covers" in aligned.note) == (start_s > 0)
+    assert np.isnan(aligned.range_m).any() == ("are known for" in aligned.note) == (start_s > 0)
 
 
 def test_wild_lines_and_any_order_do_not_move_the_offset(walk):
@@ -243,7 +243,7 @@ def test_rows_may_be_dictionaries_and_names_that_differ_are_told(walk):
     columns["node"][columns["node"] == "roof"] = "Roof"
     aligned = walk.align([dict(zip(columns, line, strict=True)) for line in zip(*columns.values(), strict=True)])
     assert aligned.offset_s == pytest.approx(AHEAD_S, abs=0.01)
-    assert aligned.note.endswith("covers 33% of the rows, and has nothing on roof. The log has nothing on Roof.")
+    assert aligned.note.endswith("for 33% of rows, but for no link of roof. The log has nothing on Roof.")
 
 
 def test_nodes_that_move_together_have_ranges_but_no_positions():

@@ -12,7 +12,7 @@ from rich.console import RenderableType
 
 from jtr.cli.live import live_table
 from jtr.cli.options import calibration_option, phase_option, reference_option
-from jtr.cli.position_options import anchors_option, positions_table
+from jtr.cli.position_options import anchors_option, dimensions_option, positions_table
 from jtr.estimate.calibration import Calibration
 from jtr.estimate.positions.api import Locator
 from jtr.estimate.positions.result import POSITION_COLUMNS
@@ -21,13 +21,6 @@ from jtr.log.table import TableWriter
 from jtr.log.writer import LogWriter
 from jtr.net.fusion import Fusion
 from jtr.net.run_files import claim_run
-
-_dimensions_option = click.option(
-    "--dimensions",
-    type=click.IntRange(2, 3),
-    metavar="2|3",
-    help="Find positions in so many dimensions, in a relative frame if there are no --anchors.",
-)
 
 
 @dataclass(frozen=True)
@@ -56,7 +49,7 @@ def estimation_options(function: Callable[..., None]) -> Callable[..., None]:
         estimation = Estimation(**{name: options.pop(name) for name in Estimation.__annotations__})
         function(estimation=estimation, **options)
 
-    return calibration_option(reference_option(phase_option(anchors_option(_dimensions_option(with_estimation)))))
+    return calibration_option(reference_option(phase_option(anchors_option(dimensions_option(with_estimation)))))
 
 
 @contextmanager

@@ -55,8 +55,8 @@ def command(
 ) -> None:
     """Run one or more radios (Plutos, or any through SoapySDR) as ranging nodes, and show their ranges.
 
-    Writes DIR/NODE-001.stamps.csv for each radio, and the exchange log DIR/log-001.csv. The radios transmit:
-    choose a profile whose band and power you may use.
+    Writes DIR/NODE-001.stamps.csv for each radio, and the exchange log DIR/log-001.csv. With --anchors or
+    --dimensions it finds positions too. The radios transmit: choose a profile whose band and power you may use.
     """
     settings = load_profile(profile)
     if keys and not publish:

@@ -209,8 +209,8 @@ class _Alignment:
     def _coverage(self, range_m: np.ndarray) -> str:
         share, ours, theirs = np.isfinite(range_m).mean(), set(self._nodes), self._truth.nodes
         missing, unknown = (printable(listed(sorted(names))) for names in (ours - theirs, theirs - ours))
-        lacks = f", and has nothing on {missing}" if missing else ""
-        covers = f" The truth covers {min(share, 0.99):.0%} of the rows{lacks}." if share < 0.95 or missing else ""
+        lacks = f", but for no link of {missing}" if missing else ""
+        covers = f" True ranges are known for {min(share, 0.99):.0%} of rows{lacks}." if share < 0.95 or lacks else ""
         return covers + (f" The log has nothing on {unknown}." if unknown else "")
 
     def _spans(self) -> str:
