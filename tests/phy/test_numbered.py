@@ -56,6 +56,16 @@ def test_several_bursts_give_a_finer_frequency_but_never_a_wrong_cycle(snr_db, m
     assert np.abs(errors_hz).max() < most_hz and np.std(errors_hz) <= np.std(single_hz)
 
 
+def test_every_burst_is_delayed_alike_by_a_radios_filters():
+    """Else the choice of the cleanest own burst would bias every range by millimetres."""
+    s = 1j * np.fft.fftfreq(COUNT) / 0.56
+    timestamper, filters, starts = NumberedTimestamper(RATE_HZ, None), ((s + 1) * (s * s + s + 1)) ** -2, []
+    for number in range(30):
+        arrival = timestamper.best(timestamper.fits(np.fft.ifft(np.fft.fft(received(number, number, 2000)) * filters)))
+        starts.append(arrival.index + arrival.fraction)
+    assert np.std(starts) < 2e-4
+
+
 def test_noise_silence_tones_and_bad_samples_give_no_burst():
     rng, timestamper = np.random.default_rng(2), NumberedTimestamper(RATE_HZ, CARRIER_HZ)
     pulsed = noise(rng, 0, 1 << 20) * np.repeat(10 ** rng.uniform(-2, 1, 1 << 8), 1 << 12)

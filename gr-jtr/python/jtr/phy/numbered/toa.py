@@ -112,7 +112,10 @@ class NumberedToa:
         # A filter that droops makes the true correlation peak blunter than the model's.
         curvature = bands.weights * bands.omega**2
         sharpness = max(float(curvature @ sounding.gains.real / curvature.sum()), 0.2)
-        start = body.centre + fit.delay * (1 / sharpness - 1) - BURST_CENTRE * (1 + body.sfo)
+        # The filters' delay varies across the band. The fit weights it by this one body's spectrum, which is ragged,
+        # so the last step is taken from the response, with the same weights for every burst.
+        step = -float((bands.weights * bands.omega) @ sounding.gains.imag / curvature.sum()) / sharpness
+        start = body.centre - fit.delay + step - BURST_CENTRE * (1 + body.sfo)
         arrival = Arrival(
             index=math.floor(start),
             fraction=start % 1,
@@ -125,4 +128,4 @@ class NumberedToa:
             clipped=body.clipped,
             frame=Frame(body.found.sender, body.found.number),
         )
-        return self._sounder.measured(arrival, sounding, fit.delay / sharpness)
+        return self._sounder.measured(arrival, sounding, step)
