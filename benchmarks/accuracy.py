@@ -1,4 +1,4 @@
-"""How close `track` comes with no options, and whether its error bars hold, on the stamps of the `demo` scenario."""
+"""How close `track` comes from times alone, and whether its error bars hold, on the stamps of the `demo` scenario."""
 
 from dataclasses import replace
 
@@ -28,7 +28,7 @@ def run() -> list[Figure]:
         runs = [jtr.simulate(scenario, seed=seed) for seed in SEEDS]
         logs = [_corrupted(run.log, seed) if "corrupt" in case else run.log for seed, run in enumerate(runs)]
         for form in ("smoothed", "causal"):
-            tracks = [jtr.track(log, causal=form == "causal") for log in logs]
+            tracks = [jtr.track(log, causal=form == "causal", phase=False) for log in logs]
             figures += _figures(f"{case}, {form}", runs, tracks)
     return figures
 

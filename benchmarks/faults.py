@@ -1,7 +1,8 @@
 """A seeded campaign of injected faults: no wrong range may be marked `ok`, and nearly every row must keep a range.
 
 Each run is a minute of 2 to 4 moving nodes at 5 or 20 bursts a second, with five faults of random kinds and sizes, one
-in each fifth of the time from 2 s on. A wrong range is over 1 m and over four deviations off.
+in each fifth of the time from 2 s on, and a fault of the carrier near each. A wrong range is over 1 m and over four
+deviations off.
 """
 
 import functools
@@ -139,7 +140,24 @@ def faulty(seed: int) -> tuple[Run, list[tuple[float, str]]]:
         at_s, kind = 2 + (part + rng.random()) * (DURATION_S - 5) / FAULTS_A_RUN, KINDS[rng.integers(len(KINDS))]
         kind(run, rng, at_s, *rng.choice(len(run.log.nodes), 2, replace=False))
         faults.append((at_s, kind.__name__))
+    _spoil_carrier(run, rng, [at_s for at_s, _ in faults])
     return run, faults
+
+
+def _spoil_carrier(run: Run, rng: np.random.Generator, times_s: list[float]) -> None:
+    """Within a second of each fault, one node's arrivals also suffer a fault of the carrier for up to 3 s."""
+    phase_rad, cfo_hz, count = run.log.column("phase_rad").copy(), run.log.column("cfo_hz").copy(), len(run.log)
+    for at_s in times_s:
+        start_s, heard = at_s + rng.uniform(-1, 1), run.log.rx == rng.integers(len(run.log.nodes))
+        rows, off_hz = heard & run.during(start_s, rng.uniform(0, 3)), rng.normal(0, 20)
+        turns_rad, shifts_hz = (
+            (np.pi * rows * (rng.random(count) < 0.2), 0.0),  # half-cycle slips
+            (rng.uniform(0, 7) * heard * (run.time_s >= start_s), 0.0),  # a new phase for good
+            (rng.uniform(0, 7, count) * rows, rng.normal(0, 30, count) * rows),  # noise
+            (2 * np.pi * off_hz * (run.time_s - start_s) * rows, off_hz * rows),  # a moving echo takes over
+        )[rng.integers(4)]
+        phase_rad, cfo_hz = phase_rad + turns_rad, cfo_hz + shifts_hz
+    run.log = replace(run.log, phase_rad=phase_rad, cfo_hz=cfo_hz)
 
 
 def campaign(seeds: Iterable[int], causal: bool) -> tuple[Counter[str], float]:

@@ -35,7 +35,7 @@ def _simulate(path: Path, nodes: int, duration_s: float) -> np.ndarray:
         for k, z in enumerate(places.tolist())
     ]
     changes = {"nodes": circling, "duration_s": duration_s, "burst_rate_hz": 10, "sigma_s": 3e-10}
-    run = jtr.simulate(jtr.load_scenario("pair").updated(**changes), stamps_only=True)
+    run = jtr.simulate({"base": "pair", **changes}, stamps_only=True)  # with no carrier
     jtr.write_log(path, run.log)
     return run.truth.range_m
 

@@ -273,3 +273,16 @@ def test_in_a_room_the_range_stays_the_stamps_and_the_change_has_wider_bars(caus
 def test_phase_must_be_true_or_false():
     with pytest.raises(jtr.InputError, match="True or False"):
         jtr.Tracker(phase="no")
+
+
+def test_a_range_that_leaves_the_stamps_has_wide_bars_before_it_is_refuted():
+    """A moving echo takes over, so that phase and frequency agree with each other."""
+    worst = []
+    for seed in range(5):
+        made = carrier_log(seed, sigma_s=3e-9)
+        since_s, rate_hz = np.maximum(made.time_s - 15, 0), 12.0
+        made = turned(made.changed(cfo_hz=made.log.cfo_hz + rate_hz * since_s), since_s**2, np.pi * rate_hz)
+        found = jtr.track(made.log, causal=True)
+        error = np.abs(found.range_m - made.range_m)
+        worst.append(np.max(error[error > 4 * found.range_std_m], initial=0))
+    assert max(worst) < 1.0

@@ -176,6 +176,7 @@ ARC_PACKETS = 4  # each way, before an arc is reported; a phase that is noise pa
 LEAST_ACCELERATION = 0.05  # m²/s³ that slips are judged by, or the first movement of a still node would be one
 AGREEMENT = 6.0  # log-likelihood of the stamps that proves the carrier; losing twice this refutes it, once in 160,000
 MOST_AGREEMENT_STEP = 3.0  # so that it takes four packets at least
+SEPARATION = 3.0  # of the stamps' own range; a refutation takes some packets, and a range beyond this cannot wait
 REST_S, REST_GROWTH, MOST_REST_S = (
     4.0,
     4.0,

@@ -35,6 +35,8 @@ def note_range(
     range_m = model.at_departure(reading.level_m, reading.slope_mps, packet, parameters)
     echoes = carrier.multipath_m / (tuning.LEAST_FLAGGED_S * parameters.speed_mps)
     if echoes < 1:  # beyond that the stamps' error lasts, and averaging it for longer can do harm
+        if abs(range_m - row.range_m) > tuning.SEPARATION * row.std_m:  # one of the two is wrong
+            std_m = max(std_m, abs(range_m - row.range_m) / 2)
         row.range_m, row.std_m, row.usual_std_m = range_m, std_m, row.usual_std_m * std_m / row.std_m
     row.rate_mps = reading.slope_mps
     if in_arc:

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 class Tracker:
     """Live tracking in constant memory. A row's result rests on no row more than 10 ms after it.
 
-    Takes the keyword arguments of `track`, except `causal`. The first one that is ever made takes about half a minute,
+    Takes the keyword arguments of `track`, except `causal`. The first one that is ever made takes about a minute,
     to compile; make it before the radios start.
     """
 
