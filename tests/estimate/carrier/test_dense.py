@@ -90,7 +90,7 @@ def dense(packets, z):
         acceleration,
         0,
         (tuning.CARRIER_SKEW * C) ** 2,
-        NOISE[rows.FREQUENCY] / 4,
+        (tuning.DOPPLER_BIAS * C) ** 2 + NOISE[rows.FREQUENCY] / 4,
         1e8,
         1e8,
     ]

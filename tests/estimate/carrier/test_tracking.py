@@ -194,6 +194,12 @@ def test_phase_alone_is_used_where_no_frequency_is_logged(causal):
     assert np.mean(found.arc >= 0) > 0.9 and rms((found.range_m - made.range_m)[made.time_s > 5]) < 0.02
 
 
+def test_frequencies_may_be_biased_by_far_more_than_their_noise():
+    made = carrier_log(18, cfo_hz=0.1, skew=1e-6, white=1e-12).changed(tx_phase_rad=None)
+    made = made.changed(cfo_hz=made.log.cfo_hz - 1.5)
+    assert rms(error_m(made, causal=True)) < 0.5 * rms(error_m(made, causal=True, phase=False))
+
+
 @both
 def test_wild_frequencies_are_left_out(causal):
     made, rng = carrier_log(14), np.random.default_rng(14)

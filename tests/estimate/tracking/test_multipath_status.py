@@ -60,6 +60,11 @@ def test_the_burst_s_own_pattern_is_not_multipath(live):
 
 
 @both
+def test_the_small_tilt_that_radios_leave_in_free_space_is_not_multipath(live):
+    assert deviation_m(pair(-0.035, noise_m=0.005), live) == 0 < deviation_m(pair(-0.06, noise_m=0.005), live)
+
+
+@both
 def test_a_log_that_states_no_noise_is_still_judged(live):
     assert deviation_m(replace(pair(noise_m=0.3), sigma_s=None), live) == 0
     assert deviation_m(replace(pair(1.0, noise_m=0.3), sigma_s=None), live) == pytest.approx(2.5, rel=0.1)
@@ -191,7 +196,7 @@ def test_the_note_says_what_would_help():
 
 
 @pytest.mark.filterwarnings("ignore::jtr.JtrWarning")
-@pytest.mark.parametrize(("moving", "seeds", "duration_s"), [(False, 20, 0.5), (True, 3, 2.0)])
+@pytest.mark.parametrize(("moving", "seeds", "duration_s"), [(False, 20, 0.5), (True, 6, 1.5)])
 def test_deviations_hold_in_a_room(moving, seeds, duration_s):
     room = jtr.load_scenario("room").updated(room={"random_placement": True}, moving=moving, duration_s=duration_s)
     runs = [jtr.simulate(room, seed=seed) for seed in range(seeds)]

@@ -150,6 +150,7 @@ NOISE_MARGIN = 1.3  # in power: the tilt's noise is up to a tenth more than `sig
 MULTIPATH_LEAST_SHARE = 0.125  # of the rows must stand out, so that one collision is not taken for multipath
 STANDS_OUT = 3.0  # deviations
 LEAST_ONE_WAY_ROWS = 16  # until then, wait for the other direction, which cancels what filters do off tune
+LEAST_TILT_S = 1.5e-10  # 4.5 cm: the radios themselves leave up to this mean tilt in free space, when far off tune
 LEAST_NOISE_S = 1e-10  # 3 cm: what the burst's own data leave in the tilt at any SNR
 USUAL_NOISE_S = 1e-9  # for a row that states none: a burst's at 15 dB
 LEAST_FLAGGED_S = 5e-10  # 15 cm; a smaller deviation is added but not flagged, as antenna delays are as large
@@ -165,6 +166,7 @@ USUAL_PHASE, LEAST_PHASE = 0.003, 2e-4  # one packet's noise, which is mostly th
 DELAY_WALK_M = (
     5e-5  # in √s: the radios' own delays move by 3 mm in an hour as they warm, so phase is averaged no longer
 )
+DOPPLER_BIAS = 5e-10  # at least, of the carrier: an amplifier's distortion alone lowers a burst's frequency by 1 Hz
 DOPPLER_MEMORY_S = 300.0  # in which the bias of measured frequencies may change by one packet's noise
 WIDE_AMBIGUITY = 1e3  # an arc's prior, in variances of a packet's stamps; wider would cost a phase its digits
 COHERENCE = 3.0  # κ of the von Mises law that a coherent phase is taken to follow; it wins below 0.18 cycles RMS

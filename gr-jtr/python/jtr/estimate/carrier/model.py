@@ -72,7 +72,8 @@ def predict(state: Record, restarts: bool, parameters: Record) -> None:
         speed_mps = parameters.speed_mps
         kalman.forget(x, p, CARRIER_SKEW, 0.0, (tuning.CARRIER_SKEW * speed_mps) ** 2)
         # Receivers differ in whose clock they measure a frequency with, which matters in the second order of the skew.
-        kalman.forget(x, p, DOPPLER_BIAS, 0.0, (noise[FREQUENCY] + (x[SKEW] ** 2 / speed_mps) ** 2) / 4)
+        bias = (x[SKEW] ** 2 / speed_mps / 2) ** 2 + (tuning.DOPPLER_BIAS * speed_mps) ** 2 + noise[FREQUENCY] / 4
+        kalman.forget(x, p, DOPPLER_BIAS, 0.0, bias)
         kalman.forget(x, p, OUT, 0.0, 0.0)
         kalman.forget(x, p, BACK, 0.0, 0.0)
         return

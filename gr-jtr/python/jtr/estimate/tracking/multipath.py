@@ -222,6 +222,7 @@ def _deviation_of(sums: np.ndarray) -> np.ndarray:
         1 + ~is_common * np.maximum(excess, 0) / np.maximum(noise, 1)
     )  # wild rows count as noise
     mean_s2 *= mean_s2 * sides**2 > tuning.MULTIPATH_LEAST_DEVIATIONS**2 * scatter * (noises_s2[0] + noises_s2[1])
+    mean_s2 *= mean_s2 > tuning.LEAST_TILT_S**2
     mean_s2 *= (sides == 2) | (sums[_Sum.TILTS] >= tuning.LEAST_ONE_WAY_ROWS)
 
     stillness = mean_s2 / np.maximum(mean_s2 + tuning.STILL_FACTOR**2 * varying_s2, np.finfo(float).tiny)
