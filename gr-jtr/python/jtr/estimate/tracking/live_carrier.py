@@ -27,7 +27,9 @@ from jtr.estimate.tracking.network_time import LINK_CLOCK
 
 HISTORY = tuning.HISTORY_PACKETS  # each link has this much room in one long array of packets
 # `revised` waits, as the stamps' fit does, until the link's next exchange. `since_s` is the stamps' latest restart.
-CARRIER_LINK = record(monitor=CARRIER_MONITOR, arc=ARC, since_s=float, revised=CARRIER_PARAMETERS, is_revised=bool)
+CARRIER_LINK = record(
+    monitor=CARRIER_MONITOR, arc=ARC, since_s=float, revised=CARRIER_PARAMETERS, is_revised=bool, fitted_on=np.int64
+)
 SCRATCH = record(adjoint=ADJOINT, reading=READING, state=CARRIER_STATE)
 
 
@@ -54,8 +56,9 @@ class LiveCarrier:
     def refit(self, chosen: np.ndarray, counts: np.ndarray, history: np.ndarray, stamp_fits: np.ndarray) -> None:
         """Fit these links' noise to the latest of their packets that have been judged, which number `counts`."""
         self.links["monitor"]["alarms"][chosen] = 0
-        enough = counts >= tuning.NEW_TRACK_PACKETS
-        chosen, counts = chosen[enough], counts[enough]
+        # A young link waits until its packets have doubled, or its fits would cost more than all else.
+        due = counts >= np.clip(2 * self.links["fitted_on"][chosen], tuning.NEW_TRACK_PACKETS, HISTORY // 2)
+        chosen, counts = chosen[due], counts[due]
         lengths = np.minimum(counts, tuning.CARRIER_LIVE_PACKETS)
         spans = spans_of(lengths)
         places = np.arange(lengths.sum()) + np.repeat(chosen * HISTORY + counts - spans["stop"], lengths)
@@ -63,6 +66,7 @@ class LiveCarrier:
         useful = np.logical_or.reduceat(has_measurement(carriers), spans["start"])
         if useful.any():
             chosen = chosen[useful]
+            self.links["fitted_on"][chosen] = counts[useful]
             self._noise.refine(history.take(places), carriers, spans[useful], stamp_fits[chosen], self._fitted)
             self.links["revised"][chosen], self.links["is_revised"][chosen] = (
                 self._fitted[chosen],
