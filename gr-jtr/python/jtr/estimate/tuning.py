@@ -61,6 +61,8 @@ MANOEUVRE_CLIP = 3.0  # deviations, so that no one packet raises the alarm
 MANOEUVRE_SPACINGS = 2.0  # within which the filter should catch up
 SUDDEN_GATE = 3.0  # an exchange beyond it gets a second try
 SUDDEN_MPS2 = 1.0  # with this much random acceleration: a drone that takes off between two exchanges
+FINE_TIMING = 1e4  # where that is this many timing variances, plain motion gives surprises that are far smaller
+LAG_SHARE = 0.01  # of its variance, below which such a surprise is taken for a rate that lags
 
 # NLOS and queues
 
@@ -192,9 +194,9 @@ ECHO_ALLOWANCE = 10.0  # times the deviation of multipath is a stamp's noise, si
 ECHO_SHARE = 0.6  # of a small movement, by which echoes make the phase show too much or too little
 ECHO_PHASE = 0.12  # of a large one: the direct path holds the phase within a quarter of a cycle
 CARRIER_STRETCH_PACKETS = 512  # share one fit: phases are telling, and their motion changes from one minute to the next
-CARRIER_LIVE_PACKETS = 256  # of a link's history, for a live fit
+CARRIER_LIVE_PACKETS = 192  # of a link's history, for a live fit
 CARRIER_FIT_PASSES = 12  # at most
-SETTLED_CARRIER = 1.0  # squared steps times their dof, below which passes stop
+SETTLED_CARRIER = 3.0  # squared steps times their dof, below which passes stop
 
 # Network time
 

@@ -92,9 +92,7 @@ def smooth(
         for member in range(CARRIER_STATES):
             kalman.forget(adjoint.r, adjoint.n, member, 0.0, 0.0)
         for turn in range(2 * blocks - 1):
-            block = min(turn, 2 * blocks - 2 - turn)
-            first = start + block * BLOCK
-            count = min(BLOCK, span.stop - first)
+            block, first, count = smoother.block_at(turn, blocks, start, span.stop)
             states[0] = checkpoints[block]
             for k in range(first, first + count):
                 states[k - first + 1] = states[k - first]

@@ -51,6 +51,12 @@ def _add_noise(p: np.ndarray, first: int, driven: int, dt: float, density: float
 
 
 @routine
+def _flight_squared_s2(state: Record, parameters: Record) -> float:
+    """The offset holds how far the far end moves during a flight, so what drives the rate drives it by this much."""
+    return (state.mean[RANGE] / parameters.speed_mps) ** 2
+
+
+@routine
 def predict(state: Record, dt: float, parameters: Record) -> None:
     """Move the state by `dt` seconds; a packet that is a little out of order makes that negative."""
     p = state.covariance
@@ -62,6 +68,9 @@ def predict(state: Record, dt: float, parameters: Record) -> None:
     for source in range(len(model.DRIVEN)):
         first, driven = model.DRIVEN[source]
         _add_noise(p, first, driven, dt, parameters.noise[source])
+    light_time_s2 = _flight_squared_s2(state, parameters)
+    _add_noise(p, OFFSET, OFFSET, dt, light_time_s2 * parameters.noise[model.WHITE_ACCELERATION])
+    _add_noise(p, OFFSET, SKEW, dt, light_time_s2 * parameters.noise[model.WHITE_JERK])
     state.dt = dt
     state.near_fraction += dt
     state.coarse_s += dt
@@ -131,6 +140,7 @@ def move_to(state: Record, packet: Record, parameters: Record) -> None:
     predict(state, dt, parameters)
     state.near_whole, state.near_fraction, state.coarse_s = packet.near_whole, packet.near_fraction, packet.coarse_s
     if packet.clock_boost or packet.range_boost:
+        state.covariance[OFFSET, OFFSET] += _flight_squared_s2(state, parameters) * packet.range_boost
         for first, boost in ((OFFSET, packet.clock_boost), (RANGE, packet.range_boost)):
             _add_noise(state.covariance, first, first + 1, dt, boost / max(abs(dt), tuning.FINEST_S))
 

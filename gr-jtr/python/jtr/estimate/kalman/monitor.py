@@ -131,12 +131,17 @@ def follow(monitor: Record, packets: np.ndarray, parameters: Record, spare: np.n
     sudden = _sudden_variance(dt, parameters)
     if _is_within_reach(state, dt, parameters):
         runs_m = (monitor.rejected_m[0] * (monitor.refused[0] > 1), monitor.rejected_m[1] * (monitor.refused[1] > 1))
-        gate = tuning.SUDDEN_GATE if sudden else tuning.GATE
+        fine = sudden > tuning.FINE_TIMING * parameters.noise[model.TIMING]  # as sound's is
+        gate = tuning.SUDDEN_GATE if sudden and not fine else tuning.GATE
         passed, of_skew, of_rate = take(state, packets, parameters, runs_m, gate, True)
         if sudden and passed < len(packets):
             # The filter puts the surprise into the range alone, since a rate would overshoot if it was an echo's end.
             # With hindsight that is no danger, so the smoother gets it as acceleration.
             monitor.state = spare[0]
+            lag = opening.innovation_m**2
+            if fine and lag < tuning.LAG_SHARE * sudden:  # too small for either, and the rate would never catch up
+                opening.range_boost, sudden = opening.range_boost + lag / dt**2, 0.0
+                state.covariance[model.ACCELERATION, model.ACCELERATION] += lag / (2 * dt**2) ** 2
             state.covariance[RANGE, RANGE] += sudden
             passed, of_skew, of_rate = take(state, packets, parameters, runs_m, tuning.GATE, True)
             opening.range_boost += 3 * sudden / dt**2

@@ -192,6 +192,13 @@ def smoothed_variance(cross: np.ndarray, filtered: float, adjoint: Record) -> fl
     return max(variance, filtered / tuning.MOST_VARIANCE_RATIO)  # below that it is rounding
 
 
+@routine
+def block_at(turn: int, blocks: int, start: int, stop: int) -> tuple[int, int, int]:
+    """Return a turn's block, its first packet and their number: forward through all, and then back from the last."""
+    block = min(turn, 2 * blocks - 2 - turn)
+    return block, start + block * BLOCK, min(BLOCK, stop - start - block * BLOCK)
+
+
 @kernel(PACKET, SPAN, PARAMETERS, EVIDENCE, SMOOTHED)
 def smooth(
     packets: np.ndarray, spans: np.ndarray, fits: np.ndarray, evidence: np.ndarray, smoothed: np.ndarray
@@ -206,11 +213,8 @@ def smooth(
         checkpoints, adjoint = np.zeros(blocks + 1, STATE), adjoints[0]
         for member in range(STATES):
             kalman.forget(adjoint.r, adjoint.n, member, 0.0, 0.0)
-        # Forward through every block, and then back, filtering each but the last once more.
         for turn in range(2 * blocks - 1):
-            block = min(turn, 2 * blocks - 2 - turn)
-            first = start + block * BLOCK
-            count = min(BLOCK, span.stop - first)
+            block, first, count = block_at(turn, blocks, start, span.stop)
             states[0] = checkpoints[block]
             for k in range(count):
                 states[k + 1] = states[k]
