@@ -91,7 +91,10 @@ def _from_iq() -> Iterator[Figure]:
 
 def _cost() -> Iterator[Figure]:
     for nodes, duration_s in ((2, 600), (4, 200), (32, 10)):
-        circling = [{"position_m": [5 * k, 40 * (k % 3)], "velocity_mps": [1, 0], "turn_rate_rad_s": 0.1 + k / 50} for k in range(nodes)]
+        circling = [
+            {"position_m": [5 * k, 40 * (k % 3)], "velocity_mps": [1, 0], "turn_rate_rad_s": 0.1 + k / 50}
+            for k in range(nodes)
+        ]
         log = _simulated({"nodes": circling, "duration_s": duration_s, "carrier": {}}, 0, stamps_only=True)[0]
         with_s, without_s = (
             cpu_seconds(functools.partial(jtr.track, log, causal=True, phase=on)) for on in (True, False)

@@ -15,7 +15,9 @@ def tracked(tmp_path, log, *flags):
     files = ["--out", str(tmp_path / "ranges.csv"), "--clocks", str(tmp_path / "clocks.csv")]
     done = CliRunner().invoke(cli, ["track", str(tmp_path / "log.csv"), *files, *flags])
     assert done.exit_code == 0, done.output
-    ranges, clocks = (list(csv.DictReader((tmp_path / f"{name}.csv").read_text().splitlines())) for name in ("ranges", "clocks"))
+    ranges, clocks = (
+        list(csv.DictReader((tmp_path / f"{name}.csv").read_text().splitlines())) for name in ("ranges", "clocks")
+    )
     return ranges, clocks, " ".join(done.stderr.split())
 
 

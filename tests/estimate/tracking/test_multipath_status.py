@@ -127,7 +127,7 @@ def test_one_collision_is_not_multipath(live):
 
 @both
 def test_a_small_deviation_is_added_but_not_flagged(live):
-    done = finished(pair(0.025, noise_m=0.001), live)
+    done = finished(pair(noise_m=0.01, beyond_m=0.11 / 1.15), live)
     assert (done.status == "ok").all()
     assert np.median(done.range_std_m) == pytest.approx(0.11, rel=0.1)
 
