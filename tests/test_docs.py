@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("firmware_notes/*.md")])
 FENCE = re.compile(r'^```(\w*)(?: title="([^"]+)")?\n(.*?)^```$', re.M | re.S)
 NEEDS = {"gnuradio.md": pytest.mark.gnuradio, "emulator.md": pytest.mark.libiio, "snapshots.md": pytest.mark.libiio}
+FIRST_READ = ("README.md", "api.md")  # their examples also run on the oldest and the newest libraries
 
 
 def examples(page):
@@ -29,9 +30,11 @@ def examples(page):
     return "\n".join(steps)
 
 
-@pytest.mark.parametrize(
-    "page", [pytest.param(page, marks=NEEDS.get(page.name, ()), id=page.name) for page in PAGES if examples(page)]
-)
+def marks(page):
+    return [NEEDS[page.name]] if page.name in NEEDS else [] if page.name in FIRST_READ else [pytest.mark.slow]
+
+
+@pytest.mark.parametrize("page", [pytest.param(p, marks=marks(p), id=p.name) for p in PAGES if examples(p)])
 def test_examples_run(page, tmp_path):
     (tmp_path / "examples.py").write_text(examples(page))
     environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}

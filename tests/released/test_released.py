@@ -93,6 +93,7 @@ def test_a_released_python_flowgraph_runs(tmp_path):
     run(tmp_path, HERE / "flowgraph.py")
 
 
+@pytest.mark.slow
 @pytest.mark.gnuradio
 def test_a_flowgraph_saved_by_companion_with_the_release_runs(jtr, tmp_path):
     jtr("grc", "--compile", HERE / "loopback.grc", "--out", tmp_path)

@@ -146,6 +146,7 @@ def test_the_command_refuses_a_file_with_no_responses(jtr, files, path, tmp_path
         assert message in jtr("report", files[0], "--responses", tmp_path / name, "--out", path, fails=True).stderr
 
 
+@pytest.mark.slow
 def test_the_command_aligns_true_positions_on_another_clock_and_says_the_offset(jtr, path, tmp_path):
     def x_m(time_s):
         return 30 + 2 * np.sin(time_s) + np.sin(0.37 * time_s)

@@ -10,6 +10,7 @@ from support.reports import Page, line, network
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
+@pytest.mark.slow
 def test_the_sway_of_the_built_in_scenario_is_plain(jtr, tmp_path):
     run = library.simulate(library.load_scenario("sway").updated(stamps_only=True))
     figure = library.Charts(run.log, library.track(run.log))["change-n0-n1"]
