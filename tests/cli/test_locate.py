@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-
 from benchmarks.positions import ANCHORS, scenario
+
 from jtr import locate, read_log, simulate, write_log
 
 COLUMNS = "time node x_m y_m z_m x_std_m y_std_m z_std_m vx_mps vy_mps vz_mps status"

@@ -5,9 +5,9 @@ import io
 
 import numpy as np
 import pytest
+from benchmarks.positions import ANCHORS, errors, link_errors_m, scenario
 
 import jtr
-from benchmarks.positions import ANCHORS, errors, link_errors_m, scenario
 from jtr.estimate.positions.anchors import read_anchors
 from support.paths import rms_m
 
@@ -27,6 +27,14 @@ def test_two_walkers_among_five_anchors(causal, most_m):
     error_m, std_m = errors(run, found)
     assert rms_m(error_m) < most_m and 0.85 < np.mean(np.abs(error_m) < 2 * std_m) < 0.99
     assert set(found.status) == {"ok"}
+
+
+@pytest.mark.slow
+def test_carrier_phase_carries_over_into_positions():
+    """Its ranges' errors are nearly constant, and a hand bobs by less than they are."""
+    run = jtr.simulate(scenario(12.0, sigma_s=6.5e-10) | {"carrier": {}})
+    error_m, std_m = errors(run, jtr.locate(run.log, anchors=ANCHORS))
+    assert rms_m(error_m) < 0.025 and np.abs(error_m / std_m).max() < 4
 
 
 @pytest.mark.parametrize(("causal", "most_m"), [(False, 0.07), (True, 0.3)])

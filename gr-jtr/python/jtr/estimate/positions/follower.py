@@ -106,8 +106,9 @@ class Follower:
         if not (early or self._age % tuning.SEARCH_INSTANTS == 0):
             return False
         network = ranges.network
-        misses = np.abs(ranges.value_m - network.predict(self.points)[0]) / ranges.std_m
-        return bool((misses[network.among(self.linked) & ~network.among(network.is_anchor)] > tuning.GATE).any())
+        used = ranges.present & network.among(self.linked) & ~network.among(network.is_anchor)
+        costs = noise.robust_costs(ranges.weights(0.0), ranges.value_m - network.predict(self.points)[0], network)
+        return bool(costs[used].sum() > used.sum() / tuning.BETTER_LAYOUT + tuning.DECISIVE)
 
     def _search_again(self, ranges: Ranges) -> None:
         network, free = ranges.network, self.linked & ~ranges.network.is_anchor

@@ -112,10 +112,15 @@ def robust_costs(weights: np.ndarray, residual_m: np.ndarray, network: Network) 
 
 
 def whitening(now: np.ndarray, before: np.ndarray, correlation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the factors of a residual and of the one before it. An error that changes in size is partly a new one."""
-    kept = correlation * 2 * now * before / np.maximum(now**2 + before**2, _TINY)
-    scale = 1 / np.sqrt(1 - kept**2)
-    return now * scale, kept * before * scale
+    """Return the factors of a residual and of the one before it.
+
+    An error that changes much in size is partly a new one. Weights that differ little are evened out: an outlier's
+    weight follows its residual, and would otherwise cancel the very changes that the whitened residual is to show.
+    """
+    alike = 2 * now * before / np.maximum(now**2 + before**2, _TINY)
+    evening = (np.maximum(before, 1e-100) / np.maximum(now, 1e-100)) ** (alike / 2)
+    scale = 1 / np.sqrt(1 - (correlation * alike) ** 2)
+    return now * evening * scale, correlation * alike * before / evening * scale
 
 
 def extra_variance_m2(ranges: Ranges, points: np.ndarray, extra_m2: float) -> float:
