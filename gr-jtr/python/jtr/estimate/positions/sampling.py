@@ -49,7 +49,6 @@ def _ranges(
     figures: np.ndarray,
     known: np.ndarray,
     spacing_s: np.ndarray,
-    drift_spacings: float,
     noise_m2: np.ndarray,
     row_s: np.ndarray,
     interval_s: float,
@@ -69,7 +68,7 @@ def _ranges(
         / interval_s
     )
     lasting = np.maximum(lasting, 1 - noise_m2 / (tuning.FEWEST_AVERAGED * std_m**2))
-    drift = np.broadcast_to(drift_spacings * spacing_s / interval_s, memory.shape)
+    drift = np.broadcast_to(tuning.DRIFT_SPACINGS * spacing_s / interval_s, memory.shape)
     return Ranges(network, value_m, std_m, rate_mps * interval_s, multipath > 0, lasting, memory, drift)
 
 
@@ -108,7 +107,7 @@ class Recorded:
             if len(squares_m2 := rows["residual_m"][np.isfinite(rows["residual_m"])] ** 2):
                 heard_s = np.minimum(np.diff(rows["time_s"]), tuning.REACH_SPACINGS * spacing_s[number]).sum()
                 noise_m2[number], row_s[number] = squares_m2.mean(), heard_s / len(squares_m2)
-        return _ranges(network, columns, known, spacing_s, tuning.DRIFT_SPACINGS, noise_m2, row_s, interval_s)
+        return _ranges(network, columns, known, spacing_s, noise_m2, row_s, interval_s)
 
 
 class Latest:
@@ -176,7 +175,6 @@ class Latest:
             columns,
             self.fresh(time_s),
             self._spacing_s,
-            tuning.LIVE_DRIFT_SPACINGS,
             noise_m2,
             row_s,
             self._interval_s,

@@ -19,10 +19,7 @@ BACKWARD_S = 2.0  # a live row this much earlier than the instant means that net
 
 AVERAGED = 0.6  # of the span that a tracker must have averaged is its noise's correlation time; 0.5 if flat
 NOISE_SPACINGS = 2.0  # and no less than this, since it always averages a few exchanges
-DRIFT_SPACINGS = (
-    10.0  # the correlation time of multipath, and of whatever else the tracker follows as if it were motion
-)
-LIVE_DRIFT_SPACINGS = 2.5  # a filter passes on much quicker changes of those than a smoother does
+DRIFT_SPACINGS = 3.0  # the correlation time of multipath: slower than that, a tracker follows it as if it were motion
 LONGEST_CORRELATION = 1e4  # instants; a longer one would cost digits
 LEAST_LASTING = 0.12  # of the variance never fades: a tracker's lag has one sign for as long as a turn lasts
 FEWEST_AVERAGED = 4  # rows. Variance beyond what the mean of so few has is not noise, and is taken to last
@@ -41,7 +38,7 @@ PROBES = 48  # patterns of lasting errors; with more links than this they are ra
 VELOCITY_MEMORY = 0.99  # an instant, live, so that a node with no ranges does not coast far
 SPEED_MEMORY = 0.9  # an instant, for the mean speeds that say which nodes hold a live relative frame
 STRAIGHT_INSTANTS = 30  # for which the smoother expects a node to keep its velocity
-STILL_ODDS, STILL_FREEDOMS = 4.0, 4.0  # in multipath, a path of so few freedoms must earn that much more
+STILL_ODDS, STILL_FREEDOMS = 8.0, 4.0  # in multipath, a path of so few freedoms must earn that much more
 STILL = 0.02  # of a range's deviation: a node whose movement in an instant is less stands still
 STILLEST = 3e-3  # of a range's deviation: the least movement, or change of it, in an instant
 FIRST_MOTION = 0.1  # of a new node's squared step is its process noise: ample, since that falls within seconds
