@@ -1,6 +1,7 @@
 """Starts, frames, faults and degenerate layouts, on tracks that are made straight from the paths."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -203,3 +204,23 @@ def test_ranges_of_a_thousand_kilometres_keep_their_centimetres():
         found = made.locate(anchors=anchors, causal=causal)
         assert statuses(found) == {"ok"} and largest_error(made, found, movers(found)) < 5
         assert rms_m(made.errors_m(found)[movers(found)]) < 0.2
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_ranges_that_fit_nothing_raise_nothing(seed):
+    """Nodes at one place, links that come and go, and ranges and deviations of any size."""
+    rng = np.random.default_rng(seed)
+    places = {f"n{k}": rng.integers(0, 2, 2 + seed % 2) * 10.0 ** rng.integers(-1, 4) for k in range(rng.integers(3, 7))}
+    made = make_track(places, 1.0, seed=seed)
+    wild = rng.random(len(made.track)) < rng.choice([0.05, 1.0])
+    made.track.range_m[wild] = rng.normal(size=wild.sum()) * 10.0 ** rng.integers(-3, 7, wild.sum())
+    made.track.range_std_m[wild] = 10.0 ** rng.uniform(-9, 3, wild.sum())
+    made = made.without(rng.random(len(wild)) < rng.choice([0.0, 0.8]))
+    for causal, count in itertools.product((False, True), (0, 2)):
+        anchors = dict(list(places.items())[:count]) or None
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            warnings.simplefilter("ignore", jtr.JtrWarning)
+            found = made.locate(anchors=anchors, dimensions=2 + seed % 2, causal=causal)
+        placed = ~np.isin(found.status, ("sparse", "starting"))
+        assert np.isfinite(found.position_m[placed] + found.position_std_m[placed]).all()

@@ -32,13 +32,12 @@ class Smoothed:
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """A local optimum. `step_m2` is q₁ by node and axis, and `deviance` −2 log of the marginal likelihood."""
+    """A local optimum. `step_m2` is q₁ by node and axis."""
 
     points: np.ndarray
     step_m2: np.ndarray
     extra_m2: float
     still: np.ndarray
-    deviance: float
 
 
 class Smoother:
@@ -69,11 +68,10 @@ class Smoother:
             weights, system, pull, _ = self._linearised(points, motion_m2)
             step = np.zeros_like(points)
             step[:, self._free] = system.solve(pull).reshape(len(points), len(self._free), -1)
-            before, (points, cost) = points, self._stepped(points, step, weights, motion_m2)
+            before, points = points, self._stepped(points, step, weights, motion_m2)
             if count < stiff_passes:
                 continue
-            refitted_m2, freedoms = self._refitted(points, *system.covariances(), motion_m2)
-            deviance = cost + system.log_determinant() + self._normalisation(weights, motion_m2, freedoms)
+            refitted_m2 = self._refitted(points, *system.covariances(), motion_m2)[0]
             before_m2, motion_m2 = self._extra_m2, refitted_m2
             self._extra_m2 = max(noise.extra_variance_m2(self.ranges, points, self._extra_m2), self._survey_m2)
             change_m = np.linalg.norm(points - before, axis=2)[self.placed & ~network.is_anchor]
@@ -82,9 +80,7 @@ class Smoother:
                 break
         step_m2 = np.zeros(points.shape[1:])
         step_m2[self._free] = motion_m2[0]
-        return Paths(
-            points, step_m2, self._extra_m2, step_m2.max(axis=1) < (tuning.STILL * self._scale_m) ** 2, deviance
-        )
+        return Paths(points, step_m2, self._extra_m2, step_m2.max(axis=1) < (tuning.STILL * self._scale_m) ** 2)
 
     def flattened(self, start: np.ndarray, extra_m2: float, step_m2: np.ndarray) -> np.ndarray:
         """Descend with the q held, while a growing penalty draws the last axis to zero."""
@@ -95,17 +91,22 @@ class Smoother:
             weights, system, pull, _ = self._linearised(points, motion_m2)
             step = np.zeros_like(points)
             step[:, self._free] = system.solve(pull).reshape(len(points), len(self._free), -1)
-            points = self._stepped(points, step, weights, motion_m2)[0]
+            points = self._stepped(points, step, weights, motion_m2)
         return points[..., :-1]
 
-    def _normalisation(self, weights: np.ndarray, motion_m2: np.ndarray, freedoms: np.ndarray) -> float:
-        """Return the log-determinants of the errors' and the steps' covariances, and the odds against moving."""
+    def deviance(self, paths: Paths, extra_m2: float) -> float:
+        """Return −2 log of the marginal likelihood, plus the odds against moving. Compare paths at one `extra_m2`."""
+        self._extra_m2 = extra_m2
+        motion_m2 = self._noises(paths.step_m2[self._free])
+        weights, system, _, _ = self._linearised(paths.points, motion_m2)
+        freedoms = self._refitted(paths.points, *system.covariances(), motion_m2)[1]
+        cost = self._cost(paths.points, self._whitening(weights), motion_m2) + system.log_determinant()
         now, counts = self._whitening(weights)[0], (self._spans[0] > 0).sum(axis=0)
         first, second = 1 / motion_m2
         root = np.sqrt(first * (first + 4 * second))
         steps = counts * np.log(second + (first + root) / 2) + (counts > 0) * np.log(first / root)
         odds = self._odds * tuning.STILL_FREEDOMS * np.log1p(freedoms / tuning.STILL_FREEDOMS)
-        return float(-2 * np.log(now[now > 0]).sum() - steps.sum() + odds.sum())
+        return float(cost - 2 * np.log(now[now > 0]).sum() - steps.sum() + odds.sum())
 
     @property
     def _scale_m(self) -> float:
@@ -149,10 +150,8 @@ class Smoother:
         strips[:, own, own] += np.maximum(1e-12 * strips[:, own, own], max(self._size_m**-2, 1e-8 / self._scale_m**2))
         return weights, BandedSystem(strips), pull, gradient
 
-    def _stepped(
-        self, points: np.ndarray, step: np.ndarray, weights: np.ndarray, motion_m2: np.ndarray
-    ) -> tuple[np.ndarray, float]:
-        """Return the points after as much of the step as lowers the cost, and the cost."""
+    def _stepped(self, points: np.ndarray, step: np.ndarray, weights: np.ndarray, motion_m2: np.ndarray) -> np.ndarray:
+        """Return the points after as much of the step as lowers the cost."""
         cost, whitening = np.inf, self._whitening(weights)
         for share in (0.0, 1.0, 0.5, 0.2, 0.05):
             moved = points + share * step
@@ -162,9 +161,9 @@ class Smoother:
                 moved = np.where(self.placed[..., None], aligned(shape, moved, 1.0 * self.placed, mirror=False), moved)
             trial = self._cost(moved, whitening, motion_m2)
             if share and trial < cost:
-                return moved, trial
+                return moved
             cost = min(cost, trial)
-        return points, cost
+        return points
 
     def _cost(self, points: np.ndarray, whitening: tuple[np.ndarray, np.ndarray], motion_m2: np.ndarray) -> float:
         residual_m = self.ranges.value_m - self._network.predict(points)[0]

@@ -37,7 +37,8 @@ def likeliest(smoother: Smoother, start: np.ndarray, extra_m2: float) -> Paths:
         if has_sides:
             points = _lifted(smoother, points, extra_m2, step_m2)
         other = smoother.fit(points, extra_m2, step_m2)
-        gain, best = best.deviance - other.deviance, min(best, other, key=lambda paths: paths.deviance)
+        gain = smoother.deviance(best, best.extra_m2) - smoother.deviance(other, best.extra_m2)
+        best = other if gain > 0 else best
         if gain < tuning.WORTH_ANOTHER_TRIAL:
             break
     return best
