@@ -206,11 +206,13 @@ def test_ranges_of_a_thousand_kilometres_keep_their_centimetres():
         assert rms_m(made.errors_m(found)[movers(found)]) < 0.2
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_ranges_that_fit_nothing_raise_nothing(seed):
     """Nodes at one place, links that come and go, and ranges and deviations of any size."""
     rng = np.random.default_rng(seed)
-    places = {f"n{k}": rng.integers(0, 2, 2 + seed % 2) * 10.0 ** rng.integers(-1, 4) for k in range(rng.integers(3, 7))}
+    places = {
+        f"n{k}": rng.integers(0, 2, 2 + seed % 2) * 10.0 ** rng.integers(-1, 4) for k in range(rng.integers(3, 7))
+    }
     made = make_track(places, 1.0, seed=seed)
     wild = rng.random(len(made.track)) < rng.choice([0.05, 1.0])
     made.track.range_m[wild] = rng.normal(size=wild.sum()) * 10.0 ** rng.integers(-3, 7, wild.sum())

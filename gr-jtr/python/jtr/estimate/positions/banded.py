@@ -2,7 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
+
+from jtr.errors import UndeterminedError
+
+_LOADINGS = (0.0, 1e-9, 1e-5, 1e-1)  # of the diagonal, tried in turn if rounding leaves the equations indefinite
 
 
 class BandedSystem:
@@ -13,7 +19,12 @@ class BandedSystem:
 
         self._strips, size = strips, strips.shape[2]
         band = self._diagonals().transpose(0, 2, 1).reshape(-1, 2 * size + 1).T
-        self._factor = cholesky_banded(band, lower=True, check_finite=False)
+        for loading in _LOADINGS:
+            band[0] *= 1 + loading
+            with contextlib.suppress(np.linalg.LinAlgError):
+                self._factor = cholesky_banded(band, lower=True, check_finite=False)
+                return
+        raise UndeterminedError("the ranges fit no positions at all; see what `jtr track` says of them")
 
     def solve(self, sides: np.ndarray) -> np.ndarray:
         """Return the solutions for right-hand sides of the shape (instants, n) or (instants, n, columns)."""

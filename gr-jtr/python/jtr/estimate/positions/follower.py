@@ -36,9 +36,25 @@ class Follower:
         return self.filter.points[0]
 
     def step(self, ranges: Ranges) -> None:
-        network = ranges.network
-        self._grow(network)
+        self._grow(ranges.network)
         last = self.points.copy()
+        try:
+            self._step(ranges, last)
+            sound = np.isfinite(self.filter.points).all()
+        except np.linalg.LinAlgError:
+            sound = False
+        if not sound:  # ranges that fit nothing have cost the filter its digits, so it starts again
+            self.filter, self.images, self._fitted_m2 = PathFilter(last.shape[1]), None, 0.0
+            self.filter.grow(len(ranges.network.ends), last)
+            self.linked, self.placed, self.still = np.zeros((3, len(last)), dtype=bool)
+            self._pattern = b""
+
+    def lose(self) -> None:
+        """Give up every path, as after a long silence. The last layout still sets the frame."""
+        self.placed[:] = False
+
+    def _step(self, ranges: Ranges, last: np.ndarray) -> None:
+        network = ranges.network
         self.filter.predict(self.placed)
         entering = self._admit(ranges) & ~network.is_anchor
         ranges, self.images = ranges.among(self.placed), None
@@ -62,10 +78,6 @@ class Follower:
         self._fitted_m2 += max(1 - tuning.EXTRA_MEMORY, 1 / (1 + self._age)) * (shown_m2 - self._fitted_m2)
         if not network.anchored:
             self._hold_frame(last, followed)
-
-    def lose(self) -> None:
-        """Give up every path, as after a long silence. The last layout still sets the frame."""
-        self.placed[:] = False
 
     def _grow(self, network: Network) -> None:
         old, more = len(self.placed), (0, network.size - len(self.placed))
