@@ -24,6 +24,21 @@ def pytest_configure(config):
         Tracker()  # compiles once, before the workers and the commands that they start each would
 
 
+# Whole files of Monte Carlo proofs count as `slow`. Quicker tests of the same code are beside them.
+_SLOW_FILES = (
+    "tests/sim/test_demo.py",  # CI's repeats run the demo itself
+    "tests/estimate/tracking/test_noise.py",
+    "tests/phy/test_burst_timing.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith(_SLOW_FILES):
+            item.add_marker("slow")
+
+
 def _succeeds(*command, stdin=b""):
     return bool(shutil.which(command[0])) and not subprocess.run(command, input=stdin, capture_output=True).returncode
 
