@@ -38,7 +38,7 @@ def _emulated(seed: int) -> _Run:
 
 
 def _walk() -> Iterator[Figure]:
-    runs = [jtr.simulate("walk", seed=seed) for seed in range(60)]
+    runs = [jtr.simulate("walk", seed=seed) for seed in range(160)]
     for causal, form in ((True, "live"), (False, "smoothed")):
         errors_m, steps_m, within, changes = ([[], []] for _ in range(4))
         for made in runs:
