@@ -40,7 +40,7 @@ class Follower:
         last = self.points.copy()
         try:
             self._step(ranges, last)
-            sound = np.isfinite(self.filter.points).all()
+            sound = bool(np.isfinite(self.filter.points).all())
         except np.linalg.LinAlgError:
             sound = False
         if not sound:  # ranges that fit nothing have cost the filter its digits, so it starts again
