@@ -109,7 +109,7 @@ def test_a_bad_parameter_fails_at_construction(block, arguments, tmp_path, monke
 
 
 _TIDY_PROGRAM = """
-import atexit
+import atexit, time
 atexit.register(print, "exit handler")  # before the import, so it runs after any handler of ours
 from gnuradio import blocks, gr, jtr
 
@@ -117,6 +117,7 @@ notes = open("notes.txt", "w")
 notes.write("never flushed")
 graph, source, timestamper = gr.top_block(), blocks.null_source(8), jtr.timestamper()
 timestamper._on_block = lambda *_: 1 / 0
+graph.stop = lambda stop=graph.stop: (stop(), time.sleep(1))  # as on a busy machine, it outlasts the program
 graph.connect(source, timestamper)
 graph.run()
 print("after the run")

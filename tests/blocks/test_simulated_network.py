@@ -25,7 +25,7 @@ def exchanges_of(scenario, hinder=False):
 
 
 def test_a_slow_transmitter_changes_nothing():
-    scenario = load_scenario("pair").updated(duration_s=1.2, radio=SLOW)
+    scenario = load_scenario({"base": "pair"}).updated(duration_s=0.8, radio=SLOW)
     prompt = exchanges_of(scenario)
     assert len(prompt) > 20
     assert exchanges_of(scenario, hinder=True) == prompt

@@ -46,7 +46,8 @@ def fail(block: Any, error: Exception) -> None:
     print(f"Error: {block.alias()}: {error}", file=sys.stderr)
     flowgraph = flowgraph_of(block)
     _unclaimed.append((flowgraph, error))
-    threading.Thread(target=_stop, args=(flowgraph,), daemon=True).start()
+    # Python would abandon a daemon at exit, and what that holds, such as the user's open files, would stay unflushed.
+    threading.Thread(target=_stop, args=(flowgraph,), daemon=False).start()
 
 
 def flowgraph_of(block: Any) -> gr.top_block | None:
