@@ -24,18 +24,21 @@ def pytest_configure(config):
         Tracker()  # compiles once, before the workers and the commands that they start each would
 
 
-# Whole files of Monte Carlo proofs count as `slow`. Quicker tests of the same code are beside them.
-_SLOW_FILES = (
+# These long proofs count as `slow`. Quicker tests of the same code are beside them.
+_SLOW = (
     "tests/sim/test_demo.py",  # CI's repeats run the demo itself
     "tests/estimate/tracking/test_noise.py",
     "tests/phy/test_burst_timing.py",
+    "tests/phy/test_first_path.py::test_measured_responses_of_a_flat",
+    "tests/phy/test_multipath.py::test_the_two_measures_cover_the_bias",
+    "tests/estimate/tracking/test_sliding_window.py::test_memory_does_not_grow",
 )
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.nodeid.startswith(_SLOW_FILES):
+        if item.nodeid.startswith(_SLOW):
             item.add_marker("slow")
 
 
