@@ -83,9 +83,12 @@ def test_nodes_that_are_named_apart_meet_under_their_own_names_with_phase_and_wa
         # The second takes the name that the first would have had.
         options = [("--name", "roof", "--record"), ("--name", "n0", "--name", "9=absent")]
         commands = [[*node(tmp_path, uri), *more] for uri, more in zip(emulated.uris, options, strict=True)]
-        nodes = [
-            stack.enter_context(process(*JTR, *words, "--publish", address, "--duration", 1)) for words in commands
-        ]
+        nodes = [stack.enter_context(process(*JTR, *words, "--publish", address)) for words in commands]
+        # How soon rows come depends on the nodes' random slots, so wait for them and not for a set time.
+        live_logs = [tmp_path / "log-001.csv", folder / "log-001.csv", folder / "log-002.csv"]
+        wait_for(lambda: all(path.exists() and path.read_text().count("\n") > 30 for path in live_logs))
+        for started in nodes:
+            started.terminate()
         assert [started.wait() for started in nodes] == [0, 0]
         fuse.terminate()
         assert re.search(r"n0\s+0\.0+\s", fuse.communicate()[0])
@@ -96,7 +99,7 @@ def test_nodes_that_are_named_apart_meet_under_their_own_names_with_phase_and_wa
     assert set(fused.nodes) == set(assembled.nodes) == {"roof", "n0"}
     for log in (fused, assembled, read_log(folder / "log-001.csv"), read_log(folder / "log-002.csv")):
         assert len(log) > 20 and np.isfinite([log.phase_rad, log.tx_phase_rad, log.carrier_hz]).all()
-        assert np.isfinite(log.cfo_hz).mean() > 0.8
+        assert np.isfinite(log.cfo_hz).mean() > 0.6  # a node's own arrivals alone would give half
         assert ((began_s < log.wall_time_s) & (log.wall_time_s < time.time())).all()
 
 
