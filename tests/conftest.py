@@ -27,11 +27,27 @@ def pytest_configure(config):
 # These long proofs count as `slow`. Quicker tests of the same code are beside them.
 _SLOW = (
     "tests/sim/test_demo.py",  # CI's repeats run the demo itself
+    "tests/cli/test_calibrate.py::test_truth_has_a_line",
+    "tests/cli/test_detect.py::test_a_real_lte_cell",
+    "tests/cli/test_outputs.py::test_a_folder_holds_no_trap",
+    "tests/estimate/carrier/test_dense.py::test_the_evidence",
+    "tests/estimate/carrier/test_tracking.py::test_in_a_room",
+    "tests/estimate/tracking/test_accuracy.py",
+    "tests/estimate/tracking/test_conversion.py::test_the_deviations_hold",
+    "tests/estimate/tracking/test_faults.py",
+    "tests/estimate/tracking/test_integrity.py::test_a_part_of_the_fault_campaign",
+    "tests/estimate/tracking/test_multipath_status.py::test_deviations_hold",
     "tests/estimate/tracking/test_noise.py",
-    "tests/phy/test_burst_timing.py",
-    "tests/phy/test_first_path.py::test_measured_responses_of_a_flat",
-    "tests/phy/test_multipath.py::test_the_two_measures_cover_the_bias",
     "tests/estimate/tracking/test_sliding_window.py::test_memory_does_not_grow",
+    "tests/net/test_tdma.py",
+    "tests/phy/test_burst_timing.py",
+    "tests/phy/test_first_path.py",
+    "tests/phy/test_multipath.py::test_the_two_measures_cover_the_bias",
+    "tests/phy/test_numbered.py::test_every_burst_is_read",
+    "tests/phy/test_real_recordings.py",
+    "tests/sim/test_budget.py::test_nodes_stamp_near_and_far",
+    "tests/sim/test_rooms.py",
+    "tests/test_docs.py::test_examples_run[gnuradio.md]",
 )
 
 
