@@ -17,9 +17,6 @@ inputs:
 -   domain: message
     id: stamps
 
-asserts:
-- ${ len(address) > 0 }
-
 templates:
     imports: from gnuradio import jtr
     make: jtr.stamp_publisher(address=${address}, keys=${keys})
@@ -27,7 +24,7 @@ templates:
 documentation: |-
     Sends a node's stamps to `jtr fuse` or to a Stamp Subscriber, in numbered messages, as `jtr node --publish` does.
 
-    Address: where the other end listens, as PORT, HOST:PORT or ipc://PATH.
+    Address: where the other end listens, as PORT, HOST:PORT or ipc://PATH. If it is empty, nothing is sent.
     Key Folder: holds fusion.key and node.key_secret from `jtr fuse --make-keys`. The stamps are then encrypted.
 
     stamps: from the stamps port of a Timestamper or a Ranging Node.

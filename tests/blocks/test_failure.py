@@ -72,6 +72,7 @@ def test_a_transmitter_that_nothing_drives_is_named_and_does_not_hang_the_networ
         ("time_differences", {"window_s": 0}),
         ("stamp_publisher", {"address": "nowhere"}),
         ("stamp_publisher", {"address": "1", "keys": "absent"}),
+        ("stamp_publisher", {"address": "", "keys": "keys"}),
         ("stamp_subscriber", {"address": "0", "keys": "absent"}),
         ("simulated_network", {"signal": [0.5] * 8}),
         ("simulated_network", {"signal": [2.0] * 8, "nodes": 1}),

@@ -160,7 +160,7 @@ def test_the_soapy_node_hears_itself_through_a_stand_in_for_the_radio(script, tm
     source.connect(ends[0], source)
     sink.connect(sink, ends[2], ends[1])
     address, graph = f"ipc://{tmp_path}/out", Graph()
-    published = graph.collect(graph.add(blocks.stamp_subscriber(address=address)), "stamps")
+    published = graph.collect(graph.add(zeromq.sub_msg_source(address, 100, True)), "out")
     node = module.soapy_node(node_id=7, fusion=address, stamp_log=str(tmp_path / "stamps.csv"))
     try:
         graph.start()

@@ -109,7 +109,7 @@ def test_jtr_node_and_a_flowgraph_range_with_each_other_through_jtr_fuse(keys, t
         shared = ("--profile", profile, "--keys", keys, "--uri")
         commands = [
             (*pluto.JTR, "node", "--node-id", 0, "--publish", address, "--out", tmp_path, *shared, emulated.uris[0]),
-            (script, "--node-id", 1, "--fusion", address, "--out-dir", tmp_path / "graph", *shared, emulated.uris[1]),
+            (script, "--node-id", 1, "--publish", address, "--out-dir", tmp_path / "graph", *shared, emulated.uris[1]),
         ]
         started = [fuse, *(stack.enter_context(pluto.process(*command)) for command in commands)]
         wait_until(lambda: len(rows(out / "log-001.csv")) > 120 or any(p.poll() is not None for p in started))

@@ -27,27 +27,31 @@ class stamp_publisher(Adapter):
     In: `stamps`, those that this flowgraph's nodes took themselves.
 
     Args:
-        address: Where the other end listens: PORT, HOST:PORT or ipc://PATH.
+        address: Where the other end listens: PORT, HOST:PORT or ipc://PATH. If it is empty, nothing is sent.
         keys: A folder with `fusion.key` and `node.key_secret`, from `jtr fuse --make-keys`.
     """
 
     def __init__(self, *, address: str = "127.0.0.1:5570", keys: str | Path | None = None) -> None:
         super().__init__()
         self._address, self._keys = str(address), _folder(keys)
-        self._publisher = StampPublisher(self._address, None, self._keys)  # now, to be connected by the first stamp
-        self._closed = False
+        if keys and not self._address:
+            raise InputError("keys secure the numbered messages; give their address too, as with --publish")
+        self._publisher: StampPublisher | None = None
+        self._begin()  # now, to be connected by the first stamp
         self._subscribe("stamps", [Stamp], self._on_stamps)
 
     def _begin(self) -> None:
-        if self._closed:
-            self._publisher, self._closed = StampPublisher(self._address, None, self._keys), False
+        if self._address and not self._publisher:
+            self._publisher = StampPublisher(self._address, None, self._keys)
 
     def _on_stamps(self, stamps: list[Stamp]) -> None:
-        self._publisher.send(stamps)
+        if self._publisher:
+            self._publisher.send(stamps)
 
     def _release(self) -> None:
-        self._closed = True
-        self._publisher.close()
+        if self._publisher:
+            self._publisher.close()
+        self._publisher = None
 
 
 class stamp_subscriber(Adapter):
