@@ -203,3 +203,11 @@ def test_real_uwb_radios(real_data, name, causal, limit_m, share):
     )
     assert np.isfinite(error_m).mean() >= share
     assert rms(error_m) <= limit_m
+
+
+def test_the_first_rows_of_a_finely_timed_link_do_not_claim_digits_that_were_lost():
+    scenario = jtr.load_scenario("acoustic").updated(stamps_only=True, duration_s=120)
+    for seed in range(4):
+        run = jtr.simulate(scenario, seed=seed)
+        found = jtr.track(run.log, speed_mps=scenario.speed_mps)
+        assert not (np.abs(found.range_m - run.truth.range_m) > 5 * found.range_std_m)[:2].any()

@@ -170,6 +170,8 @@ def _report(state: Record, adjoint: Record, packet: Record, parameters: Record, 
     if packet.direction:
         flight_m = packet.direction * (kalman.gap_m(state, packet, parameters) - smoothed_mean(state, adjoint, OFFSET))
         smoothed.residual_m = flight_m - smoothed.level_m
+        if smoothed.level_variance * tuning.MOST_VARIANCE_RATIO < 100 * p[level, level]:  # it has two digits at most
+            smoothed.level_variance = max(smoothed.level_variance, model.packet_variance(parameters))
     else:
         smoothed.slope_variance = smoothed_variance(p[slope], p[slope, slope], adjoint)
 
