@@ -98,6 +98,13 @@ def search(
     if not held.any():
         layouts = aligned(layouts, points, known * free) if (known * free).any() else layouts
         layouts[:, ~free] = points[~free]
+    else:  # all starts may have ended on one side of the held nodes, so try the best one's images too
+        found, centre = layouts[np.argmin(costs)], points[held].mean(axis=0)
+        normal = np.linalg.svd(points[held] - centre)[2][-1]
+        height_m = (found - centre) @ normal
+        turned = free & np.stack([free, height_m * ((points - centre) @ normal) < 0])
+        images, image_costs = refined(ranges, weights, found - 2 * (turned * height_m)[..., None] * normal, free)
+        layouts, costs = np.concatenate([layouts, images]), np.concatenate([costs, image_costs])
     moves_m2 = ((layouts - points) ** 2).sum(axis=2) @ (known * free)
     best = int(np.argmin(np.where(costs <= costs.min() + 1, moves_m2, np.inf)))
     return layouts[best], float(costs[best])
