@@ -17,12 +17,12 @@ FINDINGS = {
     "range_m": float,  # on the clock of one node
     "scale": float,  # from that to network time; 0 until it is known
     "rate_mps": float,
+    "change_m": float,  # of the range, since its arc of carrier phase began
     "std_m": np.float32,
     "usual_std_m": np.float32,  # of the link
     "residual_m": np.float32,
     "jump_m": np.float32,  # if the range jumped here
     "understated": np.float32,  # by how much, if the stated noise is far too small
-    "change_m": float,  # of the range, since its arc of carrier phase began
     "change_std_m": np.float32,
     "arcs": np.int32,  # of the link so far; 0 unless the row is in one
     "stepped": np.int8,  # if a clock stepped here, the ends that it may have been
