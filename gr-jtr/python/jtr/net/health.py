@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -54,6 +54,22 @@ class Finding:
 
 def describe_radio(about: Mapping[str, str]) -> str:
     return f"{about.get('hw_model', 'unknown model')}, {about.get('fw_version', 'unknown version')}"
+
+
+def measured_reach(
+    radio: WatchedRadio, own: Sequence[Stamp], noise_powers: Sequence[float], least_snr_db: float
+) -> tuple[float, float, float] | None:
+    """Return the isolation in dB, the noise in dBFS, and the reach in metres to two digits, if `own` stamps allow.
+
+    Only for a Pluto is it known how many dBm the levels are.
+    """
+    levels = radio.levels
+    if "driver" in radio.about or math.isnan(levels.own_level_dbfs) or not own or own[-1].clipped:
+        return None
+    own_dbfs, noise_dbfs = levels.full_scale_dbfs, 10 * math.log10(statistics.median(noise_powers))
+    isolation_db = budget.isolation_db(radio.carrier_hz, radio.profile.tx_gain_db, levels.rx_gain_db, own_dbfs)
+    reach_m = budget.reach_m(radio.carrier_hz, own_dbfs, isolation_db, noise_dbfs, least_snr_db)
+    return isolation_db, noise_dbfs, float(f"{reach_m:.2g}")
 
 
 class Health:
@@ -130,16 +146,13 @@ class Health:
         return Finding("own burst", "ok", seen)
 
     def _reach(self, own: list[Stamp]) -> list[Finding]:
-        """Only for a Pluto is it known how many dBm the levels are."""
-        radio, levels = self.radio, self.radio.levels
-        if "driver" in radio.about or math.isnan(levels.own_level_dbfs) or not own or own[-1].clipped:
+        radio = self.radio
+        if not (reach := measured_reach(radio, own, self._noise_powers, _REACH_SNR_DB)):
             return []
-        own_dbfs, noise_dbfs = levels.full_scale_dbfs, 10 * math.log10(statistics.median(self._noise_powers))
-        isolation_db = budget.isolation_db(radio.carrier_hz, radio.profile.tx_gain_db, levels.rx_gain_db, own_dbfs)
-        reach_m = budget.reach_m(radio.carrier_hz, own_dbfs, isolation_db, noise_dbfs, _REACH_SNR_DB)
+        isolation_db, noise_dbfs, reach_m = reach
         text = (
             f"isolation {isolation_db:.0f} dB and noise {noise_dbfs:.0f} dBFS, so a like radio is heard to about "
-            f"{float(f'{reach_m:.2g}'):g} m in the open (a Pluto's scale may be 10 dB off, and the reach threefold)"
+            f"{reach_m:g} m in the open (a Pluto's scale may be 10 dB off, and the reach threefold)"
         )
         if not radio.profile.quiet_copy and isolation_db < _COUPLED_DB:
             text += "; for more, set quiet_copy = true and raise tx_gain_db"

@@ -2,10 +2,7 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-
-from jtr.net.piggyback import SEGMENT_MODULUS
-from jtr.net.receiver import NodeOutput, Receiver
+from jtr.net.receiver import NodeOutput, Receiver, random_segment
 from jtr.net.transmitter import DEFAULT_LEAD_S, Transmitter
 from jtr.radio.base import Block
 
@@ -38,7 +35,7 @@ class Node:
             lead_s=lead_s,
             quiet_db=quiet_db,
         )
-        segment = int(np.random.default_rng(None if seed is None else [seed, node_id, 1]).integers(SEGMENT_MODULUS))
+        segment = random_segment(node_id, seed)
         self.receiver = Receiver(
             node_id, sample_rate_hz, carrier_hz, names=names, first_segment=segment, has_sent=self.transmitter.has_sent
         )

@@ -11,6 +11,7 @@ import numpy as np
 
 from jtr.errors import InputError, JtrWarning
 from jtr.log.stamp import Stamp
+from jtr.log.time import Time
 from jtr.net.identity import check_node, name_table
 from jtr.net.piggyback import SEGMENT_MODULUS, picoseconds_of, time_of, unpack
 from jtr.phy.arrival import Arrival
@@ -31,6 +32,26 @@ class NodeOutput:
     reported: list[Stamp] = field(default_factory=list)
     bursts: list[tuple[np.ndarray, int]] = field(default_factory=list)
     arrivals: list[Arrival] = field(default_factory=list)
+
+
+def stamp_of(
+    node: str, sender: str, seq: int, time: Time, segment: int, arrival: Arrival, sample_rate_hz: float, **known: Any
+) -> Stamp:
+    """Return a stamp with what an arrival measured. `known` has further fields, and may replace `tilt_s`."""
+    measures = (
+        arrival.sigma_samples / sample_rate_hz,
+        arrival.snr_db,
+        arrival.cfo_hz,
+        arrival.phase_rad,
+        arrival.clipped,
+    )
+    channel: dict[str, Any] = {"tilt_s": arrival.tilt_s, "multipath_s": arrival.multipath_s}
+    return Stamp(node, sender, seq, time, segment, *measures, **channel | known)
+
+
+def random_segment(node_id: int, seed: int | None) -> int:
+    """Return a first clock segment, so that nobody takes a restarted node for its former self."""
+    return int(np.random.default_rng(None if seed is None else [seed, node_id, 1]).integers(SEGMENT_MODULUS))
 
 
 class Receiver:
@@ -93,12 +114,9 @@ class Receiver:
         return output
 
     def _stamp(self, arrival: Arrival, frame: Frame) -> Stamp:
-        time, sigma_s = time_of(picoseconds_of(arrival.time(self._rate_hz))), arrival.sigma_samples / self._rate_hz
-        measures = (sigma_s, arrival.snr_db, arrival.cfo_hz, arrival.phase_rad, arrival.clipped)
-        channel = (self._tilt_s(arrival, frame), arrival.multipath_s)
-        sender = self._names[frame.sender]
-        known: dict[str, Any] = {"carrier_hz": self._carrier_hz, "sender_id": frame.sender}
-        return Stamp(self.name, sender, frame.seq, time, self.segment, *measures, *channel, **known)
+        time, sender = time_of(picoseconds_of(arrival.time(self._rate_hz))), self._names[frame.sender]
+        known = {"tilt_s": self._tilt_s(arrival, frame), "carrier_hz": self._carrier_hz, "sender_id": frame.sender}
+        return stamp_of(self.name, sender, frame.seq, time, self.segment, arrival, self._rate_hz, **known)
 
     def _tilt_s(self, arrival: Arrival, frame: Frame) -> float:
         """Take the tilt of the node's latest own burst off a peer's, which is unknown until there has been one.

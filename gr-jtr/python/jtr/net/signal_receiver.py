@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from jtr.log.stamp import SEQ_MODULUS, Stamp
-from jtr.net.receiver import NodeOutput
+from jtr.net.receiver import NodeOutput, stamp_of
 from jtr.phy.arrival import Arrival
 from jtr.phy.timestamper import Timestamper
 from jtr.radio.base import Block
@@ -36,17 +36,5 @@ class SignalReceiver:
 
     def _stamp(self, arrival: Arrival) -> Stamp:
         self._seq = (self._seq + 1) % SEQ_MODULUS
-        return Stamp(
-            *self._names,
-            self._seq,
-            arrival.time(self._rate_hz),
-            self._segment,
-            sigma_s=arrival.sigma_samples / self._rate_hz,
-            snr_db=arrival.snr_db,
-            cfo_hz=arrival.cfo_hz,
-            phase_rad=arrival.phase_rad,
-            clipped=arrival.clipped,
-            tilt_s=arrival.tilt_s,
-            multipath_s=arrival.multipath_s,
-            carrier_hz=self._carrier_hz or math.nan,
-        )
+        time, carrier_hz = arrival.time(self._rate_hz), self._carrier_hz or math.nan
+        return stamp_of(*self._names, self._seq, time, self._segment, arrival, self._rate_hz, carrier_hz=carrier_hz)

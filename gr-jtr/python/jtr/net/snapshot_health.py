@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from jtr.log.stamp import Stamp
-from jtr.net.health import Finding, Health, WatchedRadio, describe_radio
+from jtr.net.health import Finding, Health, WatchedRadio, describe_radio, measured_reach
 from jtr.net.receiver import NodeOutput
 from jtr.net.runner import Station
 from jtr.net.snapshot_node import SnapshotNode
 from jtr.radio.base import Block
 from jtr.radio.levels import noise_power
-from jtr.radio.pluto import budget
 
 _RECENT = 64
 _ENOUGH = 10  # snapshots, before which nothing is called a problem
@@ -110,14 +109,10 @@ class SnapshotHealth:
         return [Finding("host timing", "ok", seen)]
 
     def _reach(self, own: list[Stamp]) -> list[Finding]:
-        """Only for a Pluto is it known how many dBm the levels are."""
-        radio, levels = self.radio, self.radio.levels
-        if "driver" in radio.about or math.isnan(levels.own_level_dbfs) or not own or own[-1].clipped:
+        if not (reach := measured_reach(self.radio, own, [self._noise_power], _WEAKEST_DB)):
             return []
-        own_dbfs, noise_dbfs = levels.full_scale_dbfs, 10 * math.log10(self._noise_power)
-        isolation_db = budget.isolation_db(radio.carrier_hz, radio.profile.tx_gain_db, levels.rx_gain_db, own_dbfs)
-        reach_m = budget.reach_m(radio.carrier_hz, own_dbfs, isolation_db, noise_dbfs, _WEAKEST_DB)
-        text = f"isolation {isolation_db:.0f} dB, so a like radio is heard to about {float(f'{reach_m:.2g}'):g} m"
+        isolation_db, _, reach_m = reach
+        text = f"isolation {isolation_db:.0f} dB, so a like radio is heard to about {reach_m:g} m"
         return [Finding("reach", "ok", f"{text} in the open (this may be threefold off)")]
 
     def _peer(self, name: str, stamps: list[Stamp]) -> Finding:

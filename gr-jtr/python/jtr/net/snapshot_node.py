@@ -13,7 +13,7 @@ from jtr.log.stamp import Stamp
 from jtr.net.cycle_clock import CycleClock
 from jtr.net.identity import check_node, name_table
 from jtr.net.piggyback import SEGMENT_MODULUS
-from jtr.net.receiver import NodeOutput
+from jtr.net.receiver import NodeOutput, random_segment, stamp_of
 from jtr.phy.arrival import Arrival
 from jtr.phy.numbered.cycle import BURSTS, cycle_of, is_quiet, period_of, places_of
 from jtr.phy.numbered.search import Found
@@ -131,20 +131,16 @@ class SnapshotReceiver:
     def _stamp(self, arrival: Arrival, departure: Arrival) -> Stamp:
         assert self.clock is not None and arrival.frame is not None
         sender, number, is_own = arrival.frame.sender, arrival.frame.seq, arrival is departure
-        return Stamp(
+        return stamp_of(
             self.name,
             self._names[sender],
             # No departure has an arrival's number, so a program that knows nothing of periods pairs none of them.
             number + BURSTS * is_own,
             self.clock.time(_centre(arrival)),
             self.segment,
-            sigma_s=arrival.sigma_samples / self._rate_hz,
-            snr_db=arrival.snr_db,
-            cfo_hz=arrival.cfo_hz,
-            phase_rad=arrival.phase_rad,
-            clipped=arrival.clipped,
+            arrival,
+            self._rate_hz,
             tilt_s=arrival.tilt_s if is_own else arrival.tilt_s and arrival.tilt_s - departure.tilt_s,
-            multipath_s=arrival.multipath_s,
             carrier_hz=self._carrier_hz,
             sender_id=sender,
             wall_time_s=self.clock.wall_time_s(_centre(arrival)),
@@ -170,8 +166,7 @@ class SnapshotNode:
         seed: int | None = None,
     ) -> None:
         check_node(node_id, sample_rate_hz)
-        # A random first segment, so that nobody takes a restarted node for its former self.
-        segment = int(np.random.default_rng(None if seed is None else [seed, node_id, 1]).integers(SEGMENT_MODULUS))
+        segment = random_segment(node_id, seed)
         self.receiver = SnapshotReceiver(node_id, sample_rate_hz, carrier_hz, names=names, first_segment=segment)
         self.name, self._id = self.receiver.name, node_id
 
