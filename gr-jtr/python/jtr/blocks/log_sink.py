@@ -11,7 +11,7 @@ from jtr.blocks.messages import Clock, Position, Range
 from jtr.errors import InputError
 from jtr.estimate.positions.result import POSITION_COLUMNS
 from jtr.estimate.time_differences import DIFFERENCE_COLUMNS, Difference
-from jtr.estimate.tracking.result import ARC_COLUMNS, CARRIER_COLUMNS, CLOCK_COLUMNS, TRACK_COLUMNS
+from jtr.estimate.tracking.result import CLOCK_COLUMNS, TRACK_COLUMNS
 from jtr.log.exchanges import Exchange, ExchangeLog
 from jtr.log.file_kinds import EXCHANGE_LOG, RESULT, STAMP_LOG
 from jtr.log.safe_files import check_writable
@@ -30,8 +30,8 @@ _KINDS = {
 }
 _LOGS = {"exchanges": EXCHANGE_LOG, "stamps": STAMP_LOG}
 _TABLES = {
-    "ranges": ("track", TRACK_COLUMNS + ARC_COLUMNS),
-    "clocks": ("clocks", CLOCK_COLUMNS + CARRIER_COLUMNS),
+    "ranges": ("track", TRACK_COLUMNS),
+    "clocks": ("clocks", CLOCK_COLUMNS),
     "positions": ("positions", POSITION_COLUMNS),
     "differences": ("differences", DIFFERENCE_COLUMNS),
 }

@@ -21,15 +21,7 @@ from jtr.estimate.tracking import Tracker, track
 from jtr.estimate.tracking.carrier_tally import CarrierTally
 from jtr.estimate.tracking.health import LinkHealth
 from jtr.estimate.tracking.multipath import multipath_note
-from jtr.estimate.tracking.result import (
-    ARC_COLUMNS,
-    CARRIER_COLUMNS,
-    CLOCK_COLUMNS,
-    STATUSES,
-    TRACK_COLUMNS,
-    LinkReport,
-    Track,
-)
+from jtr.estimate.tracking.result import CLOCK_COLUMNS, STATUSES, TRACK_COLUMNS, LinkReport, Track
 from jtr.estimate.tuning import USUAL_SKEW
 from jtr.log.exchanges import ExchangeLog
 from jtr.log.output import check_different, check_writable
@@ -97,12 +89,8 @@ def command(source: LogSource, out: str, clocks: str | None, causal: bool, **opt
     settings = TrackSettings.among(options)  # a bad option should not wait for a long log to be read
     health, statuses, ranged, carrier = LinkHealth(), Counter[str](), 0, CarrierTally(settings)
     with contextlib.ExitStack() as files:
-        ranges = files.enter_context(
-            TableWriter(out, "track", TRACK_COLUMNS + ARC_COLUMNS, placeholders=source.unreadable)
-        )
-        offsets = (
-            files.enter_context(TableWriter(clocks, "clocks", CLOCK_COLUMNS + CARRIER_COLUMNS)) if clocks else None
-        )
+        ranges = files.enter_context(TableWriter(out, "track", TRACK_COLUMNS, placeholders=source.unreadable))
+        offsets = files.enter_context(TableWriter(clocks, "clocks", CLOCK_COLUMNS)) if clocks else None
         logs = map(carrier.offered, source.chunks() if causal else [source.read()])
         for done in _stream(logs, Tracker(**options)) if causal else (track(log, **options) for log in logs):
             health.add(done)
@@ -124,10 +112,10 @@ def _stream(chunks: Iterator[ExchangeLog], tracker: Tracker) -> Iterator[Track]:
 
 def _write(done: Track, ranges: TableWriter, offsets: TableWriter | None) -> None:
     names = np.array(done.nodes, dtype=object)
-    ranges.write(names[done.tx], names[done.rx], *(getattr(done, name) for name in TRACK_COLUMNS[2:] + ARC_COLUMNS))
+    ranges.write(names[done.tx], names[done.rx], *(getattr(done, name) for name in TRACK_COLUMNS[2:]))
     if offsets:
         table = done.clocks
-        numbers = (getattr(table, name) for name in CLOCK_COLUMNS[4:] + CARRIER_COLUMNS)
+        numbers = (getattr(table, name) for name in CLOCK_COLUMNS[4:])
         offsets.write(
             np.array(table.nodes, dtype=object)[table.node], table.time, table.segment, table.offset, *numbers
         )

@@ -43,9 +43,9 @@ CARRIER_MONITOR = record(
 
 
 @routine
-def begin(monitor: Record, start: int) -> None:
+def begin(monitor: Record) -> None:
     """The carrier has the benefit of the doubt, since the stamps of a steady link take very long to prove it."""
-    monitor.running, monitor.done, monitor.judged = False, start, start
+    monitor.running, monitor.done, monitor.judged = False, 0, 0
     monitor.agreement, monitor.trusted, monitor.rest_s, monitor.resumes_s = tuning.AGREEMENT, True, 0.0, -np.inf
     monitor.trial = tuning.TRIAL_PACKETS
 
@@ -116,9 +116,14 @@ def _take_phase(monitor: Record, packet: Record, carrier: Record, parameters: Re
         rows.innovate_phase(state, packet, carrier, parameters)
     kalman.update(state, row)
     monitor.run[side] += 1
+    carrier.arc_s, carrier.established = present_arc(monitor)
+
+
+@routine
+def present_arc(monitor: Record) -> tuple[float, bool]:
+    """Return what tells this arc from the next, which is NaN unless both directions are in it, and if it has lasted."""
     shortest = min(monitor.run[0], monitor.run[1])
-    if shortest:
-        carrier.arc_s, carrier.established = monitor.run_s[0] + monitor.run_s[1], shortest >= tuning.ARC_PACKETS
+    return monitor.run_s[0] + monitor.run_s[1] if shortest else np.nan, shortest >= tuning.ARC_PACKETS
 
 
 @routine
@@ -166,7 +171,7 @@ def screen(packets: np.ndarray, carriers: np.ndarray, spans: np.ndarray, fits: n
     monitor = np.zeros(1, CARRIER_MONITOR)[0]
     for span in spans:
         own = carriers[span.start : span.stop]
-        begin(monitor, 0)
+        begin(monitor)
         advance(monitor, packets[span.start : span.stop], own, len(own), fits, lenient)
         verdict, arc_s = 1 if monitor.trusted else -1, np.nan
         for k in range(len(own) - 1, -1, -1):

@@ -83,7 +83,7 @@ def adopt_fit(link: Record, fits: np.ndarray, number: int, count: int) -> None:
     """A young link, or one that has had no fit, is filtered again from the start of its history."""
     if link.is_revised:
         if count <= tuning.REPLAY_PACKETS or not fits[number].fitted:
-            carrier_monitor.begin(link.monitor, 0)
+            carrier_monitor.begin(link.monitor)
         fits[number], link.is_revised = link.revised, False
 
 
@@ -114,8 +114,8 @@ def follow(
 
 @routine
 def _arc_s(monitor: Record) -> float:
-    established = min(monitor.run[0], monitor.run[1]) >= tuning.ARC_PACKETS
-    return monitor.run_s[0] + monitor.run_s[1] if established else np.nan
+    arc_s, established = carrier_monitor.present_arc(monitor)
+    return arc_s if established else np.nan
 
 
 @routine

@@ -30,12 +30,21 @@ STATUSES = {
     "unreadable": "the row of the log is damaged, or its exchange failed, and it was not used",
 }
 STATUS_DTYPE = "U12"
-# The two tables as files.
-TRACK_COLUMNS = ("tx_node", "rx_node", "time", "range_m", "range_std_m", "range_rate_mps", "status", "residual_s")
-CLOCK_COLUMNS = ("node", "time", "segment", "offset_s", "offset_std_s", "skew_ppm", "skew_std_ppm")
-# What the carrier adds to each.
+# What the carrier adds to each of the two tables, and the tables as files.
 ARC_COLUMNS = ("range_change_m", "range_change_std_m", "arc")
-CARRIER_COLUMNS = ("carrier_phase_rad", "carrier_phase_std_rad", "carrier_offset_hz", "carrier_arc")
+_CARRIER_COLUMNS = ("carrier_phase_rad", "carrier_phase_std_rad", "carrier_offset_hz", "carrier_arc")
+TRACK_COLUMNS = (
+    "tx_node",
+    "rx_node",
+    "time",
+    "range_m",
+    "range_std_m",
+    "range_rate_mps",
+    "status",
+    "residual_s",
+    *ARC_COLUMNS,
+)
+CLOCK_COLUMNS = ("node", "time", "segment", "offset_s", "offset_std_s", "skew_ppm", "skew_std_ppm", *_CARRIER_COLUMNS)
 _ABSENT: Any = None
 
 
@@ -68,7 +77,7 @@ class ClockTable(Rows):
     carrier_arc: np.ndarray = _ABSENT
 
     def __post_init__(self) -> None:
-        _fill_absent(self, CARRIER_COLUMNS)
+        _fill_absent(self, _CARRIER_COLUMNS)
 
     @classmethod
     def concatenate(cls, parts: Sequence[ClockTable]) -> ClockTable:
@@ -79,7 +88,7 @@ class ClockTable(Rows):
         return len(self.node)
 
     def reports(self) -> list[ClockReport]:
-        numbers = zip(*(getattr(self, name).tolist() for name in CLOCK_COLUMNS[4:] + CARRIER_COLUMNS), strict=True)
+        numbers = zip(*(getattr(self, name).tolist() for name in CLOCK_COLUMNS[4:]), strict=True)
         return [
             ClockReport(self.nodes[self.node[k]], self.time.at(k), int(self.segment[k]), self.offset.at(k), *rest)
             for k, rest in enumerate(numbers)
