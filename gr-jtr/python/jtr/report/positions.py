@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jtr.estimate.positions.result import Positions
+from jtr.estimate.positions.scaling import procrustes
 from jtr.estimate.positions.tuning import MOST_NODES
 from jtr.report.chart import Chart, Gallery, Section
 from jtr.report.errors import cdf_chart
@@ -79,7 +80,7 @@ def _paths(view: View, found: Positions) -> tuple[list[_Path], str]:
     if found.anchors and not (view.truth and view.truth.geodetic):
         frame = "The frame is that of the anchors."
     elif len(np.unique(found.node[both])) >= 3:  # with fewer, the fit could hide any error
-        point_m = _moved_on_to(point_m, point_m[both], true_m[both])
+        point_m = procrustes(point_m, np.where(both[:, None], true_m, np.nan))
         frame = "The frame is the truth's: the paths were moved on to it by the best single shift, turn and mirror."
     else:
         true_m[:] = np.nan
@@ -90,12 +91,6 @@ def _paths(view: View, found: Positions) -> tuple[list[_Path], str]:
             rows = found.node == found.nodes.index(name)
             paths.append(_Path(node, found[rows], point_m[rows], true_m[rows], name in found.anchors))
     return paths, frame
-
-
-def _moved_on_to(points: np.ndarray, own: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Apply the rigid motion, mirror allowed, that takes `own` nearest to `wanted` (orthogonal Procrustes)."""
-    left, _, right = np.linalg.svd((own - own.mean(axis=0)).T @ (wanted - wanted.mean(axis=0)))
-    return (points - own.mean(axis=0)) @ left @ right + wanted.mean(axis=0)
 
 
 def _map_chart(view: View, paths: list[_Path], name: str, title: str, detail: str, up: int) -> Chart:

@@ -86,7 +86,7 @@ def surveyed_positions(ranges_m: np.ndarray, known_m: np.ndarray, dimensions: in
     for matrix, layout in zip(map(_symmetric, matrices), layouts, strict=True):
         placed = np.isfinite(layout[:, 0])
         if (held := known[placed]).any():
-            start = np.where(held[:, None], known_m[placed], _procrustes(layout[placed], known_m[placed]))
+            start = np.where(held[:, None], known_m[placed], procrustes(layout[placed], known_m[placed]))
             layout[placed] = _refine(matrix[np.ix_(placed, placed)], start, _HELD * held[:, None])[0]
         else:  # nothing ties this group to the frame
             layout[:] = np.nan
@@ -146,7 +146,7 @@ def _path(
     return positions, total
 
 
-def _procrustes(points: np.ndarray, target: np.ndarray) -> np.ndarray:
+def procrustes(points: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Shift, turn and mirror the points to match those rows of `target` that are not NaN (Procrustes)."""
     both = np.isfinite(target).all(axis=1)
     if not both.any():
@@ -209,9 +209,9 @@ def _static_layout(instant: _Instant) -> np.ndarray:
 def _follow(instant: _Instant, before: np.ndarray, prior_weight: float, noise_m2: float) -> tuple[np.ndarray, float]:
     """Return the layout that carries on from `before`, which is NaN for new nodes, and its cost."""
     ranges, known = instant.ranges, np.isfinite(before)
-    points = _procrustes(instant.first if known.all() else _static_layout(instant), before)
+    points = procrustes(instant.first if known.all() else _static_layout(instant), before)
     if instant.has_gaps:
-        carried = _procrustes(_refine(ranges, np.where(known, before, points), prior_weight * known)[0], before)
+        carried = procrustes(_refine(ranges, np.where(known, before, points), prior_weight * known)[0], before)
         if _normal_equations(ranges, carried)[2] <= _FOLDED * (_normal_equations(ranges, points)[2] + noise_m2):
             points = carried
     return points, _normal_equations(ranges, points)[2] + prior_weight * float(((points - before)[known] ** 2).sum())

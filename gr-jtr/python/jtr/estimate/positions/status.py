@@ -33,7 +33,7 @@ class Findings:
 class Judge:
     def __init__(self, names: list[str]) -> None:
         self._names, self._warnings, self._missed = names, Warnings(), np.zeros(0)
-        self._pattern, self._hinged = b"", np.zeros(0, dtype=bool)
+        self._pattern, self._hinged, self._relief_m = b"", np.zeros(0, dtype=bool), np.inf
 
     def findings(self, ranges: Ranges, points: np.ndarray, extra_m2: float, held_m2: np.ndarray) -> Findings:
         """`held_m2` is the variance of a node that stands still, which other instants fix too; otherwise infinite."""
@@ -43,6 +43,7 @@ class Judge:
         weights, std_m = robust(stated, residual_m, network), np.where(ranges.present, ranges.std_m, 0.0)
         if (pattern := ranges.present.tobytes()) != self._pattern or len(self._hinged) != network.size:
             self._pattern, self._hinged = pattern, hinged(network, ranges.present)
+            self._relief_m = anchors_relief_m(network)
         self._check_anchors(ranges, residual_m)
         linked = network.neighbours(ranges.present)
         distances_m = np.linalg.norm(points[:, None] - points, axis=2)
@@ -63,7 +64,7 @@ class Judge:
             weak,
             flat,
             free_m2,
-            self._hinged | (anchors_relief_m(network) < noise_m),
+            self._hinged | (self._relief_m < noise_m),
             far_off | (contradicted & (spare < 1)),
             network.mean_by_node(ranges.multipath, present) > tuning.MULTIPATH_SHARE,
             np.where(linked.any(axis=1), np.sqrt(misfit_m2), np.nan),
