@@ -10,6 +10,7 @@ from jtr.errors import InputError
 from jtr.phy.burst import modulate
 from jtr.phy.frame import Frame
 from jtr.sim import medium as medium_module
+from jtr.sim.levels import Levels
 from jtr.sim.medium import Medium
 from jtr.sim.noise import Noise
 from jtr.sim.radio import SimulatedRadio
@@ -110,7 +111,9 @@ def test_levels_are_those_that_the_scenario_states():
 def test_the_converter_has_twelve_bits_and_clips():
     medium = Medium(world_of(every_node=IDEAL_CLOCKS))
     medium.transmit(0, BURST, 0)
-    steps = medium.render(0, 0, 3000, gain_db=15).view(np.float32) * 2048
+    steps = (
+        medium.render(0, 0, 3000, rx_gain_db=Levels(medium.world.scenario).rx_gain_db(0) + 15).view(np.float32) * 2048
+    )
     assert (steps == np.rint(steps)).all() and (steps % 2).any()
     assert (steps.min(), steps.max()) == (-2048, 2047)
 

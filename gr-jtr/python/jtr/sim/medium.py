@@ -79,15 +79,14 @@ class Medium:
         node: int,
         start: int,
         count: int,
-        gain_db: float = 0.0,
         *,
         rx_gain_db: float | None = None,
         tx_gain_db: float | None = None,
     ) -> np.ndarray:
-        """Return what the node's converter gives from count `start` on. `gain_db` adds to the receive gain."""
+        """Return what the node's converter gives from count `start` on."""
         start, end = int(start), int(start) + int(count)
         steps = 2 ** (self.world.scenario.radio.bits - 1)  # the samples are in the converter's steps until the end
-        gain, noise_rms, leak = self._front_end(node, gain_db, rx_gain_db, tx_gain_db)
+        gain, noise_rms, leak = self._front_end(node, rx_gain_db, tx_gain_db)
         samples = self._noise[node].samples(start, end - start, noise_rms)
         loud = [samples] if _NOISE_PEAK * noise_rms + abs(leak) > steps - 1 else []
         for path in self._paths[node]:
@@ -111,11 +110,11 @@ class Medium:
         return samples
 
     def _receiver_levels(
-        self, node: int, gain_db: float, rx_gain_db: float | None, tx_gain_db: float | None
+        self, node: int, rx_gain_db: float | None, tx_gain_db: float | None
     ) -> tuple[float, float, complex]:
         """Return the gain on paths, the noise's RMS and the own carrier's leak, all in the converter's steps."""
         levels, steps = self._levels, 2 ** (self.world.scenario.radio.bits - 1)
-        rx_gain_db = gain_db + (levels.rx_gain_db(node) if rx_gain_db is None else rx_gain_db)
+        rx_gain_db = levels.rx_gain_db(node) if rx_gain_db is None else rx_gain_db
         gains_db = rx_gain_db, levels.tx_gain_db if tx_gain_db is None else tx_gain_db
         leak_rad = draw((-math.pi, math.pi), self.world.seed, "carrier leak", node)
         leak = cmath.rect(levels.carrier_leak(node, *gains_db), leak_rad)

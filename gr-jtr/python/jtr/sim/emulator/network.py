@@ -23,6 +23,7 @@ from jtr.radio.pluto.radio import PlutoRadio
 from jtr.radio.pluto.snapshots import SnapshotPluto
 from jtr.sim.emulator.attributes import WIDEST_HZ
 from jtr.sim.emulator.server import PlutoEmulator
+from jtr.sim.levels import HEADROOM_DB
 from jtr.sim.network import Observer, release
 from jtr.sim.scenario import Scenario
 from jtr.sim.world import World
@@ -134,7 +135,7 @@ def _profile_of(scenario: Scenario) -> Profile:
             "tx_gain_db": budget.tx_gain_db,
             "rx_gain_db": budget.rx_gain_db,
             "quiet_copy": True,
-            "headroom_db": 6.0,
+            "headroom_db": HEADROOM_DB,
         }
     return check_settings({**values, "burst_rate_hz": scenario.burst_rate_hz}, Profile, "the scenario, on a Pluto")
 

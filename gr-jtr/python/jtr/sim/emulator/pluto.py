@@ -4,7 +4,6 @@ import contextlib
 import errno
 import numbers
 from collections.abc import Iterable, Iterator
-from typing import Literal
 
 from jtr.errors import InputError
 from jtr.radio.pluto.device import EMULATED_HOST_TIME
@@ -12,14 +11,14 @@ from jtr.sim.emulator.attributes import PHY, RX, TX, Attribute, Transceiver, des
 from jtr.sim.emulator.receive_core import ReceiveCore
 from jtr.sim.emulator.testbed import Testbed
 from jtr.sim.emulator.transmit_core import TransmitCore
+from jtr.sim.synthesizers import Side
 
 _FIRMWARE_VERSIONS = {"stock": "v0.38", "timestamp": "v0.38_timestamp"}
 FIRMWARES = tuple(_FIRMWARE_VERSIONS)
 _EPOCH_S = 1_750_000_000  # what hosts' wall clocks read at the scenario's time 0
 _KEEP_ALIVE_S = 70.0  # after which TCP tells iiod that a client has vanished
-_Side = Literal["tx", "rx"]
 # The oscillators that a write gives a new phase. Only some changes of gain do on a radio; here all do.
-_RETUNED: dict[tuple[str, str], tuple[_Side, ...]] = {
+_RETUNED: dict[tuple[str, str], tuple[Side, ...]] = {
     ("OUTPUT altvoltage0", "frequency"): ("rx",),
     ("OUTPUT altvoltage1", "frequency"): ("tx",),
     ("INPUT voltage0", "hardwaregain"): ("rx",),
@@ -108,7 +107,7 @@ class EmulatedPluto:
             write(text)
             self._retune(_RETUNED.get((place, name), ()) if device == PHY else ())
 
-    def _retune(self, sides: Iterable[_Side]) -> None:
+    def _retune(self, sides: Iterable[Side]) -> None:
         for side in sides:
             self._testbed.world.synthesizers.retune(side, self._node, self._testbed.time.now_s)
 

@@ -88,7 +88,7 @@ class ReceiveCore(Core):
         medium = self.testbed.medium(self._rate_hz, settings.rx_lo.value)
         for core in self.testbed.transmitters.values():
             core.sound_cycle(medium, self, spans[0].start, spans[-1].stop)
-        samples = np.concatenate([medium.render(self.node, span.start, len(span), 0.0, **gains) for span in spans])
+        samples = np.concatenate([medium.render(self.node, span.start, len(span), **gains) for span in spans])
         data = np.minimum(samples.view(np.float32) * (2048 * self._is_present), 2047).astype("<i2").tobytes()
         if not self._stamps:
             return data
